@@ -1,0 +1,43 @@
+"""Array types, and the conversion that every array a user passes goes through."""
+
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from .errors import InputError, InputTypeError
+
+Array: TypeAlias = NDArray[Any]
+Floats: TypeAlias = NDArray[np.float64]
+Ints: TypeAlias = NDArray[np.int64]
+Codes: TypeAlias = NDArray[np.int32]
+Mask: TypeAlias = NDArray[np.bool_]
+
+_A = TypeVar("_A", bound=Array)
+
+
+def read_only(array: _A) -> _A:
+    """A view that cannot be written to. The array itself is left as it is."""
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+def as_floats(name: str, value: ArrayLike) -> Floats:
+    """A read-only float64 copy of an argument. Masked entries become NaN."""
+    try:
+        array = np.asarray(value)
+        if array.dtype.kind not in "biufO":
+            raise TypeError(f"its dtype is {array.dtype}")
+        floats = np.array(array, dtype=np.float64, order="C")
+    except (TypeError, ValueError) as error:
+        raise InputTypeError(f"{name} must be an array of real numbers: {error}.") from error
+    if isinstance(value, np.ma.MaskedArray):
+        floats[np.ma.getmaskarray(value)] = np.nan
+    return read_only(floats)
+
+
+def require_finite(name: str, array: Floats) -> Floats:
+    if not np.isfinite(array).all():
+        raise InputError(f"{name} holds NaN or infinite values; every entry must be finite.")
+    return array

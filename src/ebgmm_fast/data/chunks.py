@@ -1,0 +1,80 @@
+"""Read a slice of every column, keep the complete rows, and sort them into groups."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, Codes, Ints, Mask, read_only
+from ..errors import InputError
+from ..kernels.vector import Columns
+from .columns import Column, any_missing
+from .grouping import as_integers, number_groups
+
+# Each tuple length compiles its own kernel, so wider designs share one that takes a matrix.
+_WIDEST_TUPLE = 4
+# Room for this many sums stays in cache, so groups without rows are not worth numbering away.
+_SPARE_SUMS = 1 << 13
+
+
+@dataclass(frozen=True)
+class Chunk:
+    groups: Codes  # each complete row's group
+    first_rows: Ints  # -1 for a group without rows
+    present: Ints  # the groups that have rows, in order of appearance
+    keys: Ints  # (present groups, key columns)
+    values: Columns
+    missing: dict[str, int]  # rows by column; a dropped row may count under several
+
+
+def read_chunk(
+    keys: Sequence[Column], values: Sequence[Column], rows: slice, scan_values: bool
+) -> Chunk:
+    """The complete rows of the `values` columns, grouped by the `keys` columns.
+
+    Unless `scan_values`, NaNs and infinities may be left in the values for their sums to reveal.
+    """
+    columns = [*keys, *values]
+    pieces = [read_checked(column, rows) for column in keys]
+    pieces += [read_checked(c, rows) if scan_values else c.read(rows) for c in values]
+    arrays = [array for array, _ in pieces]
+    missing = {c.name: m for c, (_, m) in zip(columns, pieces, strict=True) if m is not None}
+    if missing and not scan_values:
+        return read_chunk(keys, values, rows, scan_values=True)
+    if missing:
+        complete = np.flatnonzero(~np.logical_or.reduce(list(missing.values())))
+        arrays = [array.take(complete) for array in arrays]
+
+    digits = [as_integers(array) for array in arrays[: len(keys)]]
+    groups, first_rows = number_groups(digits, len(arrays[0]), _SPARE_SUMS // len(values) ** 2)
+    present = np.flatnonzero(first_rows >= 0)
+    # The codes of text labels depend on thread timing; the order of appearance does not.
+    present = present[np.argsort(first_rows[present], kind="stable")]
+    examples = first_rows[present]
+    group_keys = np.empty((len(present), len(digits)), np.int64)
+    for j, column_digits in enumerate(digits):
+        group_keys[:, j] = column_digits.take(examples)
+    counts = {name: int(np.count_nonzero(absent)) for name, absent in missing.items()}
+    return Chunk(groups, first_rows, present, group_keys, _as_columns(arrays[len(keys) :]), counts)
+
+
+def read_checked(column: Column, rows: slice) -> tuple[Array, Mask | None]:
+    """A slice and its missing rows, None if there are none. Infinities are refused."""
+    values, missing = column.read(rows)
+    if values.dtype.kind == "f" and not np.isfinite(values).all():
+        infinite = np.isinf(values) if missing is None else np.isinf(values) & ~missing
+        if infinite.any():
+            raise InputError(
+                f"Column {column.name!r} holds an infinite value at row "
+                f"{rows.start + int(infinite.argmax()):,} (counting from 0). Correct it, or set "
+                "it to NaN to drop the row."
+            )
+        missing = np.isnan(values) if missing is None else np.isnan(values) | missing
+    return values, any_missing(missing)
+
+
+def _as_columns(arrays: list[Array]) -> Columns:
+    if len(arrays) > _WIDEST_TUPLE:
+        return np.array(arrays, dtype=np.float64)
+    # Numba types an array by its flags, and a tuple's members must share one type.
+    return tuple(read_only(np.require(array, np.float64, ["C", "A"])) for array in arrays)

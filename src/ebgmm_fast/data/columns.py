@@ -1,0 +1,148 @@
+"""One column of a user's table, read a slice at a time so that it is never copied whole."""
+
+import threading
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..arrays import Array, Ints, Mask
+from ..errors import InputError, InputTypeError
+from .grouping import as_integers, from_integers, number_groups
+
+# Values, and which are missing. NaN is missing too, and need not be marked.
+Piece: TypeAlias = tuple[Array, Mask | None]
+# Integer columns that tell a slice's labels apart, and a function from its rows to their labels.
+Coded: TypeAlias = tuple[Sequence[Array], Callable[[Ints], Sequence[Any]]]
+
+
+@dataclass(frozen=True)
+class Column:
+    """`read` gives numbers, or codes of labels. `decode` turns their keys back into values."""
+
+    name: str
+    size: int
+    read: Callable[[slice], Piece]
+    decode: Callable[[Ints], Array]
+
+
+def any_missing(missing: Mask | None) -> Mask | None:
+    return missing if missing is not None and missing.any() else None
+
+
+def plain_column(name: str, size: int, read: Callable[[slice], Piece]) -> Column:
+    """A column whose values are their own keys: numbers, booleans and NumPy dates."""
+    dtype = read(slice(0, 0))[0].dtype.newbyteorder("=")
+    return Column(name, size, read, lambda keys: from_integers(keys, dtype))
+
+
+def coded_column(name: str, size: int, code: Callable[[slice], Coded]) -> Column:
+    """A column of any other labels. Python sees each distinct label of a slice, not each row."""
+    numbers: dict[Any, int] = {}
+    lock = threading.Lock()
+
+    def read(rows: slice) -> Piece:
+        digits, labels_at = code(rows)
+        groups, first_rows = number_groups([as_integers(d) for d in digits], len(digits[0]))
+        labels = labels_at(first_rows)
+        try:
+            with lock:
+                for label in dict.fromkeys(labels):
+                    if not _is_missing(label):
+                        numbers.setdefault(label, len(numbers))
+                known = np.array([numbers.get(label, -1) for label in labels], np.int32)
+        except TypeError as error:
+            raise unusable_labels(name, str(error)) from error
+        codes = known.take(groups)
+        return codes, (codes < 0 if (known < 0).any() else None)
+
+    return Column(name, size, read, lambda keys: np.fromiter(numbers, object, len(numbers))[keys])
+
+
+def numpy_column(name: str, given: Any, numeric: bool) -> Column:
+    """A column from a NumPy array, masked or not, or from a list."""
+    array = _one_dimensional(name, given)
+    data, mask = np.ma.getdata(array, subok=False), np.ma.getmask(array)
+    kind = data.dtype.kind
+    if kind in "biuf":
+        column = plain_column(name, len(data), lambda rows: (data[rows], None))
+    elif numeric and kind == "O":
+        column = plain_column(name, len(data), lambda rows: (_unbox(name, data[rows]), None))
+    elif numeric:
+        raise not_numeric(name, data.dtype)
+    elif kind in "Mm":
+        column = plain_column(name, len(data), lambda rows: (data[rows], np.isnat(data[rows])))
+    elif kind in "USOT":
+        column = coded_column(name, len(data), lambda rows: _code_labels(data[rows]))
+    else:
+        raise unusable_labels(name, f"its type is {data.dtype}")
+    if not isinstance(mask, np.ndarray):
+        return column
+
+    def read(rows: slice) -> Piece:
+        values, missing = column.read(rows)
+        return values, any_missing(mask[rows] if missing is None else mask[rows] | missing)
+
+    return Column(name, column.size, read, column.decode)
+
+
+def not_numeric(name: str, dtype: object) -> InputTypeError:
+    return InputTypeError(
+        f"Column {name!r} must be numeric or boolean, but its type is {dtype}. Convert it to "
+        "numbers, or, if it holds labels, list it under cells or absorb."
+    )
+
+
+def unusable_labels(name: str, cause: str) -> InputTypeError:
+    return InputTypeError(
+        f"Column {name!r} cannot serve as labels ({cause}). Use numbers, strings or dates."
+    )
+
+
+def _one_dimensional(name: str, given: Any) -> Array:
+    if isinstance(given, list | tuple):
+        # NumPy would turn [1, "a", nan] into text, and round large integers listed beside a NaN.
+        types = set(map(type, given))
+        uniform = len(types) == 1 and issubclass(types.pop(), float | bool | np.number)
+        return np.array(given) if uniform else np.fromiter(given, object, len(given))
+    array: Array = np.asanyarray(given)
+    if array.ndim != 1:
+        raise InputError(
+            f"Column {name!r} must be one-dimensional, but its shape is {array.shape}. "
+            "Give each column a name of its own."
+        )
+    return array
+
+
+def _code_labels(labels: Array) -> Coded:
+    if labels.dtype.kind == "T":
+        labels = labels.astype(object)
+    # Fixed-width text is compared by its bytes. The bytes of an object array are addresses, so
+    # equal labels held as separate objects meet later, in the column's dictionary.
+    size = next(size for size in (8, 4, 2, 1) if labels.itemsize % size == 0)
+    words = np.frombuffer(labels.tobytes(), f"i{size}").reshape(-1, labels.itemsize // size)
+    return list(words.T), lambda rows: labels[rows].tolist()
+
+
+def _is_missing(value: Any) -> bool:
+    try:
+        return value is None or bool(value != value)
+    except TypeError:  # pandas.NA refuses to be a boolean
+        return True
+
+
+def _unbox(name: str, objects: Array) -> Array:
+    """Python numbers as floats. Text is refused even where it would parse."""
+    numbers = (Real, Decimal, np.bool_)
+    if all(issubclass(kind, numbers) for kind in set(map(type, objects))):
+        return objects.astype(np.float64)
+    values = np.full(len(objects), np.nan)
+    for i, value in enumerate(objects):
+        if isinstance(value, numbers):
+            values[i] = value
+        elif not (np.ndim(value) == 0 and _is_missing(value)):
+            raise not_numeric(name, f"object, holding {value!r}")
+    return values

@@ -1,0 +1,208 @@
+"""Find columns in a mapping or a pandas, Polars or Arrow table.
+
+Narwhals recognises the tables. It exposes no dictionary codes, so each library's series is then
+read through its own interface.
+"""
+
+import difflib
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from narwhals.exceptions import DuplicateError
+
+from ..errors import InputError, InputTypeError, listing
+from .columns import (
+    Coded,
+    Column,
+    Piece,
+    any_missing,
+    coded_column,
+    not_numeric,
+    numpy_column,
+    plain_column,
+    unusable_labels,
+)
+
+
+def open_columns(
+    data: Any, numeric: Sequence[str], labels: Sequence[str]
+) -> tuple[list[Column], list[Column]]:
+    """The numeric and the label columns of `data`, checked for type and length."""
+    found = _select(data, list(dict.fromkeys([*numeric, *labels])))
+    numbers = [_open(name, found[name], numeric=True) for name in numeric]
+    codes = [_open(name, found[name], numeric=False) for name in labels]
+    first = numbers[0]
+    for column in numbers + codes:
+        if column.size != first.size:
+            raise InputError(
+                f"Column {column.name!r} has {column.size:,} rows but {first.name!r} has "
+                f"{first.size:,}. All columns must have the same length."
+            )
+    if first.size == 0:
+        raise InputError("The data has no rows.")
+    return numbers, codes
+
+
+def _select(data: Any, names: list[str]) -> dict[str, Any]:
+    if isinstance(data, Mapping):
+        _require_names(names, list(data))
+        found = {name: data[name] for name in names}
+        _require_one_index(found)
+        return found
+    if _is_instance(data, "pyarrow", "RecordBatch"):
+        data = sys.modules["pyarrow"].Table.from_batches([data])
+    try:
+        frame = nw.from_native(data, eager_only=True)
+    except DuplicateError as error:
+        raise InputError(f"The table repeats a column name; rename one. {error}") from error
+    except TypeError as error:
+        raise InputTypeError(
+            "data must be a mapping of arrays or a pandas, Polars or Arrow table in memory, not "
+            f"{type(data).__name__}. Read a file, or collect a lazy frame, first."
+        ) from error
+    _require_names(names, frame.columns)
+    return {name: frame.get_column(name).to_native() for name in names}
+
+
+def _require_names(names: list[str], available: list[Any]) -> None:
+    for name in names:
+        if name not in available:
+            close = difflib.get_close_matches(name, list(map(str, available)), n=1)
+            hint = f"Did you mean {close[0]!r}?" if close else f"It has {listing(available)}."
+            raise InputError(f"The data has no column {name!r}. {hint}")
+
+
+def _require_one_index(found: dict[str, Any]) -> None:
+    """Rows are matched by position, which would misread Series that are indexed differently."""
+    series = [(name, s) for name, s in found.items() if _is_instance(s, "pandas", "Series")]
+    for name, other in series[1:]:
+        first_name, first = series[0]
+        if len(other) == len(first) and not other.index.equals(first.index):
+            raise InputError(
+                f"Columns {first_name!r} and {name!r} are pandas Series with different indexes. "
+                "Align them in a DataFrame, or pass their values."
+            )
+
+
+def _is_instance(value: Any, library: str, *types: str) -> bool:
+    """`isinstance` that imports nothing: a library that is not loaded has made no objects."""
+    module = sys.modules.get(library)
+    return module is not None and isinstance(value, tuple(getattr(module, t) for t in types))
+
+
+def _open(name: str, values: Any, numeric: bool) -> Column:
+    if _is_instance(values, "pandas", "Series", "Index"):
+        if isinstance(values.dtype, np.dtype):
+            return numpy_column(name, values.to_numpy(), numeric)
+        values = values.array
+    if _is_instance(values, "pandas.arrays", "ArrowExtensionArray"):
+        return _arrow_column(name, sys.modules["pyarrow"].array(values), numeric)
+    if _is_instance(values, "pandas.api.extensions", "ExtensionArray"):
+        return _pandas_column(name, values, numeric)
+    if _is_instance(values, "pyarrow", "Array", "ChunkedArray"):
+        return _arrow_column(name, values, numeric)
+    if _is_instance(values, "polars", "Series"):
+        return _polars_column(name, values, numeric)
+    return numpy_column(name, values, numeric)
+
+
+def _pandas_column(name: str, array: Any, numeric: bool) -> Column:
+    if _is_instance(array, "pandas.arrays", "IntegerArray", "FloatingArray", "BooleanArray"):
+        dtype = array.dtype.numpy_dtype
+
+        def read_nullable(rows: slice) -> Piece:
+            part = array[rows]
+            return part.to_numpy(dtype, na_value=dtype.type(0)), any_missing(part.isna())
+
+        return plain_column(name, len(array), read_nullable)
+    if array.dtype.kind in "biuf":  # sparse columns, for one
+        return plain_column(name, len(array), lambda rows: (np.asarray(array[rows]), None))
+    if numeric:
+        raise not_numeric(name, array.dtype)
+    if _is_instance(array, "pandas", "Categorical"):
+        codes, categories = array.codes, array.categories
+        return Column(
+            name,
+            len(array),
+            lambda rows: (codes[rows], codes[rows] < 0),
+            lambda keys: categories.take(keys).to_numpy(dtype=object),
+        )
+
+    def code(rows: slice) -> Coded:
+        return [array[rows].factorize()[0]], lambda at: list(array[rows].take(at))
+
+    return coded_column(name, len(array), code)
+
+
+def _arrow_column(name: str, array: Any, numeric: bool) -> Column:
+    import pyarrow as pa
+
+    if isinstance(array, pa.Array):
+        array = pa.chunked_array([array])
+    kind, types = array.type, pa.types
+    is_number = types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind)
+    if is_number or (numeric and (types.is_decimal(kind) or types.is_null(kind))):
+
+        def read(rows: slice) -> Piece:
+            part = array[rows] if is_number else array[rows].cast(pa.float64())
+            if part.null_count == 0 or types.is_floating(part.type):  # null floats become NaN
+                return part.to_numpy(), None
+            filler = False if types.is_boolean(kind) else 0
+            return part.fill_null(filler).to_numpy(), part.is_null().to_numpy()
+
+        return plain_column(name, len(array), read)
+    if numeric:
+        raise not_numeric(name, kind)
+    if types.is_nested(kind):
+        raise unusable_labels(name, f"its type is {kind}")
+
+    def code(rows: slice) -> Coded:
+        part = array[rows]
+        if types.is_dictionary(kind) and part.num_chunks > 1:
+            part = part.cast(kind.value_type)  # each chunk may have a dictionary of its own
+        part = part.chunk(0) if part.num_chunks == 1 else part.combine_chunks()
+        part = part.dictionary_encode()
+        indices = part.indices
+        if indices.null_count:
+            indices = indices.cast(pa.int64()).fill_null(-1)
+        return [indices.to_numpy()], lambda at: part.take(at).to_pylist()
+
+    return coded_column(name, len(array), code)
+
+
+def _polars_column(name: str, series: Any, numeric: bool) -> Column:
+    import polars as pl
+
+    kind = series.dtype
+    is_number = kind.is_float() or kind == pl.Boolean or kind.is_integer()
+    is_number = is_number and "128" not in str(kind)  # NumPy has no 128-bit integers
+    if is_number or (numeric and (kind.is_numeric() or kind == pl.Null)):
+
+        def read(rows: slice) -> Piece:
+            part = series[rows] if is_number else series[rows].cast(pl.Float64)
+            if part.null_count() == 0:
+                return part.to_numpy(), None
+            return part.fill_null(strategy="zero").to_numpy(), part.is_null().to_numpy()
+
+        return plain_column(name, len(series), read)
+    if numeric:
+        raise not_numeric(name, kind)
+    if kind.is_nested():
+        raise unusable_labels(name, f"its type is {kind}")
+    if kind in (pl.Object, pl.Null):
+        return numpy_column(name, series.to_list(), numeric)
+
+    def code(rows: slice) -> Coded:
+        part = series[rows]
+        if kind == pl.String:
+            codes = part.cast(pl.Enum(part.unique().drop_nulls())).to_physical()
+        else:
+            codes = part.to_physical() if kind in (pl.Categorical, pl.Enum) else part.rank("dense")
+        if codes.null_count():
+            codes = codes.cast(pl.Int64).fill_null(-1)
+        return [codes.to_numpy()], lambda at: part.gather(at).to_list()
+
+    return coded_column(name, len(series), code)

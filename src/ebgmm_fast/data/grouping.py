@@ -1,0 +1,109 @@
+"""Number the distinct combinations of values in several columns, in order of first appearance."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Array, Codes, Ints, read_only
+from ..kernels import keys as kernels
+
+# Up to this many possible keys, a direct lookup table stays in cache and beats hashing.
+_DIRECT_KEYS = 1 << 17
+_LARGEST_KEY = (1 << 31) - 1
+_KERNEL_DTYPES = tuple(map(np.dtype, (np.int8, np.int16, np.int32, np.int64)))
+
+
+def as_integers(values: Array) -> Array:
+    """Signed integers that are equal just where the values are. `from_integers` undoes it."""
+    if values.dtype in _KERNEL_DTYPES:
+        return values
+    if values.dtype.kind == "b":
+        # Not a view: a boolean array may store True as any nonzero byte.
+        return values.astype(np.int8)
+    if values.dtype.kind == "f":
+        bits: Array = np.add(values, 0.0, dtype=np.float64)  # adding zero turns -0.0 into 0.0
+        return bits.view(np.int64)
+    return values.astype(np.int64)
+
+
+def from_integers(keys: Ints, dtype: np.dtype[np.generic]) -> Array:
+    return (keys.view(np.float64) if dtype.kind == "f" else keys).astype(dtype)
+
+
+class KeyIndex:
+    """A hash table that numbers rows of integers as it first meets them."""
+
+    def __init__(self, width: int, room: int = 256) -> None:
+        self._allocate(width, room)
+
+    @property
+    def keys(self) -> Ints:
+        """The distinct rows met so far, in the order of their numbers."""
+        return self._known[: self.count]
+
+    def add(self, keys: Ints) -> Codes:
+        """The number of each row of `keys`. New rows get the next numbers."""
+        groups = np.empty(len(keys), np.int32)
+        done = 0
+        while True:
+            rows, self.count = self._search(keys[done:], len(self._known), groups[done:])
+            done += rows
+            if done == len(keys):
+                return groups
+            known = self.keys
+            self._allocate(known.shape[1], len(known) * (8 if len(known) < 1 << 15 else 2))
+            self.add(known)
+
+    def find(self, keys: Ints) -> Codes | None:
+        """Like `add`, but None if a row is new. It changes nothing, so threads may share it."""
+        groups = np.empty(len(keys), np.int32)
+        rows, _ = self._search(keys, self.count, groups)
+        return groups if rows == len(keys) else None
+
+    def _allocate(self, width: int, room: int) -> None:
+        self._slots = np.full(1 << (4 * room - 1).bit_length(), -1, np.int32)
+        self._known = np.empty((room, width), np.int64)
+        self.count = 0
+
+    def _search(self, keys: Ints, room: int, groups: Codes) -> tuple[int, int]:
+        rows = read_only(np.ascontiguousarray(keys))
+        return kernels.number_hashed_keys(rows, self._slots, self._known, self.count, room, groups)
+
+
+def number_groups(columns: Sequence[Array], rows: int, gaps: int = 0) -> tuple[Codes, Ints]:
+    """Each row's group, and each group's first row, from columns of signed integers.
+
+    If there are at most `gaps` possible combinations, it saves a step: groups keep the order of
+    their values, and those without rows have first row -1.
+    """
+    if not columns or rows == 0:
+        return np.zeros(rows, np.int32), np.zeros(min(rows, 1), np.int64)
+    keys, size = _pack(columns, rows)
+    if size > _DIRECT_KEYS:
+        keys, size = _hash(keys)
+    elif size > gaps:
+        size = kernels.number_small_keys(keys, size)
+    return keys, kernels.first_rows(keys, size)
+
+
+def _pack(columns: Sequence[Array], rows: int) -> tuple[Codes, int]:
+    """The columns as the digits of one key in [0, size). Hashing narrows what would not fit."""
+    keys, size = np.empty(rows, np.int32), 1
+    for column in columns:
+        digits = np.require(column, requirements=["C", "A"])
+        low = int(digits.min())
+        radix = int(digits.max()) - low + 1
+        if radix > _DIRECT_KEYS:
+            (digits, radix), low = _hash(digits), 0
+        if size * radix > _LARGEST_KEY:
+            keys, size = _hash(keys, digits)
+        else:
+            kernels.append_digit(keys, read_only(digits), low, radix, size == 1)
+            size *= radix
+    return keys, size
+
+
+def _hash(*columns: Array) -> tuple[Codes, int]:
+    index = KeyIndex(len(columns))
+    keys = columns[0][:, None] if len(columns) == 1 else np.column_stack(columns)
+    return index.add(keys.astype(np.int64, copy=False)), index.count

@@ -1,0 +1,165 @@
+"""The passes over the rows: fixed-size chunks on a thread pool, merged in order."""
+
+from collections import Counter
+from collections.abc import Callable
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..errors import InputError, listing
+from ..kernels.sums import merge_records, squared_residuals, summarise_groups
+from ..threads import ordered_map, thread_count
+from .chunks import Chunk, read_checked, read_chunk
+from .columns import Column
+from .frames import open_columns
+from .grouping import KeyIndex, number_groups
+from .spec import Spec
+from .table import Factor, GroupTable, Sums
+
+# Long chunks spend less of their time in Python, and small tables still need a few to share out.
+_FEWEST_CHUNKS, _SHORTEST_CHUNK = 4, 1 << 15
+CHUNK_VALUES = 1 << 21  # rows times columns, which bounds the memory of each thread
+_SAMPLE_SLICES, _SAMPLE_SLICE_ROWS = 8, 512
+# Discrete columns that split the rows more finely than this are cheaper to treat as continuous.
+MOST_GROUPS = 1 << 18
+
+
+class Rows:
+    """A user's table, ready to be passed over."""
+
+    def __init__(self, data: Any, spec: Spec, threads: int | None) -> None:
+        self._spec = spec
+        self._threads = thread_count(threads)
+        self._numeric, self._labels = open_columns(data, spec.numeric, spec.labels)
+        self._samples = {column.name: _sample(column) for column in self._numeric}
+        regressors = spec.instruments + spec.controls
+        self.continuous = [name for name in regressors if not _repeats(self._samples[name])]
+        self._group_by([name for name in regressors if name not in self.continuous])
+
+    def first_pass(self, may_regroup: bool = True) -> GroupTable:
+        """Count and sum the rows by group.
+
+        If it `may_regroup` and there are too many groups, it starts again and groups by the labels alone.
+        """
+        missing: Counter[str] = Counter()
+        most_groups = MOST_GROUPS if may_regroup and self._fixed else None
+        sums = self._reduce(lambda chunk: None, most_groups, missing)
+        if sums is None:
+            self._group_by([])
+            return self.first_pass()
+        if not len(sums.records):
+            raise InputError(
+                f"No rows are left: every row has a missing value in {listing(list(missing))}."
+            )
+        for name, squares in zip(self._varying_names, _squares(sums), strict=True):
+            if not np.isfinite(squares):
+                raise InputError(f"Column {name!r} is too large to square in float64. Rescale it.")
+
+        keys = list(np.ascontiguousarray(self._index.keys.T))
+        factors = {}
+        for column in self._labels:
+            column_keys = keys.pop(0)
+            codes, first_rows = number_groups([column_keys], len(column_keys))
+            factors[column.name] = Factor(codes, column.decode(column_keys[first_rows]))
+        fixed = {c.name: c.decode(keys.pop(0)).astype(np.float64) for c in self._fixed}
+        dropped = self._numeric[0].size - int(sums.weights.sum())
+        return GroupTable(
+            self._spec,
+            factors,
+            fixed,
+            self._varying_names,
+            self._origin,
+            sums,
+            dropped,
+            {**missing},
+        )
+
+    def second_pass(self, slopes: Floats, intercepts: Floats) -> Sums:
+        """The sums of the first pass again, each row weighted by its squared residual.
+
+        A residual is `intercepts[group] + slopes · (row - origin)`.
+        """
+
+        def weigh(chunk: Chunk) -> Floats:
+            groups = self._index.find(chunk.keys)
+            if groups is None:
+                raise InputError("The data changed while it was being fitted. Fit it again.")
+            local = np.zeros(len(chunk.first_rows))
+            local[chunk.present] = intercepts[groups]
+            return squared_residuals(chunk.groups, chunk.values, self._origin, slopes, local)
+
+        sums = self._reduce(weigh, None, Counter())
+        assert sums is not None
+        return sums
+
+    def _group_by(self, discrete: list[str]) -> None:
+        self._fixed = [column for column in self._numeric if column.name in discrete]
+        self._varying = [column for column in self._numeric if column.name not in discrete]
+        self._varying_names = tuple(column.name for column in self._varying)
+        self._origin = np.array([_middle(self._samples[name]) for name in self._varying_names])
+        self._index = KeyIndex(len(self._labels) + len(self._fixed))
+
+    def _reduce(
+        self,
+        weigh: Callable[[Chunk], Floats | None],
+        most_groups: int | None,
+        missing: Counter[str],
+    ) -> Sums | None:
+        keys, width = self._labels + self._fixed, len(self._varying)
+
+        def summarise(rows: slice) -> tuple[Ints, Floats, dict[str, int]]:
+            for scan_values in (False, True):  # most chunks are clean, and a scan costs a read
+                chunk = read_chunk(keys, self._varying, rows, scan_values)
+                records = summarise_groups(
+                    chunk.groups, chunk.first_rows, chunk.values, weigh(chunk), self._origin
+                )
+                if scan_values or np.isfinite(records).all():
+                    break
+            return chunk.keys, records.take(chunk.present, axis=0), chunk.missing
+
+        size = self._numeric[0].size
+        step = max(_SHORTEST_CHUNK, -(-size // _FEWEST_CHUNKS))
+        step = min(step, CHUNK_VALUES // (len(keys) + width))
+        slices = [slice(start, min(start + step, size)) for start in range(0, size, step)]
+        totals = np.zeros((0, 1 + width + width * (width + 1) // 2))
+        with closing(ordered_map(summarise, slices, self._threads)) as results:
+            for chunk_keys, records, chunk_missing in results:
+                groups = self._index.add(chunk_keys)
+                if most_groups is not None and self._index.count > most_groups:
+                    return None
+                if self._index.count > len(totals):
+                    grown = np.zeros((2 * self._index.count, totals.shape[1]))
+                    grown[: len(totals)] = totals
+                    totals = grown
+                merge_records(totals, groups, records, width)
+                missing.update(chunk_missing)
+        return Sums(totals[: self._index.count], width)
+
+
+def _sample(column: Column) -> Floats:
+    """Sorted values from slices spread over the column."""
+    stride = max(_SAMPLE_SLICE_ROWS, -(-column.size // _SAMPLE_SLICES))
+    parts = []
+    for start in range(0, column.size, stride):
+        values, missing = read_checked(column, slice(start, start + _SAMPLE_SLICE_ROWS))
+        parts.append(values if missing is None else values[~missing])
+    return np.sort(np.concatenate(parts, dtype=np.float64))
+
+
+def _repeats(sample: Floats) -> bool:
+    """Whether a column looks discrete. A wrong guess costs time and never changes the answer."""
+    return bool(np.count_nonzero(sample[1:] != sample[:-1]) < max(16, len(sample) // 4))
+
+
+def _middle(sample: Floats) -> float:
+    return float(sample[len(sample) // 2]) if len(sample) else 0.0
+
+
+def _squares(sums: Sums) -> Floats:
+    """Each column's sum of squares about the origin."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        within = np.diag(sums.unpack(sums.packed_comoments.sum(axis=0)))
+        squares: Floats = within + np.einsum("g,gj,gj->j", sums.weights, sums.means, sums.means)
+    return squares

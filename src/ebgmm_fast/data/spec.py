@@ -1,0 +1,66 @@
+"""Which column plays which role."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, fields
+from typing import TypeAlias
+
+from ..errors import InputError, InputTypeError
+
+Names: TypeAlias = str | Iterable[str] | None
+
+_NUMERIC_ROLES = ("instruments", "controls", "treatment", "outcome")
+
+
+@dataclass(frozen=True)
+class Spec:
+    """The column names of a linear IV model, by role."""
+
+    outcome: tuple[str, ...]
+    treatment: tuple[str, ...]
+    instruments: tuple[str, ...]
+    cells: tuple[str, ...]
+    controls: tuple[str, ...]
+    absorb: tuple[str, ...]
+
+    @classmethod
+    def parse(cls, *given: Names) -> "Spec":
+        """From what the user gave for each role, in the order of the fields."""
+        spec = cls(*(_names(f.name, names) for f, names in zip(fields(cls), given, strict=True)))
+        if len(spec.outcome) != 1:
+            raise InputError(f"outcome must name one column, not {len(spec.outcome)}.")
+        if not spec.treatment:
+            raise InputError("treatment must name at least one column.")
+        if not spec.instruments and not spec.cells:
+            raise InputError("There are no instruments: give instruments, cells, or both.")
+        role_of: dict[str, str] = {}
+        for role in _NUMERIC_ROLES:
+            for name in getattr(spec, role):
+                if role_of.setdefault(name, role) != role:
+                    raise InputError(
+                        f"Column {name!r} is listed under both {role_of[name]} and {role}. "
+                        "Keep it in one of them."
+                    )
+        return spec
+
+    @property
+    def numeric(self) -> tuple[str, ...]:
+        return self.instruments + self.controls + self.outcome + self.treatment
+
+    @property
+    def labels(self) -> tuple[str, ...]:
+        return tuple(dict.fromkeys(self.cells + self.absorb))
+
+
+def _names(role: str, given: Names) -> tuple[str, ...]:
+    if given is None:
+        return ()
+    names = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+    for name in names:
+        if not isinstance(name, str):
+            raise InputTypeError(
+                f"{role} takes a column name or a list of names, but holds a value of type "
+                f"{type(name).__name__}. Put the values in data, under a name that is a string."
+            )
+        if names.count(name) > 1:
+            raise InputError(f"Column {name!r} is listed twice under {role}. List it once.")
+    return tuple(map(str, names))

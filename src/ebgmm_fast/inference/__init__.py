@@ -1,0 +1,1 @@
+"""From `Moments` to estimates and tests. Nothing here knows about rows."""

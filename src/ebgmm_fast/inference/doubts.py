@@ -1,0 +1,70 @@
+"""Signs that a fit lies outside the theory. Every threshold is free of the data's units."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..arrays import Floats
+from .moments import Note
+from .results import Estimate
+from .system import UNIDENTIFIED_KAPPA, System
+
+_MANY_MOMENTS = 0.5  # m²/n; the paper's simulations reach 0.18
+_WEAK_KAPPA = 0.01
+_LOOSE_OPTIMUM = 0.05  # standard errors
+_DOMINANT_SHARE = 0.5
+
+
+def design_notes(system: System, gmm: Estimate) -> Iterator[Note]:
+    moments = system.moments
+    steps = np.abs(system.sensitivity @ moments.values) / gmm.std_errors
+    if steps.max() > _LOOSE_OPTIMUM:
+        yield Note(
+            f"The first-order condition G′Wg = 0 does not hold: one more step would move "
+            f"{moments.param_names[steps.argmax()]!r} by {steps.max():.3g} standard errors. Check "
+            "that the optimiser converged and that weight is the matrix it used.",
+            is_doubt=True,
+        )
+    crowding = len(moments.values) ** 2 / moments.nobs
+    if crowding > _MANY_MOMENTS:
+        yield Note(
+            f"m²/n = {crowding:,.2f} is not small, as the theory requires. The estimates may carry "
+            "many-moment bias and the standard errors may be too small. Use fewer moments.",
+            is_doubt=True,
+        )
+    if system.mu_identified:
+        if system.kappa < _WEAK_KAPPA:
+            yield Note(
+                f"μ is weakly identified (κ = {system.kappa:.2g}): an error common to all moments "
+                "looks almost like a change in the parameters, so BC and EB are unreliable.",
+                is_doubt=True,
+            )
+    elif system.direction @ system.direction <= UNIDENTIFIED_KAPPA * system.count:
+        yield Note(
+            "μ is not identified, and need not be: an error common to all moments cancels. BC is "
+            "GMM with a standard error that allows for σ², and EB is pure shrinkage."
+        )
+    else:
+        yield Note(
+            "μ is not identified: an error common to all moments looks just like a change in the "
+            "parameters, and any bias from it remains. μ is set to 0, BC is GMM with a standard "
+            "error that allows for σ², and EB is pure shrinkage.",
+            is_doubt=True,
+        )
+
+
+def dominance_notes(system: System, s: float, leverages: dict[str, Floats]) -> Iterator[Note]:
+    """A leverage times a variance is one moment's share of an estimate's variance.
+
+    The variance used is σ̂² plus the noise of the best-measured moment, since a dispersion
+    smaller than that cannot be ruled out.
+    """
+    plausible = s + system.cov.diagonal().min()
+    for name, leverage in leverages.items():
+        if leverage.max() * plausible > _DOMINANT_SHARE:
+            yield Note(
+                f"One moment, {system.moments.labels[leverage.argmax()]!r}, dominates {name} "
+                f"(Lindeberg leverage {leverage.max():.3g}), so its normal interval may mislead. "
+                "See permutation_check().",
+                is_doubt=True,
+            )

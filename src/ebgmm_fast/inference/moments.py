@@ -1,0 +1,112 @@
+"""A fitted GMM model, in the terms the repair needs."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ..arrays import Floats, as_floats
+from ..errors import InputError, counted
+
+
+class Note(NamedTuple):
+    text: str
+    is_doubt: bool = False  # doubts are also raised as warnings
+
+
+@dataclass(frozen=True)
+class Source:
+    """What a model has to say about where its moments came from."""
+
+    description: tuple[tuple[str, str], ...] = ()
+    n_dropped: int = 0
+    first_stage_f: float | None = None
+    notes: tuple[Note, ...] = ()
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Moments:
+    """A GMM estimate with m moments and p parameters. `repair` checks it.
+
+    Parameters
+    ----------
+    params : (p,) array
+        The estimate θ̂.
+    values : (m,) array
+        The sample moments ĝ(θ̂), as means: not multiplied by √n.
+    jacobian : (m, p) array
+        G = ∂ĝ/∂θ at θ̂. With one parameter, a vector will do.
+    weight : (m, m) array
+        The positive definite W of the objective ĝ′Wĝ.
+    cov : (m, m) array
+        V, the covariance of √n·ĝ.
+    nobs : int
+        n.
+    param_names : sequence of str, optional
+    labels : sequence, optional
+        A name for each original moment.
+    basis : (m, m₀) array, optional
+        Orthonormal rows D, if the moments above are combinations Dĝ₀ of m₀ original moments
+        and it is the errors of ĝ₀ that are exchangeable.
+    source : optional
+        Filled in by the package's own models, for the summary.
+    """
+
+    params: Floats
+    values: Floats
+    jacobian: Floats
+    weight: Floats
+    cov: Floats
+    nobs: int
+    param_names: tuple[str, ...]
+    labels: tuple[Hashable, ...]
+    basis: Floats | None
+    source: Source
+
+    def __init__(
+        self,
+        params: ArrayLike,
+        values: ArrayLike,
+        jacobian: ArrayLike,
+        weight: ArrayLike,
+        cov: ArrayLike,
+        nobs: int,
+        *,
+        param_names: Sequence[str] | None = None,
+        labels: Sequence[Hashable] | None = None,
+        basis: ArrayLike | None = None,
+        source: Source | None = None,
+    ) -> None:
+        params = np.atleast_1d(as_floats("params", params))
+        values, jacobian = as_floats("values", values), as_floats("jacobian", jacobian)
+        basis = None if basis is None else as_floats("basis", basis)
+        if param_names is None:
+            param_names = [f"theta{k}" for k in range(params.size)]
+        if labels is None:
+            labels = range(values.size if basis is None else np.atleast_2d(basis).shape[1])
+        vars(self).update(
+            params=params,
+            values=values,
+            jacobian=jacobian[:, None] if jacobian.ndim == 1 else jacobian,
+            weight=as_floats("weight", weight),
+            cov=as_floats("cov", cov),
+            nobs=int(nobs) if isinstance(nobs, float) and nobs.is_integer() else nobs,
+            param_names=(param_names,) if isinstance(param_names, str) else tuple(param_names),
+            labels=tuple(labels),
+            basis=basis,
+            source=source or Source(),
+        )
+
+    def __repr__(self) -> str:
+        return f"Moments(m={self.values.size}, p={self.params.size}, nobs={self.nobs})"
+
+
+def require_overidentified(m: int, p: int) -> None:
+    if m - p < 2:
+        raise InputError(
+            f"There {'is' if m == 1 else 'are'} {counted(m, 'independent moment')} for "
+            f"{counted(p, 'parameter')}. Estimating μ and σ² takes m - p ≥ 2: add instruments, "
+            "moments or cells."
+        )

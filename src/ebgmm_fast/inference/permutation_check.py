@@ -1,0 +1,114 @@
+"""How well the normal approximation describes the part of BC and EB that the errors b drive."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .. import permutation
+from ..arrays import Floats, as_floats
+from ..errors import InputError, require_count
+from ..report.text import permutation_summary
+from .results import critical_value
+from .system import System
+
+
+@dataclass(frozen=True)
+class FormCheck:
+    """One form's exact and simulated moments.
+
+    A linear form also has its weights' Noether ratio max a²/Σa², and `miss_rate`, the share of
+    draws outside the normal interval. Both are NaN for a form that permuting cannot move.
+    """
+
+    exact: permutation.FormMoments
+    simulated: permutation.FormMoments
+    noether_ratio: float = np.nan
+    miss_rate: float = np.nan
+
+
+@dataclass(frozen=True, repr=False)
+class PermutationCheck:
+    """The result of `Fit.permutation_check`.
+
+    `quadratic` is c′M′Mc. `bc` and `eb` map each parameter's name to its linear form, and are
+    empty for a withheld estimate. `noether_ratio` is max c²/Σc² for the permuted values.
+    """
+
+    quadratic: FormCheck
+    bc: dict[str, FormCheck]
+    eb: dict[str, FormCheck]
+    noether_ratio: float
+    draws: int
+    level: float
+
+    def __repr__(self) -> str:
+        forms = {"c′M′Mc": self.quadratic}
+        for estimator, checks in (("BC", self.bc), ("EB", self.eb)):
+            forms |= {f"{estimator} {name}": check for name, check in checks.items()}
+        rows = {
+            name: (
+                *(f.exact.mean, f.simulated.mean, f.exact.variance, f.simulated.variance),
+                *(f.noether_ratio, f.miss_rate),
+            )
+            for name, f in forms.items()
+        }
+        return permutation_summary(rows, self.noether_ratio, self.draws, self.level)
+
+
+def check_permutations(
+    system: System,
+    sensitivities: dict[str, Floats],
+    b: ArrayLike | None,
+    *,
+    draws: int,
+    seed: int,
+    level: float,
+    threads: int | None,
+) -> PermutationCheck:
+    require_count("draws", draws, least=2)
+    critical = critical_value(level)
+    values = (
+        system.in_original_moments(system.centred_residuals) if b is None else as_floats("b", b)
+    )
+    if values.shape != (system.count,):
+        raise InputError(
+            f"b must have {system.count} values, one for each of fit.moments.labels, not shape "
+            f"{values.shape}."
+        )
+    if (values == values[0]).all():
+        raise InputError("b is constant, so permuting it changes nothing. Pass values that vary.")
+
+    basis = system.moments.basis
+    masked = system.mask(np.eye(system.count) if basis is None else basis)
+    square = masked.T @ masked
+    sample = permutation.sample_quadratic(square, values, draws=draws, seed=seed, threads=threads)
+    quadratic = FormCheck(permutation.quadratic_moments(square, values), _observed(sample))
+
+    linear: dict[str, dict[str, FormCheck]] = {"BC": {}, "EB": {}}
+    for estimator, sensitivity in sensitivities.items():
+        rows = system.in_original_moments(sensitivity)
+        samples = permutation.sample_linear(rows, values, draws=draws, seed=seed, threads=threads)
+        for name, row, sample in zip(system.moments.param_names, rows, samples.T, strict=True):
+            linear[estimator][name] = _linear_check(row, values, sample, critical)
+    return PermutationCheck(
+        quadratic, linear["BC"], linear["EB"], _noether_ratio(values), draws, level
+    )
+
+
+def _linear_check(weights: Floats, values: Floats, sample: Floats, critical: float) -> FormCheck:
+    if weights.var() <= 1e-20 * np.mean(weights**2):  # equal weights, up to rounding
+        still = permutation.FormMoments(0.0, 0.0)
+        return FormCheck(still, still)
+    exact = permutation.linear_moments(weights, values)
+    misses = np.abs(sample) > critical * np.sqrt(exact.variance)
+    return FormCheck(exact, _observed(sample), _noether_ratio(weights), float(misses.mean()))
+
+
+def _observed(sample: Floats) -> permutation.FormMoments:
+    return permutation.FormMoments(float(sample.mean()), float(sample.var(ddof=1)))
+
+
+def _noether_ratio(values: Floats) -> float:
+    squares = (values - values.mean()) ** 2
+    return float(squares.max() / squares.sum())

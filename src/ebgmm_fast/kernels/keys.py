@@ -1,0 +1,95 @@
+"""Turn integer keys into group numbers 0, 1, 2, … in order of first appearance.
+
+Indices are cast to unsigned: one comparison then checks both bounds, and Numba drops its
+handling of negative indices.
+"""
+
+import numpy as np
+
+from ..arrays import Array, Codes, Ints
+from .options import kernel
+
+_MIX = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
+_HALF = np.uint64(32)
+
+
+@kernel
+def append_digit(keys: Codes, digits: Array, low: int, radix: int, is_first: bool) -> None:
+    """Extend mixed-radix `keys` by one column whose values lie in [low, low + radix)."""
+    if is_first:
+        for i in range(len(keys)):
+            keys[i] = digits[i] - low
+    else:
+        for i in range(len(keys)):
+            keys[i] = keys[i] * radix + (digits[i] - low)
+
+
+@kernel
+def number_small_keys(keys: Codes, size: int) -> int:
+    """Replace keys in [0, size) by group numbers, in place. Returns the number of groups."""
+    group_of = np.full(size, -1, np.int32)
+    count = 0
+    for i in range(len(keys)):
+        key = np.uint64(keys[i])
+        if key >= np.uint64(size):
+            raise IndexError("a key is out of bounds")
+        if group_of[key] < 0:
+            group_of[key] = count
+            count += 1
+        keys[i] = group_of[key]
+    return count
+
+
+@kernel
+def number_hashed_keys(
+    keys: Ints, slots: Codes, known: Ints, count: int, room: int, groups: Codes
+) -> tuple[int, int]:
+    """Find the rows of `keys` among the first `count` rows of `known`, adding the new ones.
+
+    `slots` is an open-addressing table of row numbers in `known`, -1 where free. Its size is a
+    power of two above `room`. Stops at a new key once `room` are known, and returns the number
+    of rows done and of keys known.
+    """
+    width = keys.shape[1]
+    mask = np.uint64(len(slots) - 1)
+    for i in range(len(keys)):
+        mixed = np.uint64(0)
+        for j in range(width):
+            mixed ^= np.uint64(keys[i, j])
+            mixed = (mixed ^ (mixed >> _HALF)) * _MIX
+        slot = ((mixed ^ (mixed >> _HALF)) * _MIX >> _HALF) & mask
+        while True:
+            group = slots[slot]
+            if group < 0:
+                if count >= room:
+                    return i, count
+                group = slots[slot] = count
+                for j in range(width):
+                    known[count, j] = keys[i, j]
+                count += 1
+                break
+            differs = 0
+            for j in range(width):
+                differs |= known[np.uint64(group), j] ^ keys[i, j]
+            if differs == 0:
+                break
+            slot = (slot + np.uint64(1)) & mask
+        groups[i] = group
+    return len(keys), count
+
+
+@kernel
+def first_rows(groups: Codes, count: int) -> Ints:
+    """The first row of each of `count` groups, -1 for a group without rows."""
+    rows = np.full(count, -1, np.int64)
+    unseen = count
+    for i in range(len(groups)):
+        group = np.uint64(groups[i])
+        if group >= np.uint64(count):
+            raise IndexError("a group number is out of bounds")
+        if rows[group] < 0:
+            rows[group] = i
+            unseen -= 1
+            if unseen == 0:
+                break
+    return rows

@@ -1,0 +1,41 @@
+"""Cross-products of columns interacted with indicators, without forming the interactions."""
+
+import numpy as np
+
+from ..arrays import Codes, Floats
+from .options import kernel
+
+
+@kernel
+def add_cross_products(
+    out: Floats, weights: Floats, left_codes: Codes, left: Floats, right_codes: Codes, right: Floats
+) -> None:
+    """Add weights[i] · left[i] right[i]′ to the block (left_codes[i], right_codes[i]) of `out`."""
+    height, width = left.shape[1], right.shape[1]
+    for i in range(len(weights)):
+        top, side = left_codes[i] * height, right_codes[i] * width
+        if not (0 <= top <= out.shape[0] - height and 0 <= side <= out.shape[1] - width):
+            raise IndexError("a code is out of bounds")
+        for j in range(height):
+            weighted = weights[i] * left[i, j]
+            for k in range(width):
+                out[np.uint64(top + j), np.uint64(side + k)] += weighted * right[i, k]
+
+
+@kernel
+def subtract_level_means(values: Floats, weights: Floats, codes: Codes, levels: int) -> None:
+    """Take from each row, in place, the weighted mean of the rows that share its code."""
+    totals = np.zeros(levels)
+    means = np.zeros((levels, values.shape[1]))
+    for i in range(len(weights)):
+        if not 0 <= codes[i] < levels:
+            raise IndexError("a code is out of bounds")
+        level = np.uint64(codes[i])
+        totals[level] += weights[i]
+        share = weights[i] / totals[level]
+        for j in range(values.shape[1]):
+            # A running mean is exact for a column that is constant within the level.
+            means[level, j] += share * (values[i, j] - means[level, j])
+    for i in range(len(weights)):
+        for j in range(values.shape[1]):
+            values[i, j] -= means[np.uint64(codes[i]), j]

@@ -1,0 +1,1 @@
+"""Structured matrices and cached decompositions. No econometrics."""

@@ -1,0 +1,1 @@
+"""Models, each of which ends in `Moments`."""

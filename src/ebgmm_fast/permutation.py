@@ -1,0 +1,140 @@
+"""Moments of linear and quadratic forms in a uniformly permuted vector, exact and simulated.
+
+Every function centres b first: the forms are in c = b - mean(b).
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .arrays import Floats, as_floats, require_finite
+from .errors import InputError, require_count
+from .kernels.shuffle import permuted_forms
+from .linalg.dense import symmetrised
+from .threads import ordered_map, thread_count
+
+__all__ = [
+    "FormMoments",
+    "linear_moments",
+    "quadratic_moments",
+    "sample_linear",
+    "sample_quadratic",
+]
+
+_DRAWS_PER_TASK = 1024
+
+
+@dataclass(frozen=True)
+class FormMoments:
+    """The mean and variance of a form over all m! permutations."""
+
+    mean: float
+    variance: float
+
+
+def linear_moments(a: ArrayLike, b: ArrayLike) -> FormMoments:
+    """Exact moments of a′c for vectors of length m: 0, and Σ(a - ā)²·Σc²/(m - 1)."""
+    c = _centred(b)
+    weights = _conforming("a", a, (len(c),))
+    return FormMoments(0.0, float(weights.var(ddof=1) * (c @ c)))
+
+
+def quadratic_moments(A: ArrayLike, b: ArrayLike) -> FormMoments:
+    """Exact moments of c′Ac for an (m, m) matrix A, of which only the symmetric part matters.
+
+    With Q = I - 11′/m the mean is tr(QAQ)·Σc²/(m - 1). The variance is that of Kazi-Aoual,
+    Hitier, Sabatier and Lebreton (1995).
+    """
+    c = _centred(b)
+    m, s2, s4 = len(c), float(c @ c), float(np.sum(c**4))
+    matrix = _double_centred(A, m)
+    level = float(np.trace(matrix)) / (m - 1)
+    # c′Qc is the same for every permutation. Taking it out makes tr B zero, so nothing cancels.
+    matrix -= level * (np.eye(m) - 1 / m)
+    squares, diagonal = float(np.sum(matrix**2)), float(np.sum(matrix.diagonal() ** 2))
+    variance = 0.0
+    if m >= 3:
+        variance += 2 * squares * s2**2 / ((m - 1) * (m + 1))
+    if m >= 4:
+        of_matrix = m * (m + 1) * diagonal - 2 * (m - 1) * squares
+        of_values = m * (m + 1) * s4 - 3 * (m - 1) * s2**2
+        variance += of_matrix * of_values / ((m + 1) * m * (m - 1) * (m - 2) * (m - 3))
+    return FormMoments(level * s2, max(variance, 0.0))
+
+
+def sample_linear(
+    a: ArrayLike, b: ArrayLike, *, draws: int = 10_000, seed: int = 0, threads: int | None = None
+) -> Floats:
+    """a′c under random permutations: shape (draws,), or (draws, k) for k rows of weights.
+
+    A seed gives the same permutations at any thread count, here and in `sample_quadratic`.
+    """
+    c = _centred(b)
+    weights = as_floats("a", a)
+    weights = _conforming("a", weights, (*weights.shape[:-1][:1], len(c)))
+    sample = _sample(np.atleast_2d(weights).T, c, lambda forms: forms, draws, seed, threads)
+    return sample if weights.ndim == 2 else sample[:, 0]
+
+
+def sample_quadratic(
+    A: ArrayLike, b: ArrayLike, *, draws: int = 10_000, seed: int = 0, threads: int | None = None
+) -> Floats:
+    """c′Ac under random permutations: shape (draws,).
+
+    A draw costs O(mk) if A is a multiple of the identity plus rank k, as M′M is.
+    """
+    c = _centred(b)
+    values, vectors = np.linalg.eigh(_double_centred(A, len(c)))
+    level = np.median(values)
+    differs = np.abs(values - level) > len(c) * np.finfo(float).eps * np.abs(values).max()
+    excess = values[differs] - level
+
+    def combine(forms: Floats) -> Floats:
+        squares: Floats = level * (c @ c) + (forms**2 * excess).sum(axis=1)
+        return squares
+
+    return _sample(vectors[:, differs], c, combine, draws, seed, threads)
+
+
+def _sample(
+    forms: Floats,
+    c: Floats,
+    combine: Callable[[Floats], Floats],
+    draws: int,
+    seed: int,
+    threads: int | None,
+) -> Floats:
+    draws, seed = require_count("draws", draws), require_count("seed", seed, least=0)
+    forms = np.array(forms, order="C")
+
+    def task(start: int) -> Floats:
+        rng = np.random.default_rng(np.random.SeedSequence(seed, spawn_key=(start,)))
+        return combine(permuted_forms(rng, c, forms, min(_DRAWS_PER_TASK, draws - start)))
+
+    starts = range(0, draws, _DRAWS_PER_TASK)
+    return np.concatenate(list(ordered_map(task, starts, thread_count(threads))))
+
+
+def _centred(b: ArrayLike) -> Floats:
+    values = require_finite("b", as_floats("b", b))
+    if values.ndim != 1 or len(values) < 2:
+        raise InputError(f"b must be a vector of at least 2 values, not of shape {values.shape}.")
+    shifted = values - values[0]  # exact for a constant b, and for one far from zero
+    centred: Floats = shifted - shifted.mean()
+    return centred
+
+
+def _conforming(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:
+    array = require_finite(name, as_floats(name, value))
+    if array.shape != shape:
+        raise InputError(f"{name} must have shape {shape} to match b, not {array.shape}.")
+    return array
+
+
+def _double_centred(A: ArrayLike, m: int) -> Floats:
+    matrix = symmetrised(_conforming("A", A, (m, m)))
+    means = matrix.mean(axis=0)
+    centred: Floats = matrix - means - means[:, None] + means.mean()
+    return centred

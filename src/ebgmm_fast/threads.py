@@ -1,0 +1,46 @@
+"""Serial kernels on a thread pool, with results in task order.
+
+Tasks never depend on the thread count and are merged in order, so results are bit-identical for
+any count. Each call has a pool of its own, which keeps it safe under fork and inside a caller's
+pool, where Numba's threading layers abort the process.
+"""
+
+import os
+from collections import deque
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+from .errors import require_count
+
+_Task = TypeVar("_Task")
+_Result = TypeVar("_Result")
+
+
+def thread_count(threads: int | None) -> int:
+    """The number asked for, or by default every core this process may use."""
+    if threads is not None:
+        return require_count("threads", threads)
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1
+
+
+def ordered_map(
+    work: Callable[[_Task], _Result], tasks: Sequence[_Task], threads: int
+) -> Generator[_Result, None, None]:
+    """Like `map`. Few tasks are in flight at once, which bounds memory and stops promptly."""
+    if threads == 1 or len(tasks) <= 1:
+        yield from map(work, tasks)
+        return
+    pool = ThreadPoolExecutor(threads, thread_name_prefix="ebgmm")
+    pending: deque[Future[_Result]] = deque()
+    try:
+        for task in tasks:
+            pending.append(pool.submit(work, task))
+            if len(pending) > 2 * threads:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(cancel_futures=True)
