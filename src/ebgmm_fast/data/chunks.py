@@ -52,8 +52,10 @@ def read_chunk(
     present = present[np.argsort(first_rows[present], kind="stable")]
     examples = first_rows[present]
     group_keys = np.empty((len(present), len(digits)), np.int64)
-    for j, column_digits in enumerate(digits):
-        group_keys[:, j] = column_digits.take(examples)
+    for j, array in enumerate(arrays[: len(keys)]):
+        values_met = array.take(examples)
+        # A boolean array may store True as any nonzero byte, and the cast makes them all 1.
+        group_keys[:, j] = values_met if array.dtype == bool else as_integers(values_met)
     counts = {name: int(np.count_nonzero(absent)) for name, absent in missing.items()}
     return Chunk(groups, first_rows, present, group_keys, _as_columns(arrays[len(keys) :]), counts)
 

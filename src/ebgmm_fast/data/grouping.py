@@ -18,8 +18,7 @@ def as_integers(values: Array) -> Array:
     if values.dtype in _KERNEL_DTYPES:
         return values
     if values.dtype.kind == "b":
-        # Not a view: a boolean array may store True as any nonzero byte.
-        return values.astype(np.int8)
+        return values.view(np.int8)
     if values.dtype.kind == "f":
         bits: Array = np.add(values, 0.0, dtype=np.float64)  # adding zero turns -0.0 into 0.0
         return bits.view(np.int64)
@@ -67,7 +66,8 @@ class KeyIndex:
 
     def _search(self, keys: Ints, room: int, groups: Codes) -> tuple[int, int]:
         rows = read_only(np.ascontiguousarray(keys))
-        return kernels.number_hashed_keys(rows, self._slots, self._known, self.count, room, groups)
+        columns = None if keys.shape[1] == 1 else keys.shape[1]
+        return kernels.number_hashed_keys(rows, columns, self._slots, self._known, self.count, room, groups)
 
 
 def number_groups(columns: Sequence[Array], rows: int, gaps: int = 0) -> tuple[Codes, Ints]:
@@ -90,20 +90,19 @@ def _pack(columns: Sequence[Array], rows: int) -> tuple[Codes, int]:
     """The columns as the digits of one key in [0, size). Hashing narrows what would not fit."""
     keys, size = np.empty(rows, np.int32), 1
     for column in columns:
-        digits = np.require(column, requirements=["C", "A"])
-        low = int(digits.min())
-        radix = int(digits.max()) - low + 1
+        digits = read_only(np.require(column, requirements=["C", "A"]))
+        low, high = kernels.value_range(digits)
+        radix = high - low + 1
         if radix > _DIRECT_KEYS:
             (digits, radix), low = _hash(digits), 0
         if size * radix > _LARGEST_KEY:
-            keys, size = _hash(keys, digits)
+            keys, size = _hash(keys * np.int64(radix) + np.subtract(digits, low, dtype=np.int64))
         else:
             kernels.append_digit(keys, read_only(digits), low, radix, size == 1)
             size *= radix
     return keys, size
 
 
-def _hash(*columns: Array) -> tuple[Codes, int]:
-    index = KeyIndex(len(columns))
-    keys = columns[0][:, None] if len(columns) == 1 else np.column_stack(columns)
-    return index.add(keys.astype(np.int64, copy=False)), index.count
+def _hash(keys: Array) -> tuple[Codes, int]:
+    index = KeyIndex(width=1)
+    return index.add(keys.astype(np.int64, copy=False)[:, None]), index.count

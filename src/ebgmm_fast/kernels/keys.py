@@ -14,14 +14,24 @@ _HALF = np.uint64(32)
 
 
 @kernel
+def value_range(digits: Array) -> tuple[int, int]:
+    """The least and the greatest of a non-empty array, in one read."""
+    low = high = digits[0]
+    for i in range(len(digits)):
+        low, high = min(low, digits[i]), max(high, digits[i])
+    return low, high
+
+
+@kernel
 def append_digit(keys: Codes, digits: Array, low: int, radix: int, is_first: bool) -> None:
     """Extend mixed-radix `keys` by one column whose values lie in [low, low + radix)."""
+    base, step = np.int32(low), np.int32(radix)  # 32-bit arithmetic doubles the vector lanes
     if is_first:
         for i in range(len(keys)):
-            keys[i] = digits[i] - low
+            keys[i] = digits[i] - base
     else:
         for i in range(len(keys)):
-            keys[i] = keys[i] * radix + (digits[i] - low)
+            keys[i] = keys[i] * step + (digits[i] - base)
 
 
 @kernel
@@ -42,15 +52,15 @@ def number_small_keys(keys: Codes, size: int) -> int:
 
 @kernel
 def number_hashed_keys(
-    keys: Ints, slots: Codes, known: Ints, count: int, room: int, groups: Codes
+    keys: Ints, columns: int | None, slots: Codes, known: Ints, count: int, room: int, groups: Codes
 ) -> tuple[int, int]:
     """Find the rows of `keys` among the first `count` rows of `known`, adding the new ones.
 
-    `slots` is an open-addressing table of row numbers in `known`, -1 where free. Its size is a
+    `keys` has `columns` columns, or one if that is None. `slots` is an open-addressing table of row numbers in `known`, -1 where free. Its size is a
     power of two above `room`. Stops at a new key once `room` are known, and returns the number
     of rows done and of keys known.
     """
-    width = keys.shape[1]
+    width = 1 if columns is None else columns  # None compiles the common case without loops
     mask = np.uint64(len(slots) - 1)
     for i in range(len(keys)):
         mixed = np.uint64(0)

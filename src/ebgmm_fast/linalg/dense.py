@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy import linalg
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from ..arrays import Array, Floats
 
@@ -40,10 +40,10 @@ class PivotedCholesky:
         """L⁻¹x[kept], whose squared length is x′A⁻¹x."""
         if not len(self.kept):
             return x[:0]
-        whitened: Floats = linalg.solve_triangular(
-            self.lower, x[self.kept], lower=True, check_finite=False
-        )
-        return whitened
+        # Not solve_triangular, which wakes every BLAS thread however small the system is.
+        columns = x[self.kept].reshape(len(self.kept), -1)
+        whitened: Floats = blas.dtrsm(1.0, self.lower, columns, lower=1)
+        return whitened if x.ndim == 2 else whitened[:, 0]
 
 
 class Complement:
