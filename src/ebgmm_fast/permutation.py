@@ -92,8 +92,7 @@ def sample_quadratic(
     excess = values[differs] - level
 
     def combine(forms: Floats) -> Floats:
-        squares: Floats = level * (c @ c) + (forms**2 * excess).sum(axis=1)
-        return squares
+        return level * (c @ c) + (forms**2 * excess).sum(axis=1)
 
     return _sample(vectors[:, differs], c, combine, draws, seed, threads)
 
@@ -122,8 +121,7 @@ def _centred(b: ArrayLike) -> Floats:
     if values.ndim != 1 or len(values) < 2:
         raise InputError(f"b must be a vector of at least 2 values, not of shape {values.shape}.")
     shifted = values - values[0]  # exact for a constant b, and for one far from zero
-    centred: Floats = shifted - shifted.mean()
-    return centred
+    return shifted - shifted.mean()
 
 
 def _conforming(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:
@@ -136,5 +134,4 @@ def _conforming(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:
 def _double_centred(A: ArrayLike, m: int) -> Floats:
     matrix = symmetrised(_conforming("A", A, (m, m)))
     means = matrix.mean(axis=0)
-    centred: Floats = matrix - means - means[:, None] + means.mean()
-    return centred
+    return matrix - means - means[:, None] + means.mean()

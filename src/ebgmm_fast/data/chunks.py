@@ -9,10 +9,10 @@ from ..arrays import Array, Codes, Ints, Mask, read_only
 from ..errors import InputError
 from ..kernels.vector import Columns
 from .columns import Column, any_missing
-from .grouping import as_integers, number_groups
+from .grouping import as_keys, number_groups
 
 # Each tuple length compiles its own kernel, so wider designs share one that takes a matrix.
-_WIDEST_TUPLE = 4
+_WIDEST_TUPLE = 16
 # Room for this many sums stays in cache, so groups without rows are not worth numbering away.
 _SPARE_SUMS = 1 << 13
 
@@ -45,17 +45,15 @@ def read_chunk(
         complete = np.flatnonzero(~np.logical_or.reduce(list(missing.values())))
         arrays = [array.take(complete) for array in arrays]
 
-    digits = [as_integers(array) for array in arrays[: len(keys)]]
-    groups, first_rows = number_groups(digits, len(arrays[0]), _SPARE_SUMS // len(values) ** 2)
+    key_arrays, spare_groups = arrays[: len(keys)], _SPARE_SUMS // len(values) ** 2
+    groups, first_rows = number_groups(key_arrays, len(arrays[0]), spare_groups)
     present = np.flatnonzero(first_rows >= 0)
     # The codes of text labels depend on thread timing; the order of appearance does not.
     present = present[np.argsort(first_rows[present], kind="stable")]
     examples = first_rows[present]
-    group_keys = np.empty((len(present), len(digits)), np.int64)
-    for j, array in enumerate(arrays[: len(keys)]):
-        values_met = array.take(examples)
-        # A boolean array may store True as any nonzero byte, and the cast makes them all 1.
-        group_keys[:, j] = values_met if array.dtype == bool else as_integers(values_met)
+    group_keys = np.empty((len(present), len(keys)), np.int64)
+    for j, array in enumerate(key_arrays):
+        group_keys[:, j] = as_keys(array.take(examples))
     counts = {name: int(np.count_nonzero(absent)) for name, absent in missing.items()}
     return Chunk(groups, first_rows, present, group_keys, _as_columns(arrays[len(keys) :]), counts)
 

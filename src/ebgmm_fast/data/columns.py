@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Array, Ints, Mask
 from ..errors import InputError, InputTypeError
-from .grouping import as_integers, from_integers, number_groups
+from .grouping import from_keys, number_groups
 
 # Values, and which are missing. NaN is missing too, and need not be marked.
 Piece: TypeAlias = tuple[Array, Mask | None]
@@ -36,7 +36,7 @@ def any_missing(missing: Mask | None) -> Mask | None:
 def plain_column(name: str, size: int, read: Callable[[slice], Piece]) -> Column:
     """A column whose values are their own keys: numbers, booleans and NumPy dates."""
     dtype = read(slice(0, 0))[0].dtype.newbyteorder("=")
-    return Column(name, size, read, lambda keys: from_integers(keys, dtype))
+    return Column(name, size, read, lambda keys: from_keys(keys, dtype))
 
 
 def coded_column(name: str, size: int, code: Callable[[slice], Coded]) -> Column:
@@ -46,7 +46,7 @@ def coded_column(name: str, size: int, code: Callable[[slice], Coded]) -> Column
 
     def read(rows: slice) -> Piece:
         digits, labels_at = code(rows)
-        groups, first_rows = number_groups([as_integers(d) for d in digits], len(digits[0]))
+        groups, first_rows = number_groups(digits, len(digits[0]))
         labels = labels_at(first_rows)
         try:
             with lock:

@@ -10,22 +10,19 @@ from ..kernels import keys as kernels
 # Up to this many possible keys, a direct lookup table stays in cache and beats hashing.
 _DIRECT_KEYS = 1 << 17
 _LARGEST_KEY = (1 << 31) - 1
-_KERNEL_DTYPES = tuple(map(np.dtype, (np.int8, np.int16, np.int32, np.int64)))
+_FLOAT_DTYPES = tuple(map(np.dtype, (np.float32, np.float64)))
+_INTEGER_DTYPES = tuple(map(np.dtype, (np.int8, np.int16, np.int32, np.int64)))
 
 
-def as_integers(values: Array) -> Array:
-    """Signed integers that are equal just where the values are. `from_integers` undoes it."""
-    if values.dtype in _KERNEL_DTYPES:
-        return values
-    if values.dtype.kind == "b":
-        return values.view(np.int8)
+def as_keys(values: Array) -> Ints:
+    """One int64 for each value, the same in every chunk. `from_keys` undoes it."""
     if values.dtype.kind == "f":
         bits: Array = np.add(values, 0.0, dtype=np.float64)  # adding zero turns -0.0 into 0.0
         return bits.view(np.int64)
-    return values.astype(np.int64)
+    return values.astype(np.int64, copy=False)
 
 
-def from_integers(keys: Ints, dtype: np.dtype[np.generic]) -> Array:
+def from_keys(keys: Ints, dtype: np.dtype[np.generic]) -> Array:
     return (keys.view(np.float64) if dtype.kind == "f" else keys).astype(dtype)
 
 
@@ -50,7 +47,7 @@ class KeyIndex:
             if done == len(keys):
                 return groups
             known = self.keys
-            self._allocate(known.shape[1], len(known) * (8 if len(known) < 1 << 15 else 2))
+            self._allocate(known.shape[1], len(known) * (16 if len(known) < 1 << 16 else 2))
             self.add(known)
 
     def find(self, keys: Ints) -> Codes | None:
@@ -67,11 +64,13 @@ class KeyIndex:
     def _search(self, keys: Ints, room: int, groups: Codes) -> tuple[int, int]:
         rows = read_only(np.ascontiguousarray(keys))
         columns = None if keys.shape[1] == 1 else keys.shape[1]
-        return kernels.number_hashed_keys(rows, columns, self._slots, self._known, self.count, room, groups)
+        return kernels.number_hashed_keys(
+            rows, columns, self._slots, self._known, self.count, room, groups
+        )
 
 
 def number_groups(columns: Sequence[Array], rows: int, gaps: int = 0) -> tuple[Codes, Ints]:
-    """Each row's group, and each group's first row, from columns of signed integers.
+    """Each row's group, and each group's first row, from columns of numbers or dates.
 
     If there are at most `gaps` possible combinations, it saves a step: groups keep the order of
     their values, and those without rows have first row -1.
@@ -90,7 +89,7 @@ def _pack(columns: Sequence[Array], rows: int) -> tuple[Codes, int]:
     """The columns as the digits of one key in [0, size). Hashing narrows what would not fit."""
     keys, size = np.empty(rows, np.int32), 1
     for column in columns:
-        digits = read_only(np.require(column, requirements=["C", "A"]))
+        digits = _digits(column)
         low, high = kernels.value_range(digits)
         radix = high - low + 1
         if radix > _DIRECT_KEYS:
@@ -101,6 +100,20 @@ def _pack(columns: Sequence[Array], rows: int) -> tuple[Codes, int]:
             kernels.append_digit(keys, read_only(digits), low, radix, size == 1)
             size *= radix
     return keys, size
+
+
+def _digits(column: Array) -> Array:
+    """Signed integers that tell the values of one chunk apart, as narrow as come cheaply."""
+    values = read_only(np.require(column, requirements=["C", "A"]))
+    if values.dtype in _INTEGER_DTYPES:
+        return values
+    if values.dtype == bool:
+        return values.view(np.int8)
+    if values.dtype in _FLOAT_DTYPES:  # dummies and codes often come as floats
+        whole = np.empty(len(values), np.int32)
+        if kernels.whole_numbers(values[:64], whole) and kernels.whole_numbers(values, whole):
+            return read_only(whole)
+    return read_only(as_keys(values))
 
 
 def _hash(keys: Array) -> tuple[Codes, int]:

@@ -18,8 +18,9 @@ from .grouping import KeyIndex, number_groups
 from .spec import Spec
 from .table import Factor, GroupTable, Sums
 
-# Long chunks spend less of their time in Python, and small tables still need a few to share out.
-_FEWEST_CHUNKS, _SHORTEST_CHUNK = 4, 1 << 15
+# Long chunks spend less of their time in Python and in merging; a table is cut shorter than its
+# memory allows only to have something to share out.
+_SHORTEST_CHUNK, _ENOUGH_CHUNKS = 1 << 16, 16
 CHUNK_VALUES = 1 << 21  # rows times columns, which bounds the memory of each thread
 _SAMPLE_SLICES, _SAMPLE_SLICE_ROWS = 8, 512
 # Discrete columns that split the rows more finely than this are cheaper to treat as continuous.
@@ -41,7 +42,8 @@ class Rows:
     def first_pass(self, may_regroup: bool = True) -> GroupTable:
         """Count and sum the rows by group.
 
-        If it `may_regroup` and there are too many groups, it starts again and groups by the labels alone.
+        If the discrete columns make too many groups and it `may_regroup`, it starts again and
+        groups by the labels alone.
         """
         missing: Counter[str] = Counter()
         most_groups = MOST_GROUPS if may_regroup and self._fixed else None
@@ -53,9 +55,6 @@ class Rows:
             raise InputError(
                 f"No rows are left: every row has a missing value in {listing(list(missing))}."
             )
-        for name, squares in zip(self._varying_names, _squares(sums), strict=True):
-            if not np.isfinite(squares):
-                raise InputError(f"Column {name!r} is too large to square in float64. Rescale it.")
 
         keys = list(np.ascontiguousarray(self._index.keys.T))
         factors = {}
@@ -120,8 +119,10 @@ class Rows:
             return chunk.keys, records.take(chunk.present, axis=0), chunk.missing
 
         size = self._numeric[0].size
-        step = max(_SHORTEST_CHUNK, -(-size // _FEWEST_CHUNKS))
-        step = min(step, CHUNK_VALUES // (len(keys) + width))
+        pieces = 1
+        while pieces < _ENOUGH_CHUNKS and size >= 2 * pieces * _SHORTEST_CHUNK:
+            pieces *= 2
+        step = min(-(-size // pieces), CHUNK_VALUES // (len(keys) + width))
         slices = [slice(start, min(start + step, size)) for start in range(0, size, step)]
         totals = np.zeros((0, 1 + width + width * (width + 1) // 2))
         with closing(ordered_map(summarise, slices, self._threads)) as results:
@@ -155,11 +156,3 @@ def _repeats(sample: Floats) -> bool:
 
 def _middle(sample: Floats) -> float:
     return float(sample[len(sample) // 2]) if len(sample) else 0.0
-
-
-def _squares(sums: Sums) -> Floats:
-    """Each column's sum of squares about the origin."""
-    with np.errstate(over="ignore", invalid="ignore"):
-        within = np.diag(sums.unpack(sums.packed_comoments.sum(axis=0)))
-        squares: Floats = within + np.einsum("g,gj,gj->j", sums.weights, sums.means, sums.means)
-    return squares

@@ -1,11 +1,16 @@
 """What is left of the rows after a pass over them."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from ..arrays import Array, Codes, Floats
+from ..errors import InputError
 from .spec import Spec
+
+# The variance of the estimate multiplies up to six columns.
+_SMALLEST, _LARGEST = 1e-45, 1e45
 
 
 @dataclass(frozen=True)
@@ -38,7 +43,8 @@ class Sums:
         """Each group's centred sum of squares of `slopes · row`."""
         j, k = np.tril_indices(self.width)
         factors = slopes[j] * slopes[k] * np.where(j == k, 1, 2)
-        return np.maximum(np.einsum("gq,q->g", self.packed_comoments, factors), 0.0)
+        squares: Floats = np.einsum("gq,q->g", self.packed_comoments, factors)
+        return np.maximum(squares, 0.0)
 
 
 @dataclass(frozen=True)
@@ -61,6 +67,24 @@ class GroupTable:
     sums: Sums
     dropped: int
     missing: dict[str, int]
+
+    @cached_property
+    def magnitudes(self) -> dict[str, float]:
+        """Roughly the largest absolute value of each numeric column."""
+        sizes = {name: float(np.abs(values).max()) for name, values in self.fixed.items()}
+        for j, name in enumerate(self.varying):
+            squares = np.abs(self.sums.packed_comoments[:, j * (j + 3) // 2]) / self.sums.weights
+            mean = np.abs(self.sums.means[:, j] + self.origin[j]).max()
+            sizes[name] = float(mean + np.sqrt(squares.max()))
+        return sizes
+
+    def __post_init__(self) -> None:
+        for name, size in self.magnitudes.items():
+            if size != 0 and not _SMALLEST < size < _LARGEST:
+                raise InputError(
+                    f"Column {name!r} is too {'small' if size < 1 else 'large'} in magnitude for "
+                    "products of its values to be held in float64. Rescale it."
+                )
 
     @property
     def nobs(self) -> int:

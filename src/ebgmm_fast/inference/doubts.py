@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ..arrays import Floats
+from ..errors import listing
 from .moments import Note
 from .results import Estimate
 from .system import UNIDENTIFIED_KAPPA, System
@@ -59,12 +60,16 @@ def dominance_notes(system: System, s: float, leverages: dict[str, Floats]) -> I
     The variance used is σ̂² plus the noise of the best-measured moment, since a dispersion
     smaller than that cannot be ruled out.
     """
-    plausible = s + system.cov.diagonal().min()
-    for name, leverage in leverages.items():
-        if leverage.max() * plausible > _DOMINANT_SHARE:
-            yield Note(
-                f"One moment, {system.moments.labels[leverage.argmax()]!r}, dominates {name} "
-                f"(Lindeberg leverage {leverage.max():.3g}), so its normal interval may mislead. "
-                "See permutation_check().",
-                is_doubt=True,
-            )
+    basis, noise = system.moments.basis, system.cov.diagonal()
+    if basis is not None:
+        noise = (basis * (system.cov @ basis)).sum(axis=0)
+    shares = {name: leverage * (s + noise.min()) for name, leverage in leverages.items()}
+    dominated = [name for name, share in shares.items() if share.max() > _DOMINANT_SHARE]
+    if dominated:
+        culprits = dict.fromkeys(system.moments.labels[shares[name].argmax()] for name in dominated)
+        yield Note(
+            f"One moment dominates {' and '.join(dominated)} by its Lindeberg leverage "
+            f"({listing(list(culprits))}), so normal intervals may mislead. See "
+            "permutation_check().",
+            is_doubt=True,
+        )

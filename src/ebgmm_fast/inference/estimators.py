@@ -67,8 +67,7 @@ def leverages(system: System, sensitivity: Floats, estimate: Estimate) -> Floats
     if estimate.withheld:
         return np.full(system.count, np.nan)
     whitened = _variance_factor(system, estimate).whiten(system.in_original_moments(sensitivity))
-    squares: Floats = (whitened**2).sum(axis=0)
-    return squares
+    return (whitened**2).sum(axis=0)
 
 
 def _variance_factor(system: System, estimate: Estimate) -> PivotedCholesky:

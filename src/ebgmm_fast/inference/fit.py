@@ -114,7 +114,7 @@ class Fit:
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """The summary's contents as values that JSON can hold; None stands for a withheld number."""
+        """The summary's contents as values that JSON can hold. A withheld number is None."""
         source = self.moments.source
         result: dict[str, Any] = {
             "model": dict(source.description),

@@ -72,7 +72,7 @@ class Moments:
         jacobian: ArrayLike,
         weight: ArrayLike,
         cov: ArrayLike,
-        nobs: int,
+        nobs: float,
         *,
         param_names: Sequence[str] | None = None,
         labels: Sequence[Hashable] | None = None,

@@ -35,8 +35,7 @@ class Estimate:
     @property
     def pvalues(self) -> Floats:
         """Two-sided, from the normal distribution."""
-        pvalues: Floats = 2 * special.ndtr(-np.abs(self.tstats))
-        return pvalues
+        return 2 * special.ndtr(-np.abs(self.tstats))
 
     def conf_int(self, level: float = 0.95) -> Floats:
         """Normal intervals as a (p, 2) array of lower and upper ends."""

@@ -50,8 +50,7 @@ class Spectrum:
         spread = np.where(spread > 1e-20 * (self._limit**2).sum(axis=1), spread, 0.0)
         variance = np.where(spread > 0, s[:, None], 0.0) * spread + ceiling
         variance -= inverse @ (self._coupling**2).T
-        is_real = variance > _SINGULAR * ceiling + system.rounding_variance(self._limit) / 1e3
-        is_real = is_real.all(axis=1, keepdims=True)
+        is_real = (variance > system.rounding_variance(self._limit)).all(axis=1, keepdims=True)
         params = system.bc_params - correction / system.root_n
         return np.where(is_real, params, np.nan), np.where(is_real, variance, np.nan)
 

@@ -121,8 +121,7 @@ def _sensitivity(moments: Moments) -> Floats:
             f"jacobian must have full column rank, but the moments do not identify "
             f"{listing(names)}. Fix or remove a parameter."
         )
-    sensitivity: Floats = -(right.T / values / lengths[:, None]) @ (root @ left).T
-    return sensitivity
+    return -(right.T / values / lengths[:, None]) @ (root @ left).T
 
 
 def _require_semidefinite(cov: Floats, scale: Floats) -> None:

@@ -14,6 +14,16 @@ _HALF = np.uint64(32)
 
 
 @kernel
+def whole_numbers(values: Array, out: Codes) -> bool:
+    """Copy floats to 32-bit integers, and tell whether that lost nothing."""
+    lost = False
+    for i in range(len(values)):
+        out[i] = np.int32(values[i] if abs(values[i]) < 2.0**30 else 0.0)
+        lost |= out[i] != values[i]
+    return not lost
+
+
+@kernel
 def value_range(digits: Array) -> tuple[int, int]:
     """The least and the greatest of a non-empty array, in one read."""
     low = high = digits[0]
@@ -56,9 +66,9 @@ def number_hashed_keys(
 ) -> tuple[int, int]:
     """Find the rows of `keys` among the first `count` rows of `known`, adding the new ones.
 
-    `keys` has `columns` columns, or one if that is None. `slots` is an open-addressing table of row numbers in `known`, -1 where free. Its size is a
-    power of two above `room`. Stops at a new key once `room` are known, and returns the number
-    of rows done and of keys known.
+    `keys` has `columns` columns, or one if that is None. `slots` is an open-addressing table of
+    row numbers in `known`, -1 where free; its size is a power of two above `room`. Stops at a new
+    key once `room` are known, and returns the number of rows done and of keys known.
     """
     width = 1 if columns is None else columns  # None compiles the common case without loops
     mask = np.uint64(len(slots) - 1)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ..arrays import Codes, Floats, Ints
 from .options import kernel
-from .vector import Columns, add_row
+from .vector import LANES, Columns, add_row
 
 
 @kernel
@@ -29,7 +29,12 @@ def summarise_groups(
             for j in range(width):
                 anchors[g, j] = columns[j][first_rows[g]]
 
-    records = np.zeros((count, 1 + width + width * (width + 1) // 2))
+    # Records are padded and aligned to cache lines, so that no vector addition straddles two.
+    length = 1 + width + width * (width + 1) // 2
+    padded = length + -length % LANES
+    buffer = np.zeros(count * padded + LANES)
+    skip = LANES - int(buffer.ctypes.data % (8 * LANES)) // 8
+    records = buffer[skip : skip + count * padded].reshape(count, padded)
     distance = np.empty(width)
     for i in range(len(groups)):
         group = np.uint64(groups[i])
@@ -47,7 +52,7 @@ def summarise_groups(
                 records[g, pair] -= total * distance[k]
                 pair += 1
             records[g, 1 + j] = (anchors[g, j] - origin[j]) + distance[j]
-    return records
+    return records[:, :length]
 
 
 @kernel
@@ -77,12 +82,15 @@ def squared_residuals(
     groups: Codes, columns: Columns, origin: Floats, slopes: Floats, intercepts: Floats
 ) -> Floats:
     """(intercepts[group] + slopes · (row - origin))² for each row."""
-    squares = np.empty(len(groups))
+    residuals = np.empty(len(groups))
     for i in range(len(groups)):
         if not 0 <= groups[i] < len(intercepts):
             raise IndexError("a group number is out of bounds")
-        residual = intercepts[groups[i]]
-        for j in range(len(columns)):
-            residual += slopes[j] * (columns[j][i] - origin[j])
-        squares[i] = residual * residual
-    return squares
+        residuals[i] = intercepts[groups[i]]
+    for j in range(len(columns)):
+        column, slope, start = columns[j], slopes[j], origin[j]
+        for i in range(len(groups)):
+            residuals[i] += slope * (column[i] - start)
+    for i in range(len(groups)):
+        residuals[i] *= residuals[i]
+    return residuals

@@ -16,7 +16,7 @@ from ..arrays import Floats
 
 Columns: TypeAlias = tuple[Floats, ...] | Floats
 
-_LANES = 4
+LANES = 8  # float64 values in a cache line
 
 
 def add_row(
@@ -36,7 +36,7 @@ def add_row(
         at += np.uint64(j + 1)
 
 
-@overload(add_row, strict=False, jit_options={"forceinline": True})
+@overload(add_row, strict=False, jit_options={"forceinline": True})  # type: ignore[untyped-decorator]
 def _choose_add_row(
     record: Any, anchor: Any, columns: Any, row: Any, weight: Any, scratch: Any
 ) -> Any:
@@ -47,41 +47,41 @@ def _choose_add_row(
     )
 
 
-@intrinsic
+@intrinsic  # type: ignore[untyped-decorator]
 def _add_row_in_vectors(
     typing_context: Any, record: Any, anchor: Any, columns: Any, row: Any, weight: Any
 ) -> Any:
     width = len(columns)
-    # With u = (d, 1), entry i of the record gains weight · u[left] · u[right].
-    pairs = [(width, width), *((j, width) for j in range(width))]
+    # With u = (d, 1, 0), entry i of the padded record gains weight · u[left] · u[right].
+    one, zero = width, width + 1
+    pairs = [(one, one), *((j, one) for j in range(width))]
     pairs += [(j, k) for j in range(width) for k in range(j + 1)]
-    lane = ir.IntType(32)
+    pairs += [(zero, zero)] * (-len(pairs) % LANES)
+    lane, row_type = ir.IntType(32), ir.VectorType(ir.DoubleType(), width)
+    constants = ir.Constant(row_type, [1.0] + [0.0] * (width - 1))
 
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        def address(array_type: Any, array: Any, offset: Any) -> Any:
-            return builder.gep(
-                context.make_array(array_type)(context, builder, array).data, [offset]
-            )
+        def address(array_type: Any, array: Any, offset: Any, target: Any) -> Any:
+            data = context.make_array(array_type)(context, builder, array).data
+            return builder.bitcast(builder.gep(data, [offset]), target.as_pointer())
 
-        def lanes(vector: Any, picks: list[int]) -> Any:
-            mask = ir.Constant(ir.VectorType(lane, len(picks)), picks)
-            return builder.shuffle_vector(vector, vector, mask)
+        def pick(vector: Any, picks: Any) -> Any:
+            mask = ir.Constant(ir.VectorType(lane, LANES), list(picks))
+            return builder.shuffle_vector(vector, constants, mask)
 
-        u = ir.Constant(ir.VectorType(ir.DoubleType(), width + 1), [1.0] * (width + 1))
+        values = constants
         for j, column in enumerate(cgutils.unpack_tuple(builder, arguments[2])):
-            value = builder.load(address(columns.dtype, column, arguments[3]))
-            distance = builder.fsub(value, builder.load(address(anchor, arguments[1], lane(j))))
-            u = builder.insert_element(u, distance, lane(j))
-        weights = lanes(builder.insert_element(u, arguments[4], lane(0)), [0] * (width + 1))
-        weighted = builder.fmul(weights, u)
-        for start in range(0, len(pairs), _LANES):
-            left, right = map(list, zip(*pairs[start : start + _LANES], strict=True))
-            gain = builder.fmul(lanes(weighted, left), lanes(u, right))
-            target = builder.bitcast(
-                address(record, arguments[0], lane(start)), gain.type.as_pointer()
-            )
+            value = builder.load(address(columns.dtype, column, arguments[3], ir.DoubleType()))
+            values = builder.insert_element(values, value, lane(j))
+        start = builder.load(address(anchor, arguments[1], lane(0), row_type), align=8)
+        distance = builder.fsub(values, start)
+        weights = pick(builder.insert_element(constants, arguments[4], lane(0)), [0] * LANES)
+        for at in range(0, len(pairs), LANES):
+            left, right = zip(*pairs[at : at + LANES], strict=True)
+            gain = builder.fmul(builder.fmul(weights, pick(distance, left)), pick(distance, right))
+            target = address(record, arguments[0], lane(at), gain.type)
             builder.store(builder.fadd(builder.load(target, align=8), gain), target, align=8)
 
-    if not all(array.layout == "C" for array in (record, anchor, columns.dtype)):
+    if width < 2 or not all(array.layout == "C" for array in (record, anchor, columns.dtype)):
         return None
     return types.none(record, anchor, columns, types.intp, types.float64), emit

@@ -62,7 +62,5 @@ class Complement:
         return self._reflect("N", np.vstack([np.zeros((self._rank, x.shape[1])), x]))
 
     def _reflect(self, transpose: str, x: Floats) -> Floats:
-        workspace = 64 * x.shape[1] + 65 * 64
-        product: Floats
-        product, _, _ = lapack.dormqr("L", transpose, self._reflectors, self._factors, x, workspace)
-        return product
+        workspace = 64 * (x.shape[1] + 65)  # what LAPACK asks for to work in blocks of 64
+        return lapack.dormqr("L", transpose, self._reflectors, self._factors, x, workspace)[0]

@@ -65,8 +65,7 @@ class Downdated:
     def entangled(self) -> Mask:
         """Which coordinates take part in a linear dependence."""
         loadings = np.abs(self.null_space) * self._lengths.reshape(-1, 1)
-        involved: Mask = np.asarray((loadings > 1e-9 * loadings.max(axis=0)).any(axis=1))
-        return involved
+        return np.any(loadings > 1e-9 * loadings.max(axis=0), axis=1)
 
     def range_basis(self) -> Floats:
         """Orthonormal rows that span the range of a singular S, mixing only what they must."""

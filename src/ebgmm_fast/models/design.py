@@ -25,7 +25,7 @@ class Term:
 
     @property
     def size(self) -> int:
-        return self.levels * self.values.shape[1]
+        return self.levels * int(self.values.shape[1])
 
 
 @dataclass(frozen=True)
@@ -56,6 +56,7 @@ class Design:
         effects.sort(key=lambda effect: -effect.levels)
         self.main, *self.effects = effects or [constant]
         cell_codes, self.cell_labels = _cells(table)
+        self._cell_rows = np.bincount(cell_codes, weights).astype(np.float64)
 
         # An effect whose levels each lie in one cell spans that level's share of an instrument.
         nested = next((e for e in [*effects, constant] if _determines(e, cell_codes)), None)
@@ -105,7 +106,8 @@ class Design:
             np.add.at(inner, (place[:, :, None], place[:, None, :]), by_cell)
 
         by_level = np.hstack([_cross(weights, self.main, term) for term in terms])
-        return Products(inner, by_level, np.bincount(self.main.codes, weights, self.main.levels))
+        level_weights = np.bincount(self.main.codes, weights, self.main.levels).astype(np.float64)
+        return Products(inner, by_level, level_weights)
 
     def residual_line(self, coefficients: Floats, main_effects: Floats) -> tuple[Floats, Floats]:
         """For a combination of P and of the columns after the instruments: its mean in each
@@ -120,10 +122,19 @@ class Design:
         slopes[dense_from] = coefficients[start + dense_at]
         return means, slopes
 
+    def gross_squares(self) -> Floats:
+        """For each column of A, a rough bound on its sum of squares before any centring."""
+        table, spec = self.table, self.table.spec
+        sizes = np.array([table.magnitudes[name] for name in spec.numeric]) ** 2
+        count = len(spec.instruments)
+        on_z = np.outer(self._cell_rows, sizes[:count] if count else 1.0)
+        on_effects = np.zeros(sum(effect.levels for effect in self.effects))
+        return np.concatenate([on_z.ravel(), on_effects, table.nobs * sizes[count:]])
+
     def rows_behind_moments(self) -> Floats:
         """For each moment, the rows of its cell; for a 0/1 instrument, those that identify it."""
         cells, weights = self.instruments, self.table.sums.weights
-        in_cell = np.bincount(cells.codes, weights, cells.levels).astype(np.float64)
+        in_cell = self._cell_rows
         rows = np.repeat(in_cell[:, None], cells.values.shape[1], axis=1)
         for j, name in enumerate(self.table.spec.instruments):
             z = self.table.fixed.get(name)

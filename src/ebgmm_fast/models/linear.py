@@ -1,7 +1,6 @@
 """Linear IV: from a table of groups to the moments ĝ(θ) = δ - πθ at the 2SLS estimate."""
 
 from collections.abc import Callable, Hashable
-from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -18,11 +17,6 @@ _WEAK_F = 10.0
 _FEW_ROWS = 10
 # Shares of a sum of squares below which what is left is rounding error.
 _NO_FIRST_STAGE, _NO_RESIDUAL = 1e-14, 1e-12
-
-
-class _FirstStage(NamedTuple):
-    params: Floats
-    f_statistic: float
 
 
 def iv_moments(
@@ -85,7 +79,8 @@ def _require_variation(table: GroupTable, partial: Partialled) -> None:
     spec = table.spec
     if table.nobs <= partial.rank:
         raise InputError(
-            f"The effects and controls use up all {counted(table.nobs, 'row')}. Absorb fewer levels."
+            f"The effects and controls use up all {counted(table.nobs, 'row')}. "
+            "Absorb fewer levels, or use fewer controls."
         )
     for j, name in enumerate(spec.outcome + spec.treatment):
         if partial.yy[j, j] <= COLLINEAR * partial.yy_scale[j]:
@@ -108,7 +103,9 @@ def _require_variation(table: GroupTable, partial: Partialled) -> None:
         )
 
 
-def _two_stage(table: GroupTable, partial: Partialled, explained: Floats, rank: int) -> _FirstStage:
+def _two_stage(
+    table: GroupTable, partial: Partialled, explained: Floats, rank: int
+) -> tuple[Floats, float]:
     """2SLS, and the Cragg-Donald statistic, which for one treatment is the first-stage F."""
     spare_rows = table.nobs - partial.rank - rank
     if spare_rows <= 0:
@@ -126,7 +123,7 @@ def _two_stage(table: GroupTable, partial: Partialled, explained: Floats, rank: 
         )
     params = np.linalg.solve(fitted, explained[1:, 0] / lengths) / lengths
     odds = share / (1 - share) if 1 - share > COLLINEAR else np.inf
-    return _FirstStage(params, odds * spare_rows / rank)
+    return params, odds * spare_rows / rank
 
 
 def _moment_labels(design: Design) -> list[Hashable]:
@@ -170,8 +167,8 @@ def _notes(
         )
     if tied := [labels[j] for j in np.flatnonzero(partial.zz.entangled())]:
         text = (
-            f"The instruments for {listing(tied)} are linearly dependent, given the constant, "
-            f"controls and effects. No reference level is dropped: the {partial.varies.sum():,} "
+            f"The instruments for {listing(tied, most=4)} are linearly dependent, given the "
+            f"controls. No reference level is dropped: the {partial.varies.sum():,} "
             f"moments enter as {rank:,} orthonormal combinations."
         )
         notes.append(Note(text))

@@ -14,6 +14,8 @@ from .design import Design, Products
 # A column is redundant when less than this share of its sum of squares is left. Rounding leaves
 # about 1e-15; a year's square, given the year, keeps about 1e-7.
 COLLINEAR = 1e-11
+# It is redundant too if all that is left is the last digits of the values themselves.
+_LAST_DIGITS = 1e-29
 
 
 class Partialled:
@@ -26,7 +28,7 @@ class Partialled:
     zy, yy : arrays
         Z̃′Ỹ and Ỹ′Ỹ.
     yy_scale : array
-        The sums of squares of Y after the main effect alone.
+        What to judge Ỹ′Ỹ against: the sums of squares of Y after the main effect alone.
     varies : boolean array
         Which instrument columns have variation left.
     rank : int
@@ -46,7 +48,9 @@ class Partialled:
         if design.main_is_nested:
             on_main[:, z] = 0.0  # exactly, which keeps the main effect out of the low-rank part
         self._level_means = on_main / root
-        scale = products.inner.diagonal()
+        scale = np.maximum(
+            products.inner.diagonal(), design.gross_squares() * _LAST_DIGITS / COLLINEAR
+        )
         gram = products.inner[:, m:] - on_main.T @ on_main[:, m:]
 
         # Effects before controls, so that of a redundant pair it is the control that is named.
@@ -67,7 +71,8 @@ class Partialled:
         self.yy, self.yy_scale = symmetrised(left_in_y[y]), scale[y]
 
         low_rank = on_b[z] if design.main_is_nested else np.hstack([on_main[:, z].T, on_b[z]])
-        self.varies: Mask = scale[z] - (low_rank**2).sum(axis=1) > COLLINEAR * scale[z]
+        left_in_z = products.inner.diagonal()[z] - (low_rank**2).sum(axis=1)
+        self.varies: Mask = left_in_z > COLLINEAR * scale[z]
         self.zy = left_in_y[z] * self.varies[:, None]
         place = np.arange(m).reshape(-1, width)
         varies = self.varies[place]

@@ -19,7 +19,7 @@ def fit_summary(fit: Mapping[str, Any]) -> str:
     for k, name in enumerate(fit["param_names"]):
         lines += ["-" * _WIDTH, *_estimates(fit, k, name)]
     lines += ["-" * _WIDTH, *_pairs(_diagnostics(fit)), "=" * _WIDTH]
-    lines += ["GMM's standard error assumes valid moments. BC and EB allow exchangeable errors."]
+    lines += ["GMM assumes the moments hold; BC and EB assume their errors are exchangeable."]
     for note in fit["notes"]:
         lines += textwrap.wrap(note, _WIDTH, initial_indent="* ", subsequent_indent="  ")
     return "\n".join(lines)
@@ -85,7 +85,9 @@ def _diagnostics(fit: Mapping[str, Any]) -> dict[str, str]:
         "Identification of μ, κ": _number(fit["kappa"]),
         "J test (GMM)": _test(fit["j_test"]),
         "Hausman test (BC = EB)": _test(fit["hausman"]),
-        "Lindeberg leverage": f"BC {_number(fit['leverage_bc'])}   EB {_number(fit['leverage_eb'])}",
+        "Lindeberg leverage": "   ".join(
+            f"{name} {_number(fit['leverage_' + name.lower()])}" for name in ("BC", "EB")
+        ),
     }
     if "first_stage_f" in fit:
         title = "First-stage F" if len(fit["param_names"]) == 1 else "Cragg-Donald F"

@@ -1,0 +1,99 @@
+"""The same work in other packages. Each function prepares its input and returns the timed call."""
+
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import duckdb
+import numpy as np
+import pandas as pd
+import polars as pl
+import pyarrow as pa
+import pyfixest
+from linearmodels.iv import IV2SLS
+
+import ebgmm_fast as ebgmm
+
+Call = Callable[[], Any]
+
+
+def two_stage(frame: pd.DataFrame, controls: list[str], absorb: list[str]) -> dict[str, Call]:
+    """2SLS and its robust standard error. Dummy columns are built outside the timed call."""
+    z = pd.get_dummies(frame["sob"], prefix="z", dtype=float).mul(frame["late"], axis=0)
+    numbers = frame[["lwage", "education", *controls]].astype(float)
+    wide = pd.concat([numbers, frame[absorb], z], axis=1)
+    formula = (
+        f"lwage ~ {' + '.join(controls) or 1} | {' + '.join(absorb)} | education ~ {' + '.join(z)}"
+    )
+    dummies = pd.get_dummies(frame[absorb], drop_first=True, dtype=float)
+    exog = pd.concat([numbers[controls], dummies], axis=1).assign(const=1.0)
+
+    def with_pyfixest() -> list[float]:
+        exact = pyfixest.ssc(k_adj=False, G_adj=False)
+        fit = pyfixest.feols(
+            formula, wide, vcov="hetero", ssc=exact, copy_data=False, store_data=False, lean=True
+        )
+        return [fit.coef()["education"], fit.se()["education"]]
+
+    def with_linearmodels() -> list[float]:
+        fit = IV2SLS(numbers["lwage"], exog, numbers["education"], z).fit(cov_type="robust")
+        return [fit.params["education"], fit.std_errors["education"]]
+
+    return {"pyfixest": with_pyfixest, "linearmodels": with_linearmodels}
+
+
+def cell_sums(data: dict[str, np.ndarray], threads: int) -> dict[str, Call]:
+    """Count, Σy, Σt, Σy², Σyt and Σt² per cell, sorted by cell, from each engine's own storage."""
+    database = duckdb.connect(config={"threads": threads})
+    database.from_arrow(pa.table(data)).create("rows")
+    query = """select count(*), sum(y), sum(t), sum(y * y), sum(y * t), sum(t * t)
+               from rows group by state, z order by state, z"""
+
+    y, t = pl.col("y"), pl.col("t")
+    terms = {"sy": y, "st": t, "yy": y * y, "yt": y * t, "tt": t * t}
+    plan = (
+        pl.LazyFrame(data)
+        .group_by("state", "z")
+        .agg(pl.len(), **{name: term.sum() for name, term in terms.items()})
+        .sort("state", "z")
+        .drop("state", "z")
+    )
+
+    cells, step = 2 * (int(data["state"].max()) + 1), 1 << 16  # chunks that stay in cache
+
+    def count_chunk(start: int) -> np.ndarray:
+        state, z, y, t = (data[name][start : start + step] for name in ("state", "z", "y", "t"))
+        key = state * np.intp(2) + z
+        return np.array([np.bincount(key, w, cells) for w in (None, y, t, y * y, y * t, t * t)])
+
+    def with_bincount() -> np.ndarray:
+        with ThreadPoolExecutor(threads) as pool:
+            return np.sum(list(pool.map(count_chunk, range(0, len(data["y"]), step))), axis=0).T
+
+    return {
+        "DuckDB": lambda: database.sql(query).fetchall(),
+        "Polars (streaming)": lambda: plan.collect(engine="streaming").to_numpy(),
+        "Polars (in memory)": lambda: plan.collect(engine="in-memory").to_numpy(),
+        "np.bincount (threaded)": with_bincount,
+    }
+
+
+def pseudoinverse_path(moments: ebgmm.Moments, s_values: np.ndarray) -> Call:
+    """EB and its standard error by a dense pseudoinverse, with all that is free of s hoisted."""
+    g, n = moments.jacobian, moments.nobs
+    m, r = len(g), np.sqrt(n) * moments.values
+    sensitivity = -np.linalg.solve(g.T @ moments.weight @ g, g.T @ moments.weight)
+    mask = np.eye(m) + g @ sensitivity
+    masked_ones = mask.sum(axis=1)
+    centre = np.eye(m) - np.outer(np.ones(m), mask.T @ masked_ones) / (masked_ones @ masked_ones)
+    maps = np.vstack([sensitivity @ centre, mask @ centre])
+    noise, spread = maps @ moments.cov @ maps.T, maps @ maps.T
+    bc = moments.params[0] + maps[0] @ r / np.sqrt(n)
+
+    def solve(s: float) -> list[float]:
+        joint = noise + s * spread
+        slopes = np.linalg.pinv(joint[1:, 1:], rtol=1e-10, hermitian=True) @ joint[1:, 0]
+        variance = joint[0, 0] - slopes @ joint[1:, 0]
+        return [bc - slopes @ (maps[1:] @ r) / np.sqrt(n), np.sqrt(variance / n)]
+
+    return lambda: [solve(s) for s in s_values]

@@ -1,0 +1,89 @@
+"""Seeded inputs, and comparisons of whole fits."""
+
+import numpy as np
+
+import ebgmm_fast as ebgmm
+import reference
+
+BASE = {"outcome": "y", "treatment": "t0", "instruments": "z", "cells": "cell", "absorb": "cell"}
+JUDGES = {"outcome": "y", "treatment": "t0", "cells": "cell"}
+
+
+def sample(seed=0, n=3000, cells=9, dispersion=0.5):
+    """Heteroscedastic rows with columns for every kind of design."""
+    rng = np.random.default_rng(seed)
+    shares = rng.uniform(1, 3, cells)
+    cell = rng.choice(cells, n, p=shares / shares.sum())
+    data = {
+        "cell": cell,
+        "half": rng.integers(2, size=n),
+        "region": cell // 3,
+        "town": 2 * cell + rng.integers(2, size=n),
+        "year": rng.integers(1990, 1995, n),
+        "firm": rng.integers(60, size=n),
+        "z": rng.random(n) < 0.6,
+        "dose": rng.integers(4, size=n) / 2,
+        "d": rng.integers(3, size=n),
+        **{f"w{k}": rng.normal(1, 1, n) for k in range(6)},
+        **{f"x{k}": rng.normal(k, 1, n) for k in range(3)},
+    }
+    confounder = rng.normal(size=n)
+    y = confounder * (1 + data["z"] + cell / cells) + data["x0"] + data["d"] + np.sin(data["firm"])
+    y += (0.1 + dispersion * rng.normal(size=cells))[cell] * (1 + data["z"] + data["w0"])
+    for k in range(3):
+        t = confounder + rng.normal(size=n) + rng.normal(size=cells)[cell] + 0.3 * data["x1"]
+        for name in ("z", "dose", "w0"):
+            t += rng.normal(1, 1, cells)[cell] * data[name]
+        t += sum(rng.normal() * data[f"w{j}"] for j in range(1, 6)) / 2
+        data[f"t{k}"] = t
+        y += t / (k + 1)
+    return data | {"y": y}
+
+
+def random_moments(seed=0, m=12, p=2, dispersion=3.0, **replaced):
+    """The arguments of `Moments` for a linear model at its optimum, with dense W and V."""
+    rng = np.random.default_rng(seed)
+
+    def definite():
+        root = rng.normal(size=(m, 2 * m)) * rng.lognormal(0, 0.5, (m, 1))
+        return root @ root.T / m
+
+    parts = {"jacobian": rng.normal(1, 1, (m, p)), "weight": definite(), "cov": definite()}
+    parts |= replaced
+    G, W, n = parts["jacobian"], parts["weight"], 10_000
+    g = (2 + dispersion * rng.normal(size=m)) / np.sqrt(n)
+    theta = -np.linalg.solve(G.T @ W @ G, G.T @ W @ g)
+    return parts | {"params": theta, "values": g + G @ theta, "nobs": n}
+
+
+def repair(parts):
+    return ebgmm.repair(ebgmm.Moments(**parts))
+
+
+def numbers(fit):
+    """A fit's results, under the reference's names."""
+    scalars = ("mu", "sigma2", "sigma2_raw", "kappa", "leverage_bc", "leverage_eb")
+    return {
+        **{name: getattr(fit, name).params for name in ("gmm", "bc", "eb")},
+        **{f"cov_{name}": getattr(fit, name).cov for name in ("gmm", "bc", "eb")},
+        **{name: getattr(fit, name) for name in scalars},
+        "J": fit.j_test.statistic,
+        "hausman": fit.hausman.statistic,
+    }
+
+
+def assert_same(fit, expected, rtol=1e-8):
+    expected = numbers(expected) if isinstance(expected, ebgmm.Fit) else expected
+    for name, value in numbers(fit).items():
+        floor = rtol * 1e-3 * np.abs(expected[name]).max()
+        np.testing.assert_allclose(value, expected[name], rtol, floor, False, err_msg=name)
+
+
+def assert_matches_reference(data, roles, rtol=1e-7):
+    fit = ebgmm.iv(data, **roles)
+    assert_same(fit, reference.repair(**reference.iv_moments(data, **roles)), rtol)
+    return fit
+
+
+def notes(fit):
+    return " ".join(fit.notes)

@@ -1,0 +1,100 @@
+"""The one-pass statistics, and the kernels and matrices beneath them."""
+
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import linalg
+
+import ebgmm_fast as ebgmm
+from ebgmm_fast.data.grouping import number_groups
+from ebgmm_fast.kernels import keys, products, sums
+from ebgmm_fast.linalg.woodbury import Downdated
+from support import BASE, sample
+
+
+@pytest.mark.usefixtures("short_chunks")
+def test_statistics_equal_those_of_each_group_alone():
+    data = sample()
+    data["y"] += 1e7 * data["cell"]
+    roles = BASE | {"treatment": ["t0", "t1"], "controls": "dose"}
+    stats = ebgmm.cell_stats(data, **roles)
+    values = np.column_stack([data["y"], data["t0"], data["t1"]])
+    assert stats.counts.sum() == stats.nobs == 3000
+    for g, count in enumerate(stats.counts):
+        rows = values[np.all([data[k] == v[g] for k, v in stats.groups.items()], axis=0)]
+        assert count == len(rows)
+        np.testing.assert_allclose(stats.means[g], rows.mean(axis=0), rtol=1e-12, atol=1e-7)
+        np.testing.assert_allclose(stats.comoments[g], count * np.cov(rows.T, ddof=0), atol=1e-5)
+    assert stats.fit().to_dict() == ebgmm.iv(data, **roles).to_dict()
+
+
+def test_a_continuous_design_says_that_it_needs_two_passes():
+    with pytest.raises(ebgmm.InputError, match=r"cannot be reduced in one pass.*'x0'"):
+        ebgmm.cell_stats(sample(), **BASE, controls=["d", "x0"])
+
+
+@pytest.mark.parametrize("controls", [None, "x"])
+def test_no_column_is_copied_whole(controls, monkeypatch):
+    n, rng = 2_000_000, np.random.default_rng(0)
+    monkeypatch.setattr("ebgmm_fast.data.passes.CHUNK_VALUES", 1 << 15)
+    frame = pd.DataFrame({name: rng.random(n, np.float32) for name in ("y", "t0", "x")})
+    frame["z"] = frame["t0"] > 0.5
+    frame["cell"] = pd.Categorical.from_codes(rng.integers(5, size=n), list("abcde"))
+    ebgmm.iv(frame, **BASE, controls=controls)  # compiles
+    tracemalloc.start()
+    ebgmm.iv(frame, **BASE, controls=controls, threads=2)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < n  # under a byte a row
+
+
+@pytest.mark.parametrize(
+    "ranges", [[3], [200, 5], [1000, 1000], [2**40], [10**5] * 5, [2**62, 2, 2**62]]
+)
+@pytest.mark.parametrize("offset", [0, -(2**31) - 2, 2**61])
+def test_groups_are_numbered_in_order_of_appearance(ranges, offset):
+    rng = np.random.default_rng(0)
+    picks = rng.integers(6000, size=20_000)
+    columns = [(offset + rng.integers(size, size=6000))[picks] for size in ranges]
+    seen = {}
+    expected = [seen.setdefault(row, len(seen)) for row in zip(*columns, strict=True)]
+    groups, first_rows = number_groups(columns, len(picks))
+    np.testing.assert_array_equal(groups, expected)
+    np.testing.assert_array_equal(first_rows, np.unique(expected, return_index=True)[1])
+
+
+@pytest.mark.parametrize("bad", [-1, 2])
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda c, v: keys.number_small_keys(c, 2),
+        lambda c, v: keys.first_rows(c, 2),
+        lambda c, v: sums.summarise_groups(c, np.arange(2), v, None, v[0]),
+        lambda c, v: sums.merge_records(np.zeros((2, 3)), c, np.ones((2, 3)), 1),
+        lambda c, v: sums.squared_residuals(c, v, v[0], v[0], v[0]),
+        lambda c, v: products.add_cross_products(np.zeros((4, 4)), v[0], c, v, c, v),
+        lambda c, v: products.subtract_level_means(v, v[0], c, 2),
+    ],
+)
+def test_kernels_check_codes_against_their_bounds(call, bad):
+    with pytest.raises(IndexError, match="out of bounds"):
+        call(np.array([0, bad], np.int32), np.ones((2, 2)))
+
+
+def test_sherman_morrison_for_a_constant():
+    q = np.array([0.1, 0.2, 0.15, 0.3])
+    inverse = Downdated(q[:, None, None], q[:, None], 1e-11).solve(np.eye(4))
+    np.testing.assert_allclose(inverse, np.diag(1 / q) + 1 / (1 - q.sum()))
+
+
+@pytest.mark.parametrize("k", [0, 3, 20])
+def test_woodbury_for_blocks_and_controls(k):
+    rng = np.random.default_rng(k)
+    roots, factor = rng.normal(size=(4, 2, 200)), rng.normal(size=(8, k))
+    blocks = roots @ roots.mT
+    dense = linalg.block_diag(*blocks) - factor @ factor.T
+    matrix = Downdated(blocks, factor, 1e-11)
+    np.testing.assert_allclose(matrix.dense(), dense)
+    np.testing.assert_allclose(matrix.solve(dense), np.eye(8), atol=1e-12)

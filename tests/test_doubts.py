@@ -1,0 +1,69 @@
+"""Warnings fire outside the theory, and only there."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import ebgmm_fast as ebgmm
+from support import BASE, random_moments, repair, sample
+
+
+def doubts(call):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        fit = call()
+    for warning in caught:
+        assert warning.category is ebgmm.InferenceWarning
+        assert "ebgmm_fast" not in warning.filename.split("tests")[-1]  # it points at the caller
+        assert str(warning.message) in fit.notes
+    return " ".join(str(warning.message) for warning in caught)
+
+
+def test_a_sound_fit_raises_none():
+    assert doubts(lambda: ebgmm.iv(sample(n=20_000, cells=30), **BASE)) == ""
+    assert doubts(lambda: repair(random_moments(m=40))) == ""  # the paper's m and n
+
+
+def test_many_moments():
+    assert "m²/n = 1.00" in doubts(lambda: repair(random_moments(m=100)))
+
+
+def test_a_weak_first_stage():
+    data = sample() | {"z": np.arange(3000) % 2}
+    assert "first stage is weak" in doubts(lambda: ebgmm.iv(data, **BASE))
+
+
+def test_a_weak_second_treatment():
+    data, roles = sample(), BASE | {"treatment": ["t0", "x2"]}
+    assert "first stage is weak" in doubts(lambda: ebgmm.iv(data, **roles))
+
+
+def test_a_small_cell():
+    data = sample()
+    data["cell"][:6] = 77
+    assert "(under 10) lie behind 1 moment: 77" in doubts(lambda: ebgmm.iv(data, **BASE))
+
+
+def test_a_large_cell_with_few_rows_on_one_side_of_its_instrument():
+    data = sample()
+    data["z"][np.flatnonzero(~data["z"] & (data["cell"] == 3))[2:]] = True
+    assert "behind 1 moment: 3" in doubts(lambda: ebgmm.iv(data, **BASE))
+
+
+def test_weakly_identified_mu():
+    jacobian = 1 + 1e-3 * np.sin(np.arange(12))[:, None]
+    assert "weakly identified" in doubts(lambda: repair(random_moments(p=1, jacobian=jacobian)))
+
+
+def test_a_dominant_moment():
+    jacobian = np.append(50, np.sin(np.arange(11)))[:, None]
+    parts = random_moments(p=1, jacobian=jacobian, weight=np.eye(12), cov=np.eye(12))
+    assert "dominates BC and EB by its Lindeberg leverage (0)" in doubts(lambda: repair(parts))
+
+
+@pytest.mark.parametrize(("steps", "warns"), [(0.002, False), (0.5, True)])
+def test_the_first_order_condition(steps, warns):
+    parts = random_moments(p=1)
+    parts["values"] += parts["jacobian"] @ (steps * repair(parts).gmm.std_errors)
+    assert ("by 0.5 standard errors" in doubts(lambda: repair(parts))) == warns

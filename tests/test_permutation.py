@@ -1,0 +1,119 @@
+"""Exact permutation moments against enumeration, and the sampler against both."""
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import ebgmm_fast as ebgmm
+import reference
+from ebgmm_fast import permutation
+from support import BASE, JUDGES, random_moments, repair, sample
+
+
+def quadratic_forms(A, rows):
+    return np.einsum("ij,jk,ik->i", rows, A, rows)
+
+
+def assert_moments_of(moments, values):
+    assert moments.mean == pytest.approx(values.mean(), rel=1e-9, abs=1e-11)
+    assert moments.variance == pytest.approx(values.var(), rel=1e-9, abs=1e-18)
+
+
+@pytest.mark.parametrize("m", range(2, 9))
+def test_exact_moments_equal_full_enumeration(m):
+    rng = np.random.default_rng(m)
+    A, a, b = rng.normal(1, 1, (m, m)), rng.normal(1, 1, m), rng.lognormal(size=m)
+    rows = reference.all_permutations(b)
+    assert_moments_of(permutation.linear_moments(a, b), rows @ a)
+    for matrix in (A, A + A.T, np.diag(a), np.eye(m)):
+        assert_moments_of(permutation.quadratic_moments(matrix, b), quadratic_forms(matrix, rows))
+
+
+def test_a_large_identity_part_or_mean_does_not_cancel():
+    rng = np.random.default_rng(0)
+    A, b = rng.integers(9, size=(30, 30)), rng.integers(99, size=30)
+    far = permutation.quadratic_moments(A + 1e8 * np.eye(30), b + 1e12)
+    assert far.variance == pytest.approx(permutation.quadratic_moments(A, b).variance, rel=1e-6)
+
+
+def test_the_sampler_draws_every_permutation_equally_often():
+    drawn = permutation.sample_linear(np.eye(4), np.arange(4), draws=48_000)
+    _, counts = np.unique(drawn, axis=0, return_counts=True)
+    assert len(counts) == 24
+    assert stats.chisquare(counts).pvalue > 0.01
+
+
+@pytest.mark.parametrize("rank", [2, 15])
+def test_sampled_forms_are_the_forms_of_the_drawn_permutations(rank):
+    rng = np.random.default_rng(0)
+    b, a = rng.normal(size=15), rng.normal(size=15)
+    A = 3 * np.eye(15) + rng.normal(size=(15, rank)) @ rng.normal(size=(rank, 15))
+    rows = permutation.sample_linear(np.eye(15), b, draws=2500, seed=4)
+    drawn = permutation.sample_quadratic(A, b, draws=2500, seed=4)
+    np.testing.assert_allclose(drawn, quadratic_forms(A, rows), atol=1e-10)
+    np.testing.assert_allclose(permutation.sample_linear(a, b, draws=2500, seed=4), rows @ a)
+
+
+def test_a_seed_fixes_the_result_at_any_thread_count():
+    fit = repair(random_moments())
+    first, second = (fit.permutation_check(seed=7, threads=k) for k in (1, 3))
+    assert (first.bc, first.quadratic.simulated) == (second.bc, second.quadratic.simulated)
+    assert first.bc != fit.permutation_check(seed=8).bc
+
+
+@pytest.mark.parametrize("roles", [BASE, JUDGES], ids=["levels", "judges"])
+def test_the_check_agrees_with_enumeration(roles):
+    data, draws = sample(cells=7), 40_000
+    b = np.array([0, 1, 1.5, 2, 3, 4, 20])
+    check = ebgmm.iv(data, **roles).permutation_check(b, draws=draws, level=0.9)
+    matrices = reference.repair(**reference.iv_moments(data, **roles))["matrices"]
+    rows = reference.all_permutations(b)
+    assert check.noether_ratio == pytest.approx((rows[0] ** 2).max() / (rows[0] ** 2).sum())
+
+    forms = [(check.quadratic, quadratic_forms(matrices["M"].T @ matrices["M"], rows))]
+    for name in ("bc", "eb"):
+        form, weights = getattr(check, name)["t0"], matrices[name][0]
+        values = rows @ weights
+        forms.append((form, values))
+        misses = np.mean(np.abs(values) > stats.norm.ppf(0.95) * values.std())
+        assert form.miss_rate == pytest.approx(misses, abs=4 * np.sqrt(misses / draws))
+        assert form.noether_ratio == pytest.approx((weights**2).max() / (weights**2).sum())
+    for form, values in forms:
+        assert_moments_of(form.exact, values)
+        errors = np.array([values.std(), ((values - values.mean()) ** 2).std()]) / np.sqrt(draws)
+        assert form.simulated.mean == pytest.approx(values.mean(), abs=4 * errors[0])
+        assert form.simulated.variance == pytest.approx(values.var(), abs=4 * errors[1])
+
+
+def test_the_default_permutes_the_centred_moment_residuals():
+    parts = random_moments()
+    expected = reference.repair(**parts)
+    b = 100 * parts["values"] - expected["mu"] * expected["matrices"]["M"].sum(axis=1)
+    check = repair(parts).permutation_check()
+    exact = permutation.linear_moments(expected["matrices"]["eb"][1], b)
+    assert check.eb["theta1"].exact.variance == pytest.approx(exact.variance)
+    assert "not a test of exchangeability" in " ".join(str(check).split())
+
+
+def test_a_form_that_permuting_cannot_move_has_no_miss_rate():
+    fit = repair(random_moments(p=1, jacobian=-np.ones((12, 1)), weight=np.eye(12)))
+    form = fit.permutation_check().bc["theta0"]
+    assert form.exact.variance == 0
+    assert np.isnan(form.miss_rate)
+
+
+@pytest.mark.parametrize(
+    ("call", "message"),
+    [
+        (lambda fit: permutation.quadratic_moments(np.eye(3), [1, 2]), r"A must have shape \(2, 2"),
+        (lambda fit: permutation.linear_moments([1], [1]), "at least 2 values"),
+        (lambda fit: permutation.sample_linear([1, 2], [1, np.nan]), "b holds NaN"),
+        (lambda fit: fit.permutation_check([1, 2, 3]), "b must have 12 values"),
+        (lambda fit: fit.permutation_check(np.full(12, 0.1)), "b is constant"),
+        (lambda fit: fit.permutation_check(draws=1), "draws must be at least 2"),
+        (lambda fit: fit.permutation_check(level=95), "level must lie between 0 and 1"),
+    ],
+)
+def test_bad_input_is_refused(call, message):
+    with pytest.raises(ebgmm.InputError, match=message):
+        call(repair(random_moments()))

@@ -1,0 +1,86 @@
+"""Stored and published results on real data."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import ebgmm_fast as ebgmm
+import reference
+from support import assert_same, notes, numbers, repair
+
+SOB = {
+    "outcome": "lwage",
+    "treatment": "education",
+    "instruments": "late",
+    "cells": "sob",
+    "absorb": "sob",
+}
+AGE, COV = ["age", "age2"], ["black", "married", "smsa"]
+SPECIFICATIONS = {
+    "ak80/sob": SOB,
+    "ak80/sob+age": SOB | {"controls": AGE},
+    "ak80/sob+cov": SOB | {"controls": COV, "absorb": ["sob", "division"]},
+    "ak80/sob+cov+age": SOB | {"controls": COV + AGE, "absorb": ["sob", "division"]},
+    "ak80/married": SOB | {"outcome": "married"},
+    "stevenson": {
+        "outcome": "guilt",
+        "treatment": "jail3",
+        "cells": [f"judge_pre_{j}" for j in range(1, 9)],
+        "controls": ["black", "white"],
+        "absorb": "bailDate",
+    },
+}
+
+
+@pytest.fixture(scope="module")
+def ak80(data_folder):
+    frame = pd.read_parquet(data_folder / "ak80.parquet")
+    return frame.assign(late=frame["qob"] != "Q1", age2=frame["age"].astype(float) ** 2)
+
+
+def test_every_expected_result(data_folder, ak80):
+    expected = json.loads((data_folder / "expected.json").read_text())
+    frames = {"ak80": ak80, "stevenson": pd.read_parquet(data_folder / "stevenson.parquet")}
+    assert expected.keys() == SPECIFICATIONS.keys()
+    for key, roles in SPECIFICATIONS.items():
+        fit = ebgmm.iv(frames[key.split("/")[0]], **roles)
+        errors = {f"se_{name}": getattr(fit, name).std_errors for name in ("gmm", "bc", "eb")}
+        found = numbers(fit) | errors
+        for name, value in expected[key].items():
+            np.testing.assert_allclose(found[name], value, rtol=1e-6, err_msg=f"{key} {name}")
+        assert "m²/n" not in notes(fit)
+
+
+def test_published_2sls_for_ak80(ak80):
+    quarters = {name: ak80["qob"] == name for name in ("Q2", "Q3", "Q4")}
+    roles = SOB | {"instruments": list(quarters), "cells": "yob", "absorb": "yob"}
+    fit = ebgmm.iv(ak80.assign(**quarters), **roles)
+    assert fit.gmm.params[0] == pytest.approx(0.0891154613, rel=1e-7)
+    assert fit.gmm.std_errors[0] == pytest.approx(0.0162120317, rel=1e-7)
+
+
+def test_published_2sls_for_patent_examiners(data_folder):
+    frame = pd.read_parquet(data_folder / "fhl.parquet").iloc[:1000]
+    roles = {"outcome": "ln_total_patents_appl", "treatment": "dallowed"}
+    with pytest.warns(ebgmm.InferenceWarning, match="m²/n"):
+        fit = ebgmm.iv(frame, **roles, cells="examiner", absorb="ind_year")
+    assert fit.gmm.params[0] == pytest.approx(0.432675896, rel=1e-7)
+
+
+def test_a_billion_added_to_log_wages(ak80):
+    roles = SPECIFICATIONS["ak80/sob+cov+age"]
+    shifted = ak80["lwage"].astype(float) + 1e9
+    expected = ebgmm.iv(ak80.assign(lwage=shifted - 1e9), **roles)
+    assert_same(ebgmm.iv(ak80.assign(lwage=shifted), **roles), expected, rtol=1e-10)
+
+
+def test_a_fitted_nonlinear_model(data_folder):
+    blp = json.loads((data_folder / "blp_gmm.json").read_text())
+    names = {"values": "g_init", "jacobian": "G", "weight": "W", "cov": "Sig"}
+    parts = {ours: np.squeeze(blp[theirs]) for ours, theirs in names.items()}
+    parts |= {"params": np.zeros(17), "nobs": int(np.squeeze(blp["n"]))}
+    fit = repair(parts)
+    assert_same(fit, reference.repair(**parts), rtol=1e-6)
+    assert "first-order condition" not in notes(fit)
