@@ -59,7 +59,7 @@ def test_weakly_identified_mu():
 def test_a_dominant_moment():
     jacobian = np.append(50, np.sin(np.arange(11)))[:, None]
     parts = random_moments(p=1, jacobian=jacobian, weight=np.eye(12), cov=np.eye(12))
-    assert "dominates BC and EB by its Lindeberg leverage (0)" in doubts(lambda: repair(parts))
+    assert "Moment 0 dominates" in doubts(lambda: repair(parts))
 
 
 @pytest.mark.parametrize(("steps", "warns"), [(0.002, False), (0.5, True)])

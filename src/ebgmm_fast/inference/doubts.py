@@ -1,14 +1,14 @@
 """Signs that a fit lies outside the theory. Every threshold is free of the data's units."""
 
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import listing
+from ..linalg.dense import PivotedCholesky
 from .moments import Note
 from .results import Estimate
-from .system import UNIDENTIFIED_KAPPA, System
+from .system import NEGLIGIBLE, UNIDENTIFIED_KAPPA, System
 
 _MANY_MOMENTS = 0.5  # m²/n; the paper's simulations reach 0.18
 _WEAK_KAPPA = 0.01
@@ -54,22 +54,22 @@ def design_notes(system: System, gmm: Estimate) -> Iterator[Note]:
         )
 
 
-def dominance_notes(system: System, s: float, leverages: dict[str, Floats]) -> Iterator[Note]:
-    """A leverage times a variance is one moment's share of an estimate's variance.
+def dominance_notes(system: System, sensitivities: dict[str, Floats]) -> Iterator[Note]:
+    """The Lindeberg leverage carries units, so it is judged with LQL′ in place of LΣL′.
 
-    The variance used is σ̂² plus the noise of the best-measured moment, since a dispersion
-    smaller than that cannot be ruled out.
+    It is then one moment's share of the variance that the errors b give an estimate.
     """
-    basis, noise = system.moments.basis, system.cov.diagonal()
-    if basis is not None:
-        noise = (basis * (system.cov @ basis)).sum(axis=0)
-    shares = {name: leverage * (s + noise.min()) for name, leverage in leverages.items()}
-    dominated = [name for name, share in shares.items() if share.max() > _DOMINANT_SHARE]
-    if dominated:
-        culprits = dict.fromkeys(system.moments.labels[shares[name].argmax()] for name in dominated)
+    found: dict[Hashable, list[str]] = {}
+    for name, sensitivity in sensitivities.items():
+        spread = system.dispersion_variance(sensitivity)
+        factor = PivotedCholesky(spread, (sensitivity**2).sum(axis=1), NEGLIGIBLE)
+        shares = (factor.whiten(system.contrasts(sensitivity)) ** 2).sum(axis=0)
+        if shares.max() > _DOMINANT_SHARE:
+            label = system.moments.labels[shares.argmax()]
+            found.setdefault(label, []).append(f"{shares.max():.0%} for {name}")
+    for label, described in found.items():
         yield Note(
-            f"One moment dominates {' and '.join(dominated)} by its Lindeberg leverage "
-            f"({listing(list(culprits))}), so normal intervals may mislead. See "
-            "permutation_check().",
+            f"Moment {label!r} dominates: its share of the Lindeberg leverage is "
+            f"{' and '.join(described)}. Normal intervals may mislead; see permutation_check().",
             is_doubt=True,
         )

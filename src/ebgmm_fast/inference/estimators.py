@@ -62,12 +62,10 @@ def hausman_test(spectrum: Spectrum, s: float, bc: Estimate, eb: Estimate) -> Ch
     return ChiSquareTest(float(seen @ seen), len(seen))
 
 
-def leverages(system: System, sensitivity: Floats, estimate: Estimate) -> Floats:
-    """L_j′(LΣL′)⁻¹L_j for each original moment j."""
-    if estimate.withheld:
-        return np.full(system.count, np.nan)
+def leverage(system: System, sensitivity: Floats, estimate: Estimate) -> float:
+    """The largest L_j′(LΣL′)⁻¹L_j over the original moments j."""
     whitened = _variance_factor(system, estimate).whiten(system.in_original_moments(sensitivity))
-    return (whitened**2).sum(axis=0)
+    return float((whitened**2).sum(axis=0).max())
 
 
 def _variance_factor(system: System, estimate: Estimate) -> PivotedCholesky:

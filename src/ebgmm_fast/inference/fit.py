@@ -104,10 +104,7 @@ class Fit:
         level : float
             The coverage of the normal interval whose misses are counted.
         """
-        sensitivities = _sensitivities(self._spectrum, self.sigma2)
-        for name, estimate in (("BC", self.bc), ("EB", self.eb)):
-            if estimate.withheld:
-                del sensitivities[name]
+        sensitivities = _sensitivities(self._spectrum, self.sigma2, self.bc, self.eb)
         system = self._spectrum.system
         return check_permutations(
             system, sensitivities, b, draws=draws, seed=seed, level=level, threads=threads
@@ -149,14 +146,14 @@ def fit_moments(moments: Moments) -> Fit:
     spectrum = Spectrum(system)
     bc, eb = estimators.bc_estimate(system, sigma2), estimators.eb_estimate(spectrum, sigma2)
     j_test, hausman = estimators.j_test(system), estimators.hausman_test(spectrum, sigma2, bc, eb)
-    sensitivities = _sensitivities(spectrum, sigma2)
-    leverages = {
-        name: estimators.leverages(system, sensitivities[name], estimate)
+    sensitivities = _sensitivities(spectrum, sigma2, bc, eb)
+    leverage_bc, leverage_eb = (
+        np.nan if estimate.withheld else estimators.leverage(system, sensitivities[name], estimate)
         for name, estimate in (("BC", bc), ("EB", eb))
-    }
+    )
 
     notes = [*moments.source.notes, *design_notes(system, gmm)]
-    notes += dominance_notes(system, sigma2, leverages)
+    notes += dominance_notes(system, sensitivities)
     reasons = {"BC": bc.withheld, "EB": eb.withheld, "The J test": j_test.withheld}
     notes += [Note(f"{k} is withheld: {why}.", is_doubt=True) for k, why in reasons.items() if why]
     if hausman.withheld:
@@ -176,16 +173,18 @@ def fit_moments(moments: Moments) -> Fit:
         kappa=system.kappa,
         j_test=j_test,
         hausman=hausman,
-        leverage_bc=float(leverages["BC"].max()),
-        leverage_eb=float(leverages["EB"].max()),
+        leverage_bc=leverage_bc,
+        leverage_eb=leverage_eb,
         notes=tuple(note.text for note in notes),
         moments=moments,
         _spectrum=spectrum,
     )
 
 
-def _sensitivities(spectrum: Spectrum, s: float) -> dict[str, Floats]:
-    return {"BC": spectrum.system.bc_sensitivity, "EB": spectrum.sensitivity(s)}
+def _sensitivities(spectrum: Spectrum, s: float, bc: Estimate, eb: Estimate) -> dict[str, Floats]:
+    """Λ_BC and Λ_EB, for those of the two that are not withheld."""
+    both = (("BC", bc, spectrum.system.bc_sensitivity), ("EB", eb, spectrum.sensitivity(s)))
+    return {name: rows for name, estimate, rows in both if not estimate.withheld}
 
 
 def _numbers(owner: object, *names: str) -> dict[str, Any]:

@@ -72,10 +72,14 @@ class System:
         """LVL′."""
         return symmetrised(sensitivity @ self.cov @ sensitivity.T)
 
+    def contrasts(self, sensitivity: Floats) -> Floats:
+        """The weights that L puts on the original moments' errors, less their mean."""
+        rows = self.in_original_moments(sensitivity)
+        return rows - rows.mean(axis=1, keepdims=True)
+
     def dispersion_variance(self, sensitivity: Floats) -> Floats:
         """LQL′."""
-        rows = self.in_original_moments(sensitivity)
-        rows = rows - rows.mean(axis=1, keepdims=True)
+        rows = self.contrasts(sensitivity)
         return rows @ rows.T
 
     def variance(self, sensitivity: Floats, s: float) -> Floats:
