@@ -30,9 +30,25 @@ def test_statistics_equal_those_of_each_group_alone():
     assert stats.fit().to_dict() == ebgmm.iv(data, **roles).to_dict()
 
 
+def test_recurring_values_do_not_pile_up_rounding_error():
+    n = 400_000
+    ones, column = np.ones(n), np.tile([0.0, 0.1], n // 2)
+    stats = ebgmm.cell_stats({"y": column, "t0": column, "z": ones, "cell": ones}, **BASE)
+    assert stats.comoments[0, 0, 0] == pytest.approx(n * 0.05**2, rel=5e-14)
+    codes, values = np.zeros(n, np.int32), column.reshape(n, 1).copy()
+    square = products.cross_products((1, 1), ones, codes, values, codes, values)
+    assert square.item() == pytest.approx(n / 2 * 0.1**2, rel=5e-14)
+
+
 def test_a_continuous_design_says_that_it_needs_two_passes():
     with pytest.raises(ebgmm.InputError, match=r"cannot be reduced in one pass.*'x0'"):
         ebgmm.cell_stats(sample(), **BASE, controls=["d", "x0"])
+
+
+def test_sorting_does_not_make_a_column_discrete():
+    data = sample(n=60_000) | {"income": np.arange(60_000) // 20}
+    with pytest.raises(ebgmm.InputError, match="over 1,024 distinct values in 'income'"):
+        ebgmm.cell_stats(data, **BASE, controls="income")
 
 
 @pytest.mark.parametrize("controls", [None, "x"])
@@ -74,7 +90,7 @@ def test_groups_are_numbered_in_order_of_appearance(ranges, offset):
         lambda c, v: sums.summarise_groups(c, np.arange(2), v, None, v[0]),
         lambda c, v: sums.merge_records(np.zeros((2, 3)), c, np.ones((2, 3)), 1),
         lambda c, v: sums.squared_residuals(c, v, v[0], v[0], v[0]),
-        lambda c, v: products.add_cross_products(np.zeros((4, 4)), v[0], c, v, c, v),
+        lambda c, v: products.cross_products((4, 4), v[0], c, v, c, v),
         lambda c, v: products.subtract_level_means(v, v[0], c, 2),
     ],
 )
@@ -85,7 +101,7 @@ def test_kernels_check_codes_against_their_bounds(call, bad):
 
 def test_sherman_morrison_for_a_constant():
     q = np.array([0.1, 0.2, 0.15, 0.3])
-    inverse = Downdated(q[:, None, None], q[:, None], 1e-11).solve(np.eye(4))
+    inverse = Downdated(q[:, None, None], q[:, None], 1e-11, np.zeros((4, 0))).solve(np.eye(4))
     np.testing.assert_allclose(inverse, np.diag(1 / q) + 1 / (1 - q.sum()))
 
 
@@ -95,6 +111,6 @@ def test_woodbury_for_blocks_and_controls(k):
     roots, factor = rng.normal(size=(4, 2, 200)), rng.normal(size=(8, k))
     blocks = roots @ roots.mT
     dense = linalg.block_diag(*blocks) - factor @ factor.T
-    matrix = Downdated(blocks, factor, 1e-11)
+    matrix = Downdated(blocks, factor, 1e-11, np.zeros((8, 0)))
     np.testing.assert_allclose(matrix.dense(), dense)
     np.testing.assert_allclose(matrix.solve(dense), np.eye(8), atol=1e-12)

@@ -45,10 +45,13 @@ def test_a_small_cell():
     assert "(under 10) lie behind 1 moment: 77" in doubts(lambda: ebgmm.iv(data, **BASE))
 
 
-def test_a_large_cell_with_few_rows_on_one_side_of_its_instrument():
+@pytest.mark.parametrize(("low", "high"), [(0, 1), (0, 100), (1, 2), (1, -1)])
+def test_a_large_cell_with_few_rows_on_one_side_of_its_instrument(low, high, monkeypatch):
+    monkeypatch.setattr("ebgmm_fast.data.passes.MOST_GROUPS", 100)  # too few to group by firm
     data = sample()
     data["z"][np.flatnonzero(~data["z"] & (data["cell"] == 3))[2:]] = True
-    assert "behind 1 moment: 3" in doubts(lambda: ebgmm.iv(data, **BASE))
+    data["z"] = np.where(data["z"], high, low)
+    assert "behind 1 moment: 3" in doubts(lambda: ebgmm.iv(data, **BASE, controls="firm"))
 
 
 def test_weakly_identified_mu():

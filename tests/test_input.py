@@ -181,8 +181,12 @@ def test_an_outcome_that_is_not_numeric_is_refused(column):
         fit_with(y=column)
 
 
-@pytest.mark.parametrize("build", [list, pl.Series, pa.array])
-def test_lists_as_labels_are_refused(build):
+def periods(values):
+    return pa.array(pd.period_range("2000", periods=len(values), freq="D"))
+
+
+@pytest.mark.parametrize("build", [list, pl.Series, pa.array, periods])
+def test_composite_values_as_labels_are_refused(build):
     with pytest.raises(ebgmm.InputTypeError, match="'cell' cannot serve as labels"):
         fit_with(cell=build([[1]] * 3000))
 

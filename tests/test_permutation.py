@@ -110,6 +110,7 @@ def test_a_form_that_permuting_cannot_move_has_no_miss_rate():
         (lambda fit: permutation.sample_linear([1, 2], [1, np.nan]), "b holds NaN"),
         (lambda fit: fit.permutation_check([1, 2, 3]), "b must have 12 values"),
         (lambda fit: fit.permutation_check(np.full(12, 0.1)), "b is constant"),
+        (lambda fit: repair(random_moments(dispersion=0)).permutation_check(), "b is constant"),
         (lambda fit: fit.permutation_check(draws=1), "draws must be at least 2"),
         (lambda fit: fit.permutation_check(level=95), "level must lie between 0 and 1"),
     ],

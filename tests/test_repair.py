@@ -114,6 +114,16 @@ def test_hausman_is_undefined_when_eb_equals_bc():
     assert "Hausman test is undefined" in notes(fit)
 
 
+def test_a_rounded_weight_adds_no_degrees_of_freedom_to_hausman():
+    cov = random_moments(m=20)["cov"]
+    fit = repair(random_moments(m=20, p=3, dispersion=0, cov=cov, weight=linalg.inv(cov).round(6)))
+    assert (fit.sigma2, fit.hausman.df) == (0, 1)
+
+
+def test_any_parameter_names_print():
+    assert "(1, 2)" in str(repair(random_moments() | {"param_names": [0, (1, 2)]}))
+
+
 class TestSingularCovariance:
     root = 5 * np.random.default_rng(0).normal(size=(12, 4))
 
@@ -177,6 +187,7 @@ def changed(matrix, index, value):
         ("nobs", lambda n: 0, "nobs must be at least 1"),
         ("labels", lambda _: "abc", "labels has 3 entries"),
         ("param_names", lambda _: ["a"], "param_names has 1 entries"),
+        ("param_names", lambda _: ["a", "a"], "repeats a name"),
         ("basis", lambda _: 2 * np.eye(12), "must be orthonormal"),
     ],
 )

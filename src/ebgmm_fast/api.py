@@ -8,7 +8,6 @@ from .arrays import Array, Floats, Ints, read_only
 from .data.passes import Rows
 from .data.spec import Names, Spec
 from .data.table import GroupTable
-from .errors import InputError, listing
 from .inference.fit import Fit, fit_moments
 from .inference.moments import Moments
 from .models.linear import iv_moments
@@ -132,9 +131,4 @@ def cell_stats(
     Instruments and controls must be discrete, since V otherwise needs the rows a second time.
     """
     rows = Rows(data, Spec.parse(outcome, treatment, instruments, cells, controls, absorb), threads)
-    if rows.continuous:
-        raise InputError(
-            f"The design cannot be reduced in one pass, because of the continuous values in "
-            f"{listing(rows.continuous)}. Use iv, which takes a second pass."
-        )
-    return CellStats(rows.first_pass(may_regroup=False))
+    return CellStats(rows.only_pass())

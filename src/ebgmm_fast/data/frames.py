@@ -156,7 +156,7 @@ def _arrow_column(name: str, array: Any, numeric: bool) -> Column:
         return plain_column(name, len(array), read)
     if numeric:
         raise not_numeric(name, kind)
-    if types.is_nested(kind):
+    if types.is_nested(kind) or isinstance(kind, pa.BaseExtensionType):
         raise unusable_labels(name, f"its type is {kind}")
 
     def code(rows: slice) -> Coded:

@@ -23,6 +23,7 @@ from .table import Factor, GroupTable, Sums
 _SHORTEST_CHUNK, _ENOUGH_CHUNKS = 1 << 16, 16
 CHUNK_VALUES = 1 << 21  # rows times columns, which bounds the memory of each thread
 _SAMPLE_SLICES, _SAMPLE_SLICE_ROWS = 8, 512
+_SAMPLE_ROWS = _SAMPLE_SLICES * _SAMPLE_SLICE_ROWS
 # Discrete columns that split the rows more finely than this are cheaper to treat as continuous.
 MOST_GROUPS = 1 << 18
 
@@ -35,21 +36,30 @@ class Rows:
         self._threads = thread_count(threads)
         self._numeric, self._labels = open_columns(data, spec.numeric, spec.labels)
         self._samples = {column.name: _sample(column) for column in self._numeric}
+        self._most_values = max(16, min(self._numeric[0].size, _SAMPLE_ROWS) // 4)
         regressors = spec.instruments + spec.controls
-        self.continuous = [name for name in regressors if not _repeats(self._samples[name])]
-        self._group_by([name for name in regressors if name not in self.continuous])
+        self._group_by([name for name in regressors if self._is_discrete(self._samples[name])])
+
+    def only_pass(self) -> GroupTable:
+        """The first pass, for a design that must not need a second."""
+        self._refuse([c.name for c in self._varying[: -1 - len(self._spec.treatment)]])
+        table = self.first_pass(may_regroup=False)
+        # A sample of sorted rows can miss values, and row order must not decide the matter.
+        self._refuse([name for name, v in table.fixed.items() if not self._is_discrete(v)])
+        return table
 
     def first_pass(self, may_regroup: bool = True) -> GroupTable:
         """Count and sum the rows by group.
 
-        If the discrete columns make too many groups and it `may_regroup`, it starts again and
-        groups by the labels alone.
+        If the discrete columns make too many groups and it `may_regroup`, it starts again with
+        the controls, and failing that the instruments too, treated as continuous.
         """
         missing: Counter[str] = Counter()
         most_groups = MOST_GROUPS if may_regroup and self._fixed else None
         sums = self._reduce(lambda chunk: None, most_groups, missing)
         if sums is None:
-            self._group_by([])
+            instruments = [c.name for c in self._fixed if c.name in self._spec.instruments]
+            self._group_by(instruments if len(instruments) < len(self._fixed) else [])
             return self.first_pass()
         if not len(sums.records):
             raise InputError(
@@ -92,6 +102,17 @@ class Rows:
         sums = self._reduce(weigh, None, Counter())
         assert sums is not None
         return sums
+
+    def _is_discrete(self, values: Floats) -> bool:
+        ordered = np.sort(values, kind="stable")  # a sample is sorted already
+        return bool(np.count_nonzero(ordered[1:] != ordered[:-1]) < self._most_values)
+
+    def _refuse(self, continuous: list[str]) -> None:
+        if continuous:
+            raise InputError(
+                f"The design cannot be reduced in one pass: there are over {self._most_values:,} "
+                f"distinct values in {listing(continuous)}. Use iv, which takes a second pass."
+            )
 
     def _group_by(self, discrete: list[str]) -> None:
         self._fixed = [column for column in self._numeric if column.name in discrete]
@@ -147,11 +168,6 @@ def _sample(column: Column) -> Floats:
         values, missing = read_checked(column, slice(start, start + _SAMPLE_SLICE_ROWS))
         parts.append(values if missing is None else values[~missing])
     return np.sort(np.concatenate(parts, dtype=np.float64))
-
-
-def _repeats(sample: Floats) -> bool:
-    """Whether a column looks discrete. A wrong guess costs time and never changes the answer."""
-    return bool(np.count_nonzero(sample[1:] != sample[:-1]) < max(16, len(sample) // 4))
 
 
 def _middle(sample: Floats) -> float:

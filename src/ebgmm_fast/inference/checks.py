@@ -34,6 +34,8 @@ def check_layout(moments: Moments) -> None:
         require_finite(name, array)
     if len(moments.param_names) != p:
         raise InputError(f"param_names has {len(moments.param_names)} entries for {p} parameters.")
+    if len(set(moments.param_names)) != p:
+        raise InputError("param_names repeats a name. Give each parameter its own.")
     require_overidentified(m, p)
     _require_symmetric("weight", moments.weight)
     _require_symmetric("cov", moments.cov)

@@ -10,7 +10,7 @@ from .shrinkage import SINGULAR_REASON, Spectrum
 from .system import NEGLIGIBLE, System
 
 # A direction counts toward Hausman's rank if EB removes more than this share of BC's variance.
-_NO_GAIN = 1e-14
+_NO_GAIN = 1e-10
 
 
 def gmm_estimate(system: System) -> Estimate:
@@ -20,7 +20,8 @@ def gmm_estimate(system: System) -> Estimate:
     if is_zero.any():
         raise InputError(
             f"The moment covariance (cov) leaves {system.moments.param_names[is_zero.argmax()]!r} "
-            "with no sampling variance, so no standard error exists."
+            "with no sampling variance, to working precision. It is singular, or the moments "
+            "differ in scale by many orders of magnitude and need rescaling."
         )
     return Estimate(system.moments.params, variance / system.moments.nobs)
 

@@ -93,7 +93,9 @@ class Moments:
             weight=as_floats("weight", weight),
             cov=as_floats("cov", cov),
             nobs=int(nobs) if isinstance(nobs, float) and nobs.is_integer() else nobs,
-            param_names=(param_names,) if isinstance(param_names, str) else tuple(param_names),
+            param_names=tuple(
+                map(str, [param_names] if isinstance(param_names, str) else param_names)
+            ),
             labels=tuple(labels),
             basis=basis,
             source=source or Source(),

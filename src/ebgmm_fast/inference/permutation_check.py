@@ -76,7 +76,8 @@ def check_permutations(
             f"b must have {system.count} values, one for each of fit.moments.labels, not shape "
             f"{values.shape}."
         )
-    if (values == values[0]).all():
+    rounding = 1e-12 * np.abs(system.residuals).max() if b is None else 0.0
+    if np.ptp(values) <= rounding:
         raise InputError("b is constant, so permuting it changes nothing. Pass values that vary.")
 
     basis = system.moments.basis

@@ -3,23 +3,36 @@
 import numpy as np
 
 from ..arrays import Codes, Floats
+from .blocks import block_rows, flush
 from .options import kernel
 
 
 @kernel
-def add_cross_products(
-    out: Floats, weights: Floats, left_codes: Codes, left: Floats, right_codes: Codes, right: Floats
-) -> None:
-    """Add weights[i] · left[i] right[i]′ to the block (left_codes[i], right_codes[i]) of `out`."""
+def cross_products(
+    shape: tuple[int, int],
+    weights: Floats,
+    left_codes: Codes,
+    left: Floats,
+    right_codes: Codes,
+    right: Floats,
+) -> Floats:
+    """Σ weights[i] · left[i] right[i]′, each in the block (left_codes[i], right_codes[i])."""
     height, width = left.shape[1], right.shape[1]
-    for i in range(len(weights)):
-        top, side = left_codes[i] * height, right_codes[i] * width
-        if not (0 <= top <= out.shape[0] - height and 0 <= side <= out.shape[1] - width):
-            raise IndexError("a code is out of bounds")
-        for j in range(height):
-            weighted = weights[i] * left[i, j]
-            for k in range(width):
-                out[np.uint64(top + j), np.uint64(side + k)] += weighted * right[i, k]
+    running = np.zeros(shape)
+    block = block_rows(running.size // (height * width))
+    totals = np.zeros(shape) if block < len(weights) else running
+    for start in range(0, len(weights), block):
+        for i in range(np.uint64(start), np.uint64(min(start + block, len(weights)))):
+            top, side = left_codes[i] * height, right_codes[i] * width
+            if not (0 <= top <= shape[0] - height and 0 <= side <= shape[1] - width):
+                raise IndexError("a code is out of bounds")
+            for j in range(height):
+                weighted = weights[i] * left[i, j]
+                for k in range(width):
+                    running[np.uint64(top + j), np.uint64(side + k)] += weighted * right[i, k]
+        if block < len(weights):
+            flush(running, totals)
+    return totals
 
 
 @kernel

@@ -7,6 +7,7 @@ centred cross-products, in the order of `np.tril_indices(d)`.
 import numpy as np
 
 from ..arrays import Codes, Floats, Ints
+from .blocks import block_rows, flush
 from .options import kernel
 from .vector import LANES, Columns, add_row
 
@@ -34,14 +35,19 @@ def summarise_groups(
     padded = length + -length % LANES
     buffer = np.zeros(count * padded + LANES)
     skip = LANES - int(buffer.ctypes.data % (8 * LANES)) // 8
-    records = buffer[skip : skip + count * padded].reshape(count, padded)
+    running = buffer[skip : skip + count * padded].reshape(count, padded)
+    block = block_rows(count)
+    records = np.zeros((count, padded)) if block < len(groups) else running
     distance = np.empty(width)
-    for i in range(len(groups)):
-        group = np.uint64(groups[i])
-        if group >= np.uint64(count):
-            raise IndexError("a group number is out of bounds")
-        weight = 1.0 if weights is None else weights[i]
-        add_row(records[group], anchors[group], columns, i, weight, distance)
+    for start in range(0, len(groups), block):
+        for i in range(np.uint64(start), np.uint64(min(start + block, len(groups)))):
+            group = np.uint64(groups[i])
+            if group >= np.uint64(count):
+                raise IndexError("a group number is out of bounds")
+            weight = 1.0 if weights is None else weights[i]
+            add_row(running[group], anchors[group], columns, i, weight, distance)
+        if block < len(groups):
+            flush(running, records)
 
     for g in range(count):
         pair = 1 + width

@@ -22,10 +22,12 @@ class Downdated:
     factor : (m, k) array
         U.
     tolerance : float
-        The share of a direction's length in B below which S is taken to annihilate it.
+        S is taken to annihilate v when v′Sv ≤ tolerance · Σ B_jj v_j² + ‖v′ noise‖².
+    noise : (m, j) array
+        The part of S's own error that the diagonal of B does not bound.
     """
 
-    def __init__(self, blocks: Floats, factor: Floats, tolerance: float) -> None:
+    def __init__(self, blocks: Floats, factor: Floats, tolerance: float, noise: Floats) -> None:
         self._blocks, self._factor = blocks, factor
         self._lengths = np.sqrt(np.diagonal(blocks, axis1=1, axis2=2))[:, :, None]
         values, vectors = np.linalg.eigh(blocks / self._lengths / self._lengths.mT)
@@ -40,13 +42,16 @@ class Downdated:
         else:
             overlaps, rotation = np.linalg.eigh(whitened @ whitened.T)
             self._directions = rotation * np.sqrt(np.maximum(overlaps, 0.0))
-        is_lost = 1 - overlaps <= tolerance
+        candidates = _block_product(self._root, self._directions)
+        limit = tolerance * ((candidates * self._lengths.reshape(-1, 1)) ** 2).sum(axis=0)
+        limit += ((noise.T @ candidates) ** 2).sum(axis=0)
+        is_lost = (overlaps > 0.5) & (1 - overlaps <= limit)
         self._gains = 1 / np.where(is_lost, -overlaps, 1 - overlaps)  # projects the lost ones out
 
         block, column = np.nonzero(is_flat)
         flat = np.zeros((*values.shape, len(block)))
         flat[block, :, np.arange(len(block))] = vectors[block, :, column]
-        lost = _block_product(self._root, self._directions[:, is_lost])
+        lost = candidates[:, is_lost]
         self.null_space: Floats = np.hstack([flat.reshape(len(factor), len(block)), lost])
 
     def solve(self, x: Floats) -> Floats:

@@ -1,5 +1,6 @@
 """The regression that a table of groups stands for, and its cross-products."""
 
+import copy
 import os
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,7 @@ from ..arrays import Array, Codes, Floats, Mask
 from ..data.grouping import number_groups
 from ..data.table import GroupTable, Sums
 from ..errors import InputError
-from ..kernels.products import add_cross_products, subtract_level_means
+from ..kernels.products import cross_products, subtract_level_means
 
 _PEAK_COPIES = 12  # of the largest dense matrices, over a whole fit
 
@@ -76,6 +77,18 @@ class Design:
 
         self.size = sum(term.size for term in (self.instruments, *self.effects, self.dense))
         self._require_memory()
+        self.gross_squares = self._gross_squares()
+
+    def with_controls(self, replaced: dict[str, Floats]) -> "Design":
+        """A copy in which some discrete controls take other values, group by group."""
+        design = copy.copy(self)
+        design.dense = Term(self.dense.codes, 1, self.dense.values.copy())
+        design.gross_squares = self.gross_squares.copy()
+        for name, values in replaced.items():
+            j = self.table.spec.controls.index(name)
+            design.dense.values[:, j] = values
+            design.gross_squares[j - self.dense.size] = 0.0
+        return design
 
     def products(self, sums: Sums) -> Products:
         """The cross-products under the weights that `sums` was made with."""
@@ -122,7 +135,7 @@ class Design:
         slopes[dense_from] = coefficients[start + dense_at]
         return means, slopes
 
-    def gross_squares(self) -> Floats:
+    def _gross_squares(self) -> Floats:
         """For each column of A, a rough bound on its sum of squares before any centring."""
         table, spec = self.table, self.table.spec
         sizes = np.array([table.magnitudes[name] for name in spec.numeric]) ** 2
@@ -132,16 +145,19 @@ class Design:
         return np.concatenate([on_z.ravel(), on_effects, table.nobs * sizes[count:]])
 
     def rows_behind_moments(self) -> Floats:
-        """For each moment, the rows of its cell; for a 0/1 instrument, those that identify it."""
+        """Each moment's cell size or, for a binary instrument, the rows that identify it."""
         cells, weights = self.instruments, self.table.sums.weights
         in_cell = self._cell_rows
         rows = np.repeat(in_cell[:, None], cells.values.shape[1], axis=1)
         for j, name in enumerate(self.table.spec.instruments):
             z = self.table.fixed.get(name)
-            if z is not None and ((z == 0) | (z == 1)).all():
-                rows[:, j] = np.bincount(cells.codes, weights * z, cells.levels)
-                if self.is_within_cells:
-                    rows[:, j] = np.minimum(rows[:, j], in_cell - rows[:, j])
+            if z is None or not ((z == z.min()) | (z == z.max())).all():
+                continue
+            if self.is_within_cells:
+                high = np.bincount(cells.codes, weights * (z == z.max()))
+                rows[:, j] = np.minimum(high, in_cell - high)
+            else:
+                rows[:, j] = np.bincount(cells.codes, weights * (z != 0))
         return rows.ravel()
 
     def _gather(self, names: tuple[str, ...], centre: bool) -> Floats:
@@ -180,9 +196,8 @@ class Design:
 
 
 def _cross(weights: Floats, left: Term, right: Term) -> Floats:
-    out = np.zeros((left.size, right.size))
-    add_cross_products(out, weights, left.codes, left.values, right.codes, right.values)
-    return out
+    shape = (left.size, right.size)
+    return cross_products(shape, weights, left.codes, left.values, right.codes, right.values)
 
 
 def _moved(term: Term, columns: Array, by: Floats) -> Term:

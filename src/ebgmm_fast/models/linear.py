@@ -11,7 +11,7 @@ from ..errors import InputError, counted, listing
 from ..inference.moments import Moments, Note, Source, require_overidentified
 from ..linalg.dense import PivotedCholesky, symmetrised
 from .design import Design
-from .partial import COLLINEAR, Partialled
+from .partial import COLLINEAR, Partialled, partial_out
 
 _WEAK_F = 10.0
 _FEW_ROWS = 10
@@ -24,8 +24,8 @@ def iv_moments(
 ) -> Moments:
     """The moments of a design. `second_pass` is needed, and used, only if it is not discrete."""
     spec, n = table.spec, table.nobs
-    design = Design(table)
-    partial = Partialled(design)
+    partial = partial_out(Design(table))
+    design = partial.design
     _require_variation(table, partial)
     zz, varies = partial.zz, partial.varies
     rank = int(varies.sum()) - zz.null_space.shape[1]
@@ -160,7 +160,11 @@ def _notes(
         )
     if partial.redundant_controls:
         names = listing(partial.redundant_controls, most=len(partial.redundant_controls))
-        notes.append(Note(f"Dropped as collinear with the other controls and effects: {names}."))
+        text = (
+            f"Dropped as collinear with the other controls and effects: {names}. (To keep high "
+            "powers of a variable such as a year, centre it first.)"
+        )
+        notes.append(Note(text))
     if flat := [labels[j] for j in np.flatnonzero(~partial.varies)]:
         notes.append(
             Note(f"Dropped {counted(len(flat), 'moment')} with no variation left: {listing(flat)}.")
