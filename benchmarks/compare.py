@@ -11,6 +11,7 @@ import sys
 import time
 import warnings
 from collections.abc import Iterator
+from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
@@ -25,6 +26,7 @@ from . import peers
 from .asv_suite.workloads import CELL_DESIGN, cell_rows, dense_moments
 
 Row = tuple[str, str, str, str, str]
+Times = dict[str, float]
 
 CENSUS = {
     "ak80/sob": ([], ["sob"]),
@@ -32,70 +34,67 @@ CENSUS = {
 }
 
 
-def timed(call: peers.Call, repeats: int) -> tuple[float, Any]:
-    """The median time after one warm-up call, and that call's result."""
-    time.sleep(0.3)  # lets the last contender's idle threads stop spinning
-    result, times = call(), []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        call()
-        times.append(time.perf_counter() - start)
-    return statistics.median(times), result
+def race(ours: peers.Call, theirs: dict[str, peers.Call], expected: Any, rounds: int) -> Times:
+    """Median times, ours under "". Contenders take turns, since a machine's speed drifts."""
+    for name, call in theirs.items():  # also their warm-up
+        np.testing.assert_allclose(np.array(call(), float), expected, rtol=1e-6, err_msg=name)
+    calls = {"": ours, **theirs}
+    times: dict[str, list[float]] = {name: [] for name in calls}
+    for name, call in [*calls.items()] * rounds:
+        time.sleep(0.2)  # lets the last contender's idle threads stop spinning
+        turn_ends = time.perf_counter() + 0.5
+        while (start := time.perf_counter()) < turn_ends:
+            call()
+            times[name].append(time.perf_counter() - start)
+    return {name: statistics.median(seconds) for name, seconds in times.items()}
 
 
 def duration(seconds: float) -> str:
     return f"{seconds:.2f} s" if seconds >= 1 else f"{1e3 * seconds:.1f} ms"
 
 
-def ratio_row(work: str, ours: float, theirs: dict[str, float], target: float) -> Row:
-    ratio = min(theirs.values()) / ours
+def ratio_row(work: str, times: Times, target: int | None) -> Row:
+    theirs = {name: seconds for name, seconds in times.items() if name}
+    ratio = min(theirs.values()) / times[""]
     others = ", ".join(f"{name} {duration(seconds)}" for name, seconds in theirs.items())
-    verdict = "met" if ratio >= target else "missed"
     shown = f"{ratio:,.0f}×" if ratio >= 100 else f"{ratio:.1f}×"
-    return work, duration(ours), others, shown, f"{target:,}× {verdict}"
+    verdict = f"{target:,}× {'met' if ratio >= target else 'missed'}" if target else "none"
+    return work, duration(times[""]), others, shown, verdict
 
 
-def time_peers(calls: dict[str, peers.Call], expected: Any, repeats: int) -> dict[str, float]:
-    times = {}
-    for name, call in calls.items():
-        times[name], result = timed(call, repeats)
-        np.testing.assert_allclose(np.array(result, float), expected, rtol=1e-6, err_msg=name)
-    return times
-
-
-def whole_fit(frame: pd.DataFrame, name: str, repeats: int) -> Row:
+def whole_fit(frame: pd.DataFrame, name: str, rounds: int) -> Row:
     controls, absorb = CENSUS[name]
     roles = {"outcome": "lwage", "treatment": "education", "instruments": "late", "cells": "sob"}
-    ours, fit = timed(
-        lambda: ebgmm.iv(frame, controls=controls, absorb=absorb, **roles), 10 * repeats
-    )
-    expected = [fit.gmm.params[0], fit.gmm.std_errors[0]]
-    theirs = time_peers(peers.two_stage(frame, controls, absorb), expected, repeats)
-    return ratio_row(f"whole fit, `{name}`", ours, theirs, 200)
+    ours = partial(ebgmm.iv, frame, controls=controls, absorb=absorb, **roles)
+    gmm = ours().gmm
+    expected = [gmm.params[0], gmm.std_errors[0]]
+    times = race(ours, peers.two_stage(frame, controls, absorb), expected, rounds)
+    return ratio_row(f"whole fit, `{name}`", times, 200)
 
 
-def cell_pass(n: int, repeats: int) -> Row:
+def cell_pass(n: int, rounds: int) -> Row:
     data = cell_rows(n)
-    ours, stats = timed(lambda: ebgmm.cell_stats(data, **CELL_DESIGN), 5 * repeats)
+    ours = partial(ebgmm.cell_stats, data, **CELL_DESIGN)
+    stats = ours()
     counts, means = stats.counts[:, None], stats.means
     squares = stats.comoments + counts[:, None] * means[:, :, None] * means[:, None, :]
     sums = np.hstack([counts, counts * means, squares[:, [0, 0, 1], [0, 1, 1]]])
     expected = sums[np.lexsort([stats.groups["z"], stats.groups["state"]])]
-    theirs = time_peers(peers.cell_sums(data, thread_count(None)), expected, 5 * repeats)
-    return ratio_row(f"cell pass, {n:,} rows, 102 cells", ours, theirs, 5)
+    times = race(ours, peers.cell_sums(data, thread_count(None)), expected, 3 * rounds)
+    return ratio_row(f"cell pass, {n:,} rows, 102 cells", times, 5)
 
 
-def shrinkage_path(m: int, repeats: int) -> Iterator[Row]:
+def shrinkage_path(m: int, rounds: int) -> Iterator[Row]:
     moments, s, every = dense_moments(m), np.linspace(0, 100, 1000), 100
-    fit = ebgmm.repair(moments)
-    ours, path = timed(lambda: fit.path(s), 10 * repeats)
+    fit, peer = ebgmm.repair(moments), "`pinv` for each s"
+    path = fit.path(s)
     expected = np.hstack([path.params, path.std_errors])[::every]
-    call = peers.pseudoinverse_path(moments, s[::every])
-    name = "`pinv` for each s"
-    theirs = {name: every * time_peers({name: call}, expected, repeats)[name]}
-    yield ratio_row(f"`fit.path`, 1,000 values, m = {m}", ours, theirs, 1000)
-    from_scratch, _ = timed(lambda: ebgmm.repair(moments).path(s), 3 * repeats)
-    yield (*ratio_row("the same, counting `repair` too", from_scratch, theirs, 1000)[:4], "none")
+    for work, ours, target in (
+        (f"`fit.path`, 1,000 values, m = {m}", lambda: fit.path(s), 1000),
+        ("the same, counting `repair` too", lambda: ebgmm.repair(moments).path(s), None),
+    ):
+        times = race(ours, {peer: peers.pseudoinverse_path(moments, s[::every])}, expected, rounds)
+        yield ratio_row(work, times | {peer: every * times[peer]}, target)
 
 
 def extra_memory(n: int) -> Row:
@@ -108,15 +107,15 @@ def extra_memory(n: int) -> Row:
 
 
 def rows(small: bool) -> Iterator[Row]:
-    n, m, repeats = (200_000, 60, 1) if small else (50_000_000, 500, 3)
+    n, m, rounds = (200_000, 60, 1) if small else (50_000_000, 500, 3)
     if folder := os.environ.get("EBGMM_DATA"):
-        frame = pd.read_parquet(Path(folder) / "ak80.parquet").iloc[:: 5 if small else 1]
+        frame = pd.read_parquet(Path(folder) / "ak80.parquet").iloc[:: 10 if small else 1]
         frame = frame.assign(late=frame["qob"] != "Q1", age2=frame["age"].astype(float) ** 2)
-        yield from (whole_fit(frame, name, repeats) for name in CENSUS)
+        yield from (whole_fit(frame, name, rounds) for name in CENSUS)
     else:
         yield "whole fit", "not measured: EBGMM_DATA is not set", "", "", ""
-    yield cell_pass(n, repeats)
-    yield from shrinkage_path(m, repeats)
+    yield cell_pass(n, rounds)
+    yield from shrinkage_path(m, rounds)
     yield extra_memory(n)
 
 
