@@ -77,7 +77,7 @@ def number_groups(columns: Sequence[Array], rows: int, gaps: int = 0) -> tuple[C
     """
     if not columns or rows == 0:
         return np.zeros(rows, np.int32), np.zeros(min(rows, 1), np.int64)
-    keys, size = _pack(columns, rows)
+    keys, size = _pack(columns)
     if size > _DIRECT_KEYS:
         keys, size = _hash(keys)
     elif size > gaps:
@@ -85,21 +85,31 @@ def number_groups(columns: Sequence[Array], rows: int, gaps: int = 0) -> tuple[C
     return keys, kernels.first_rows(keys, size)
 
 
-def _pack(columns: Sequence[Array], rows: int) -> tuple[Codes, int]:
+def _pack(columns: Sequence[Array]) -> tuple[Codes, int]:
     """The columns as the digits of one key in [0, size). Hashing narrows what would not fit."""
-    keys, size = np.empty(rows, np.int32), 1
-    for column in columns:
-        digits = _digits(column)
-        low, high = kernels.value_range(digits)
-        radix = high - low + 1
-        if radix > _DIRECT_KEYS:
-            (digits, radix), low = _hash(digits), 0
+    keys, key_low, size = _narrowed(columns[0])
+    if len(columns) == 1:
+        return kernels.append_digit(keys, key_low, keys, key_low, 0), size
+    for column in columns[1:]:
+        digits, low, radix = _narrowed(column)
         if size * radix > _LARGEST_KEY:
-            keys, size = _hash(keys * np.int64(radix) + np.subtract(digits, low, dtype=np.int64))
+            pairs = np.subtract(keys, key_low, dtype=np.int64) * radix
+            keys, size = _hash(pairs + np.subtract(digits, low, dtype=np.int64))
         else:
-            kernels.append_digit(keys, read_only(digits), low, radix, size == 1)
+            keys = kernels.append_digit(read_only(keys), key_low, digits, low, radix)
             size *= radix
+        key_low = 0
     return keys, size
+
+
+def _narrowed(column: Array) -> tuple[Array, int, int]:
+    """A column's digits, their least value, and a count that covers their range."""
+    digits = _digits(column)
+    low, high = kernels.value_range(digits)
+    if high - low < _DIRECT_KEYS:
+        return digits, low, high - low + 1
+    codes, count = _hash(digits)
+    return read_only(codes), 0, count
 
 
 def _digits(column: Array) -> Array:

@@ -11,7 +11,7 @@ from .options import kernel
 @kernel
 def block_rows(targets: int) -> int:
     """The rows in a block, enough that flushing `targets` sums costs little beside them."""
-    return max(512, 32 * targets)
+    return max(512, 64 * targets)
 
 
 @kernel

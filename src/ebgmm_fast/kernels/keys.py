@@ -33,15 +33,13 @@ def value_range(digits: Array) -> tuple[int, int]:
 
 
 @kernel
-def append_digit(keys: Codes, digits: Array, low: int, radix: int, is_first: bool) -> None:
-    """Extend mixed-radix `keys` by one column whose values lie in [low, low + radix)."""
-    base, step = np.int32(low), np.int32(radix)  # 32-bit arithmetic doubles the vector lanes
-    if is_first:
-        for i in range(len(keys)):
-            keys[i] = digits[i] - base
-    else:
-        for i in range(len(keys)):
-            keys[i] = keys[i] * step + (digits[i] - base)
+def append_digit(keys: Array, key_low: int, digits: Array, low: int, radix: int) -> Codes:
+    """(keys - key_low) · radix + (digits - low), which the caller knows to fit 32 bits."""
+    out = np.empty(len(keys), np.int32)
+    key_base, base, step = np.int32(key_low), np.int32(low), np.int32(radix)  # wraps harmlessly
+    for i in range(len(keys)):
+        out[i] = (keys[i] - key_base) * step + (digits[i] - base)
+    return out
 
 
 @kernel

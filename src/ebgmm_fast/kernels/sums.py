@@ -35,9 +35,9 @@ def summarise_groups(
     padded = length + -length % LANES
     buffer = np.zeros(count * padded + LANES)
     skip = LANES - int(buffer.ctypes.data % (8 * LANES)) // 8
-    running = buffer[skip : skip + count * padded].reshape(count, padded)
+    running = buffer[skip : skip + count * padded]  # flat, so that its stride is a constant
     block = block_rows(count)
-    records = np.zeros((count, padded)) if block < len(groups) else running
+    totals = np.zeros(len(running)) if block < len(groups) else running
     distance = np.empty(width)
     for start in range(0, len(groups), block):
         for i in range(np.uint64(start), np.uint64(min(start + block, len(groups)))):
@@ -45,10 +45,13 @@ def summarise_groups(
             if group >= np.uint64(count):
                 raise IndexError("a group number is out of bounds")
             weight = 1.0 if weights is None else weights[i]
-            add_row(running[group], anchors[group], columns, i, weight, distance)
+            add_row(
+                running, group * np.uint64(padded), anchors[group], columns, i, weight, distance
+            )
         if block < len(groups):
-            flush(running, records)
+            flush(running, totals)
 
+    records = totals.reshape(count, padded)
     for g in range(count):
         pair = 1 + width
         for j in range(width):

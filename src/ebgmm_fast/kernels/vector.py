@@ -20,36 +20,42 @@ LANES = 8  # float64 values in a cache line
 
 
 def add_row(
-    record: Floats, anchor: Floats, columns: Columns, row: int, weight: float, scratch: Floats
+    sums: Floats,
+    at: np.uint64,
+    anchor: Floats,
+    columns: Columns,
+    row: int,
+    weight: float,
+    scratch: Floats,
 ) -> None:
-    """With d = the row's values - anchor, add weight · (1, d, lower triangle of dd′) to record."""
+    """With d = the row - anchor, add weight · (1, d, lower triangle of dd′) to sums[at:]."""
     width = len(anchor)
+    sums[at] += weight
     for j in range(width):
         scratch[j] = columns[j][row] - anchor[j]
-    record[0] += weight
-    at = np.uint64(1 + width)
+        sums[at + np.uint64(1 + j)] += weight * scratch[j]
+    at += np.uint64(1 + width)
     for j in range(width):
         weighted = weight * scratch[j]
-        record[1 + j] += weighted
         for k in range(j + 1):
-            record[at + np.uint64(k)] += weighted * scratch[k]
+            sums[at + np.uint64(k)] += weighted * scratch[k]
         at += np.uint64(j + 1)
 
 
 @overload(add_row, strict=False, jit_options={"forceinline": True})  # type: ignore[untyped-decorator]
 def _choose_add_row(
-    record: Any, anchor: Any, columns: Any, row: Any, weight: Any, scratch: Any
+    sums: Any, at: Any, anchor: Any, columns: Any, row: Any, weight: Any, scratch: Any
 ) -> Any:
     if not isinstance(columns, types.UniTuple):
         return add_row
-    return lambda record, anchor, columns, row, weight, scratch: _add_row_in_vectors(
-        record, anchor, columns, row, weight
+    return lambda sums, at, anchor, columns, row, weight, scratch: _add_row_in_vectors(
+        sums, at, anchor, columns, row, weight
     )
 
 
 @intrinsic  # type: ignore[untyped-decorator]
 def _add_row_in_vectors(
-    typing_context: Any, record: Any, anchor: Any, columns: Any, row: Any, weight: Any
+    typing_context: Any, sums: Any, at: Any, anchor: Any, columns: Any, row: Any, weight: Any
 ) -> Any:
     width = len(columns)
     # With u = (d, 1, 0), entry i of the padded record gains weight · u[left] · u[right].
@@ -69,19 +75,20 @@ def _add_row_in_vectors(
             mask = ir.Constant(ir.VectorType(lane, LANES), list(picks))
             return builder.shuffle_vector(vector, constants, mask)
 
+        sums_array, offset, anchor_array, column_arrays, index, row_weight = arguments
         values = constants
-        for j, column in enumerate(cgutils.unpack_tuple(builder, arguments[2])):
-            value = builder.load(address(columns.dtype, column, arguments[3], ir.DoubleType()))
+        for j, column in enumerate(cgutils.unpack_tuple(builder, column_arrays)):
+            value = builder.load(address(columns.dtype, column, index, ir.DoubleType()))
             values = builder.insert_element(values, value, lane(j))
-        start = builder.load(address(anchor, arguments[1], lane(0), row_type), align=8)
+        start = builder.load(address(anchor, anchor_array, lane(0), row_type), align=8)
         distance = builder.fsub(values, start)
-        weights = pick(builder.insert_element(constants, arguments[4], lane(0)), [0] * LANES)
-        for at in range(0, len(pairs), LANES):
-            left, right = zip(*pairs[at : at + LANES], strict=True)
+        weights = pick(builder.insert_element(constants, row_weight, lane(0)), [0] * LANES)
+        for first in range(0, len(pairs), LANES):
+            left, right = zip(*pairs[first : first + LANES], strict=True)
             gain = builder.fmul(builder.fmul(weights, pick(distance, left)), pick(distance, right))
-            target = address(record, arguments[0], lane(at), gain.type)
+            target = address(sums, sums_array, builder.add(offset, offset.type(first)), gain.type)
             builder.store(builder.fadd(builder.load(target, align=8), gain), target, align=8)
 
-    if width < 2 or not all(array.layout == "C" for array in (record, anchor, columns.dtype)):
+    if width < 2 or not all(array.layout == "C" for array in (sums, anchor, columns.dtype)):
         return None
-    return types.none(record, anchor, columns, types.intp, types.float64), emit
+    return types.none(sums, types.uint64, anchor, columns, types.intp, types.float64), emit
