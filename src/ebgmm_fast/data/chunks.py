@@ -9,7 +9,7 @@ from ..arrays import Array, Codes, Ints, Mask, read_only
 from ..errors import InputError
 from ..kernels.vector import Columns
 from .columns import Column, any_missing
-from .grouping import as_keys, number_groups
+from .grouping import KeyLayout, number_groups
 
 # Each tuple length compiles its own kernel, so wider designs share one that takes a matrix.
 _WIDEST_TUPLE = 16
@@ -22,13 +22,17 @@ class Chunk:
     groups: Codes  # each complete row's group
     first_rows: Ints  # -1 for a group without rows
     present: Ints  # the groups that have rows, in order of appearance
-    keys: Ints  # (present groups, key columns)
+    keys: Ints  # packed, a row for each present group
     values: Columns
     missing: dict[str, int]  # rows by column; a dropped row may count under several
 
 
 def read_chunk(
-    keys: Sequence[Column], values: Sequence[Column], rows: slice, scan_values: bool
+    keys: Sequence[Column],
+    layout: KeyLayout,
+    values: Sequence[Column],
+    rows: slice,
+    scan_values: bool,
 ) -> Chunk:
     """The complete rows of the `values` columns, grouped by the `keys` columns.
 
@@ -40,7 +44,7 @@ def read_chunk(
     arrays = [array for array, _ in pieces]
     missing = {c.name: m for c, (_, m) in zip(columns, pieces, strict=True) if m is not None}
     if missing and not scan_values:
-        return read_chunk(keys, values, rows, scan_values=True)
+        return read_chunk(keys, layout, values, rows, scan_values=True)
     if missing:
         complete = np.flatnonzero(~np.logical_or.reduce(list(missing.values())))
         arrays = [array.take(complete) for array in arrays]
@@ -50,10 +54,7 @@ def read_chunk(
     present = np.flatnonzero(first_rows >= 0)
     # The codes of text labels depend on thread timing; the order of appearance does not.
     present = present[np.argsort(first_rows[present], kind="stable")]
-    examples = first_rows[present]
-    group_keys = np.empty((len(present), len(keys)), np.int64)
-    for j, array in enumerate(key_arrays):
-        group_keys[:, j] = as_keys(array.take(examples))
+    group_keys = layout.pack(key_arrays, first_rows[present])
     counts = {name: int(np.count_nonzero(absent)) for name, absent in missing.items()}
     return Chunk(groups, first_rows, present, group_keys, _as_columns(arrays[len(keys) :]), counts)
 

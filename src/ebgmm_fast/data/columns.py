@@ -2,7 +2,7 @@
 
 import threading
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from decimal import Decimal
 from numbers import Real
 from typing import Any, TypeAlias
@@ -11,7 +11,7 @@ import numpy as np
 
 from ..arrays import Array, Ints, Mask
 from ..errors import InputError, InputTypeError
-from .grouping import from_keys, number_groups
+from .grouping import number_groups
 
 # Values, and which are missing. NaN is missing too, and need not be marked.
 Piece: TypeAlias = tuple[Array, Mask | None]
@@ -21,12 +21,13 @@ Coded: TypeAlias = tuple[Sequence[Array], Callable[[Ints], Sequence[Any]]]
 
 @dataclass(frozen=True)
 class Column:
-    """`read` gives numbers, or codes of labels. `decode` turns their keys back into values."""
+    """`read` gives values of type `dtype`. If they are codes, `decode` gives their labels."""
 
     name: str
     size: int
+    dtype: np.dtype[Any]
     read: Callable[[slice], Piece]
-    decode: Callable[[Ints], Array]
+    decode: Callable[[Array], Array] = np.asarray
 
 
 def any_missing(missing: Mask | None) -> Mask | None:
@@ -36,7 +37,7 @@ def any_missing(missing: Mask | None) -> Mask | None:
 def plain_column(name: str, size: int, read: Callable[[slice], Piece]) -> Column:
     """A column whose values are their own keys: numbers, booleans and NumPy dates."""
     dtype = read(slice(0, 0))[0].dtype.newbyteorder("=")
-    return Column(name, size, read, lambda keys: from_keys(keys, dtype))
+    return Column(name, size, dtype, read)
 
 
 def coded_column(name: str, size: int, code: Callable[[slice], Coded]) -> Column:
@@ -59,7 +60,10 @@ def coded_column(name: str, size: int, code: Callable[[slice], Coded]) -> Column
         codes = known.take(groups)
         return codes, (codes < 0 if (known < 0).any() else None)
 
-    return Column(name, size, read, lambda keys: np.fromiter(numbers, object, len(numbers))[keys])
+    def decode(codes: Array) -> Array:
+        return np.fromiter(numbers, object, len(numbers))[codes]
+
+    return Column(name, size, np.dtype(np.int32), read, decode)
 
 
 def numpy_column(name: str, given: Any, numeric: bool) -> Column:
@@ -86,7 +90,7 @@ def numpy_column(name: str, given: Any, numeric: bool) -> Column:
         values, missing = column.read(rows)
         return values, any_missing(mask[rows] if missing is None else mask[rows] | missing)
 
-    return Column(name, column.size, read, column.decode)
+    return replace(column, read=read)
 
 
 def not_numeric(name: str, dtype: object) -> InputTypeError:

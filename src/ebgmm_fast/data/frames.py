@@ -64,7 +64,7 @@ def _select(data: Any, names: list[str]) -> dict[str, Any]:
             f"{type(data).__name__}. Read a file, or collect a lazy frame, first."
         ) from error
     _require_names(names, frame.columns)
-    return {name: frame.get_column(name).to_native() for name in names}
+    return {name: frame.to_native()[name] for name in names}
 
 
 def _require_names(names: list[str], available: list[Any]) -> None:
@@ -127,8 +127,9 @@ def _pandas_column(name: str, array: Any, numeric: bool) -> Column:
         return Column(
             name,
             len(array),
+            codes.dtype,
             lambda rows: (codes[rows], codes[rows] < 0),
-            lambda keys: categories.take(keys).to_numpy(dtype=object),
+            lambda keys: categories.to_numpy(dtype=object)[keys],
         )
 
     def code(rows: slice) -> Coded:

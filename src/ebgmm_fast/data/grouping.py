@@ -1,6 +1,7 @@
 """Number the distinct combinations of values in several columns, in order of first appearance."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -14,22 +15,41 @@ _FLOAT_DTYPES = tuple(map(np.dtype, (np.float32, np.float64)))
 _INTEGER_DTYPES = tuple(map(np.dtype, (np.int8, np.int16, np.int32, np.int64)))
 
 
-def as_keys(values: Array) -> Ints:
-    """One int64 for each value, the same in every chunk. `from_keys` undoes it."""
-    if values.dtype.kind == "f":
-        bits: Array = np.add(values, 0.0, dtype=np.float64)  # adding zero turns -0.0 into 0.0
-        return bits.view(np.int64)
-    return values.astype(np.int64, copy=False)
+class KeyLayout:
+    """Packs a value from each of several columns into a few int64 words, and unpacks them.
 
+    Equal values give equal words, in every chunk.
+    """
 
-def from_keys(keys: Ints, dtype: np.dtype[np.generic]) -> Array:
-    return (keys.view(np.float64) if dtype.kind == "f" else keys).astype(dtype)
+    def __init__(self, dtypes: Sequence[np.dtype[Any]]) -> None:
+        # Anything wider than float64 has padding bytes, which hold no fixed value.
+        formats = [dtype if dtype.itemsize <= 8 else np.dtype(np.float64) for dtype in dtypes]
+        self.width = -(-sum(dtype.itemsize for dtype in formats) // 8)
+        self._names = [str(j) for j in range(len(formats))]
+        self._record = np.dtype(
+            {"names": self._names, "formats": formats, "itemsize": 8 * self.width}
+        )
+
+    def pack(self, columns: Sequence[Array], rows: Ints) -> Ints:
+        keys = np.zeros((len(rows), self.width), np.int64)
+        for field, column in zip(self.unpack(keys), columns, strict=True):
+            values = column.take(rows)
+            if values.dtype.kind == "f":
+                values += 0  # turns -0.0 into 0.0
+            # True may be stored as any nonzero byte.
+            field[:] = values.view(np.int8) != 0 if values.dtype == bool else values
+        return keys
+
+    def unpack(self, keys: Ints) -> list[Array]:
+        return [keys.view(self._record)[name][:, 0] for name in self._names]
 
 
 class KeyIndex:
     """A hash table that numbers rows of integers as it first meets them."""
 
-    def __init__(self, width: int, room: int = 256) -> None:
+    count: int
+
+    def __init__(self, width: int, room: int = 2048) -> None:
         self._allocate(width, room)
 
     @property
@@ -40,14 +60,16 @@ class KeyIndex:
     def add(self, keys: Ints) -> Codes:
         """The number of each row of `keys`. New rows get the next numbers."""
         groups = np.empty(len(keys), np.int32)
-        done = 0
+        done, before = 0, self.count
         while True:
             rows, self.count = self._search(keys[done:], len(self._known), groups[done:])
             done += rows
             if done == len(keys):
                 return groups
             known = self.keys
-            self._allocate(known.shape[1], len(known) * (16 if len(known) < 1 << 16 else 2))
+            # Grow at once by what the rest of the rows would add at the rate seen so far.
+            expected = len(known) + (len(keys) - done) * (len(known) - before) // max(done, 1)
+            self._allocate(known.shape[1], max(2 * len(known), min(expected, 1 << 16)))
             self.add(known)
 
     def find(self, keys: Ints) -> Codes | None:
@@ -57,7 +79,7 @@ class KeyIndex:
         return groups if rows == len(keys) else None
 
     def _allocate(self, width: int, room: int) -> None:
-        self._slots = np.full(1 << (4 * room - 1).bit_length(), -1, np.int32)
+        self._slots = np.full(1 << (2 * room - 1).bit_length(), -1, np.int32)
         self._known = np.empty((room, width), np.int64)
         self.count = 0
 
@@ -123,7 +145,9 @@ def _digits(column: Array) -> Array:
         whole = np.empty(len(values), np.int32)
         if kernels.whole_numbers(values[:64], whole) and kernels.whole_numbers(values, whole):
             return read_only(whole)
-    return read_only(as_keys(values))
+    if values.dtype.kind == "f":
+        return read_only(np.add(values, 0.0, dtype=np.float64).view(np.int64))  # -0.0 becomes 0.0
+    return read_only(values.astype(np.int64))
 
 
 def _hash(keys: Array) -> tuple[Codes, int]:

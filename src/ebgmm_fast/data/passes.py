@@ -14,13 +14,13 @@ from ..threads import ordered_map, thread_count
 from .chunks import Chunk, read_checked, read_chunk
 from .columns import Column
 from .frames import open_columns
-from .grouping import KeyIndex, number_groups
+from .grouping import KeyIndex, KeyLayout, number_groups
 from .spec import Spec
 from .table import Factor, GroupTable, Sums
 
 # Long chunks spend less of their time in Python and in merging; a table is cut shorter than its
 # memory allows only to have something to share out.
-_SHORTEST_CHUNK, _ENOUGH_CHUNKS = 1 << 16, 16
+_SHORTEST_CHUNK, _ENOUGH_CHUNKS = 1 << 17, 16
 CHUNK_VALUES = 1 << 21  # rows times columns, which bounds the memory of each thread
 _SAMPLE_SLICES, _SAMPLE_SLICE_ROWS = 8, 512
 _SAMPLE_ROWS = _SAMPLE_SLICES * _SAMPLE_SLICE_ROWS
@@ -66,13 +66,13 @@ class Rows:
                 f"No rows are left: every row has a missing value in {listing(list(missing))}."
             )
 
-        keys = list(np.ascontiguousarray(self._index.keys.T))
+        keys = self._layout.unpack(self._index.keys)
         factors = {}
         for column in self._labels:
             column_keys = keys.pop(0)
             codes, first_rows = number_groups([column_keys], len(column_keys))
             factors[column.name] = Factor(codes, column.decode(column_keys[first_rows]))
-        fixed = {c.name: c.decode(keys.pop(0)).astype(np.float64) for c in self._fixed}
+        fixed = {c.name: keys.pop(0).astype(np.float64) for c in self._fixed}
         dropped = self._numeric[0].size - int(sums.weights.sum())
         return GroupTable(
             self._spec,
@@ -119,7 +119,8 @@ class Rows:
         self._varying = [column for column in self._numeric if column.name not in discrete]
         self._varying_names = tuple(column.name for column in self._varying)
         self._origin = np.array([_middle(self._samples[name]) for name in self._varying_names])
-        self._index = KeyIndex(len(self._labels) + len(self._fixed))
+        self._layout = KeyLayout([column.dtype for column in self._labels + self._fixed])
+        self._index = KeyIndex(self._layout.width)
 
     def _reduce(
         self,
@@ -131,7 +132,7 @@ class Rows:
 
         def summarise(rows: slice) -> tuple[Ints, Floats, dict[str, int]]:
             for scan_values in (False, True):  # most chunks are clean, and a scan costs a read
-                chunk = read_chunk(keys, self._varying, rows, scan_values)
+                chunk = read_chunk(keys, self._layout, self._varying, rows, scan_values)
                 records = summarise_groups(
                     chunk.groups, chunk.first_rows, chunk.values, weigh(chunk), self._origin
                 )
@@ -152,7 +153,7 @@ class Rows:
                 if most_groups is not None and self._index.count > most_groups:
                     return None
                 if self._index.count > len(totals):
-                    grown = np.zeros((2 * self._index.count, totals.shape[1]))
+                    grown = np.zeros((3 * self._index.count // 2, totals.shape[1]))
                     grown[: len(totals)] = totals
                     totals = grown
                 merge_records(totals, groups, records, width)

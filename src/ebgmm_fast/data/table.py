@@ -20,7 +20,7 @@ class Sums:
     records: Floats  # laid out as `kernels.sums` describes
     width: int
 
-    @property
+    @cached_property
     def weights(self) -> Floats:
         return np.ascontiguousarray(self.records[:, 0])
 

@@ -73,9 +73,9 @@ def number_hashed_keys(
     for i in range(len(keys)):
         mixed = np.uint64(0)
         for j in range(width):
-            mixed ^= np.uint64(keys[i, j])
-            mixed = (mixed ^ (mixed >> _HALF)) * _MIX
-        slot = ((mixed ^ (mixed >> _HALF)) * _MIX >> _HALF) & mask
+            key = np.uint64(keys[i, j])
+            mixed = (mixed + (key ^ (key >> _HALF))) * _MIX  # the fold brings a float's bits down
+        slot = ((mixed >> _HALF) * np.uint64(len(slots))) >> _HALF  # the top bits mix best
         while True:
             group = slots[slot]
             if group < 0:

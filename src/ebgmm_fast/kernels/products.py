@@ -16,8 +16,13 @@ def cross_products(
     right_codes: Codes,
     right: Floats,
 ) -> Floats:
-    """Σ weights[i] · left[i] right[i]′, each in the block (left_codes[i], right_codes[i])."""
-    height, width = left.shape[1], right.shape[1]
+    """Σ weights[i] · left[i] right[i]′, each in the block (left_codes[i], right_codes[i]).
+
+    A single column is faster as a vector, which compiles without its loop.
+    """
+    height = 1 if left.ndim == 1 else left.shape[-1]
+    width = 1 if right.ndim == 1 else right.shape[-1]
+    lefts, rights = left.reshape(-1), right.reshape(-1)
     running = np.zeros(shape)
     block = block_rows(running.size // (height * width))
     totals = np.zeros(shape) if block < len(weights) else running
@@ -26,10 +31,11 @@ def cross_products(
             top, side = left_codes[i] * height, right_codes[i] * width
             if not (0 <= top <= shape[0] - height and 0 <= side <= shape[1] - width):
                 raise IndexError("a code is out of bounds")
-            for j in range(height):
-                weighted = weights[i] * left[i, j]
-                for k in range(width):
-                    running[np.uint64(top + j), np.uint64(side + k)] += weighted * right[i, k]
+            for j in range(np.uint64(height)):
+                weighted = weights[i] * lefts[i * np.uint64(height) + j]
+                row, at = running[np.uint64(top) + j], i * np.uint64(width)
+                for k in range(np.uint64(width)):
+                    row[np.uint64(side) + k] += weighted * rights[at + k]
         if block < len(weights):
             flush(running, totals)
     return totals

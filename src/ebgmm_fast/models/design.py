@@ -197,7 +197,8 @@ class Design:
 
 def _cross(weights: Floats, left: Term, right: Term) -> Floats:
     shape = (left.size, right.size)
-    return cross_products(shape, weights, left.codes, left.values, right.codes, right.values)
+    a, b = (t.values[:, 0] if t.values.shape[1] == 1 else t.values for t in (left, right))
+    return cross_products(shape, weights, left.codes, a, right.codes, b)
 
 
 def _moved(term: Term, columns: Array, by: Floats) -> Term:
