@@ -34,6 +34,13 @@ def test_any_thread_count_gives_the_same_bits(roles):
         assert other.moments.cov.tobytes() == first.moments.cov.tobytes()
 
 
+def test_full_size_chunks_give_the_same_bits_too(monkeypatch):
+    monkeypatch.undo()
+    data = sample(n=700_000)
+    one, many = (ebgmm.iv(data, **BASE, threads=k).to_dict() for k in (1, 3))
+    assert one == many
+
+
 @each_design
 @pytest.mark.parametrize("by", ["x2", "cell", "y"])
 def test_row_order(roles, by):

@@ -140,14 +140,11 @@ class Rows:
                     break
             return chunk.keys, records.take(chunk.present, axis=0), chunk.missing
 
-        size = self._numeric[0].size
-        pieces = 1
-        while pieces < _ENOUGH_CHUNKS and size >= 2 * pieces * _SHORTEST_CHUNK:
-            pieces *= 2
-        step = min(-(-size // pieces), CHUNK_VALUES // (len(keys) + width))
-        slices = [slice(start, min(start + step, size)) for start in range(0, size, step)]
+        size, columns = self._numeric[0].size, len(keys) + width
+        # Starting threads costs more than they would save on a table this small.
+        threads = self._threads if size * columns > CHUNK_VALUES else 1
         totals = np.zeros((0, 1 + width + width * (width + 1) // 2))
-        with closing(ordered_map(summarise, slices, self._threads)) as results:
+        with closing(ordered_map(summarise, _slices(size, columns), threads)) as results:
             for chunk_keys, records, chunk_missing in results:
                 groups = self._index.add(chunk_keys)
                 if most_groups is not None and self._index.count > most_groups:
@@ -159,6 +156,15 @@ class Rows:
                 merge_records(totals, groups, records, width)
                 missing.update(chunk_missing)
         return Sums(totals[: self._index.count], width)
+
+
+def _slices(size: int, columns: int) -> list[slice]:
+    """The chunks of a table, which depend on its shape alone."""
+    pieces = 1
+    while pieces < _ENOUGH_CHUNKS and size >= 2 * pieces * _SHORTEST_CHUNK:
+        pieces *= 2
+    step = min(-(-size // pieces), CHUNK_VALUES // columns)
+    return [slice(start, min(start + step, size)) for start in range(0, size, step)]
 
 
 def _sample(column: Column) -> Floats:
