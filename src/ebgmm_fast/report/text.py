@@ -13,7 +13,7 @@ _ESTIMATORS = {"gmm": "GMM", "bc": "Bias-corrected", "eb": "Empirical Bayes"}
 def fit_summary(fit: Mapping[str, Any]) -> str:
     """The summary of `Fit.to_dict()`."""
     m, n = fit["n_moments"], fit["nobs"]
-    sample = f"n = {n:,}   moments m = {m:,}   m²/n = {m * m / n:.2g}"
+    sample = f"n = {n:,}   moments m = {m:,}   m²/n = {m * m / n:.3g}"
     lines = ["GMM, bias-corrected (BC) and empirical Bayes (EB) estimates", "=" * _WIDTH]
     lines += _pairs({**fit["model"], "Sample": sample})
     for k, name in enumerate(fit["param_names"]):
