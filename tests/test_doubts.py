@@ -15,7 +15,7 @@ def doubts(call):
         fit = call()
     for warning in caught:
         assert warning.category is ebgmm.InferenceWarning
-        assert "ebgmm_fast" not in warning.filename.split("tests")[-1]  # it points at the caller
+        assert warning.filename == __file__  # it points at the caller
         assert str(warning.message) in fit.notes
     return " ".join(str(warning.message) for warning in caught)
 

@@ -1,6 +1,6 @@
 """The small, immutable parts of a fit."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from numbers import Real
 
 import numpy as np
@@ -49,11 +49,11 @@ class ChiSquareTest:
 
     statistic: float
     df: int
+    pvalue: float = field(init=False)
     withheld: str | None = None
 
-    @property
-    def pvalue(self) -> float:
-        return float(special.chdtrc(self.df, self.statistic))
+    def __post_init__(self) -> None:
+        vars(self).update(pvalue=float(special.chdtrc(self.df, self.statistic)))
 
 
 @dataclass(frozen=True, eq=False)

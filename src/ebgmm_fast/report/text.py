@@ -16,8 +16,9 @@ def fit_summary(fit: Mapping[str, Any]) -> str:
     sample = f"n = {n:,}   moments m = {m:,}   m²/n = {m * m / n:.3g}"
     lines = ["GMM, bias-corrected (BC) and empirical Bayes (EB) estimates", "=" * _WIDTH]
     lines += _pairs({**fit["model"], "Sample": sample})
-    for k, name in enumerate(fit["param_names"]):
-        lines += ["-" * _WIDTH, *_estimates(fit, k, name)]
+    rows = [row for k, name in enumerate(fit["param_names"]) for row in _estimates(fit, k, name)]
+    for i, line in enumerate(_table(rows)):  # one table, so that all parameters line up
+        lines += [line] if i % (1 + len(_ESTIMATORS)) else ["-" * _WIDTH, line]
     lines += ["-" * _WIDTH, *_pairs(_diagnostics(fit)), "=" * _WIDTH]
     lines += ["GMM assumes the moments hold; BC and EB assume their errors are exchangeable."]
     for note in fit["notes"]:
@@ -47,7 +48,7 @@ def permutation_summary(
     )
 
 
-def _estimates(fit: Mapping[str, Any], k: int, name: str) -> list[str]:
+def _estimates(fit: Mapping[str, Any], k: int, name: str) -> list[list[str]]:
     errors = [fit[key]["std_errors"][k] for key in _ESTIMATORS if not fit[key]["withheld"]]
     # One format for the block, with three digits of its smallest standard error.
     decimals = max(0, 2 - int(np.floor(np.log10(min(errors)))))
@@ -69,7 +70,7 @@ def _estimates(fit: Mapping[str, Any], k: int, name: str) -> list[str]:
                 f"[{low:{style}}, {high:{style}}]",
             ]
         )
-    return _table(rows)
+    return rows
 
 
 def _diagnostics(fit: Mapping[str, Any]) -> dict[str, str]:
