@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, Codes, Ints, Mask, read_only
+from ..arrays import Array, Codes, Ints, read_only
 from ..errors import InputError
 from ..kernels.vector import Columns
-from .columns import Column, any_missing
+from .columns import Column, Piece, any_missing
 from .grouping import KeyLayout, number_groups
 
 # Each tuple length compiles its own kernel, so wider designs share one that takes a matrix.
@@ -39,12 +39,14 @@ def read_chunk(
     Unless `scan_values`, NaNs and infinities may be left in the values for their sums to reveal.
     """
     columns = [*keys, *values]
-    pieces = [read_checked(column, rows) for column in keys]
-    pieces += [read_checked(c, rows) if scan_values else c.read(rows) for c in values]
+    pieces = [checked(column, rows, column.read(rows)) for column in keys]
+    value_pieces = [column.read(rows) for column in values]
+    # Dropping rows would hide an infinity in them from the sums, so it calls for a scan too.
+    if scan_values or any(absent is not None for _, absent in pieces + value_pieces):
+        value_pieces = [checked(c, rows, p) for c, p in zip(values, value_pieces, strict=True)]
+    pieces += value_pieces
     arrays = [array for array, _ in pieces]
     missing = {c.name: m for c, (_, m) in zip(columns, pieces, strict=True) if m is not None}
-    if missing and not scan_values:
-        return read_chunk(keys, layout, values, rows, scan_values=True)
     if missing:
         complete = np.flatnonzero(~np.logical_or.reduce(list(missing.values())))
         arrays = [array.take(complete) for array in arrays]
@@ -59,9 +61,9 @@ def read_chunk(
     return Chunk(groups, first_rows, present, group_keys, _as_columns(arrays[len(keys) :]), counts)
 
 
-def read_checked(column: Column, rows: slice) -> tuple[Array, Mask | None]:
-    """A slice and its missing rows, None if there are none. Infinities are refused."""
-    values, missing = column.read(rows)
+def checked(column: Column, rows: slice, piece: Piece) -> Piece:
+    """A piece with its NaNs marked too, and no mask if nothing is missing. Refuses infinities."""
+    values, missing = piece
     if values.dtype.kind == "f" and not np.isfinite(values).all():
         infinite = np.isinf(values) if missing is None else np.isinf(values) & ~missing
         if infinite.any():

@@ -11,7 +11,7 @@ from ..arrays import Floats, Ints
 from ..errors import InputError, listing
 from ..kernels.sums import merge_records, squared_residuals, summarise_groups
 from ..threads import ordered_map, thread_count
-from .chunks import Chunk, read_checked, read_chunk
+from .chunks import Chunk, checked, read_chunk
 from .columns import Column
 from .frames import open_columns
 from .grouping import KeyIndex, KeyLayout, number_groups
@@ -172,7 +172,8 @@ def _sample(column: Column) -> Floats:
     stride = max(_SAMPLE_SLICE_ROWS, -(-column.size // _SAMPLE_SLICES))
     parts = []
     for start in range(0, column.size, stride):
-        values, missing = read_checked(column, slice(start, start + _SAMPLE_SLICE_ROWS))
+        rows = slice(start, start + _SAMPLE_SLICE_ROWS)
+        values, missing = checked(column, rows, column.read(rows))
         parts.append(values if missing is None else values[~missing])
     return np.sort(np.concatenate(parts, dtype=np.float64))
 
