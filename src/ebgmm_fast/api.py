@@ -1,16 +1,26 @@
 """The public entry points, which join the stages: rows, sums, moments, fit."""
 
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from .arrays import Array, Floats, Ints, read_only
 from .data.passes import Rows
 from .data.spec import Names, Spec
 from .data.table import GroupTable
-from .inference.fit import Fit, fit_moments
+from .errors import require_choice
+from .inference.dispersion import ESTIMATORS
+from .inference.fit import Fit
 from .inference.moments import Moments
+from .inference.repair import fit_moments
+from .models.differencing import differenced_moments
 from .models.linear import iv_moments
+from .models.moment_function import MomentFunction
+from .models.nonlinear import gmm_moments
+from .models.ols import LeastSquares, least_squares_fit
+from .models.reduced import WEIGHTINGS
 
 
 def iv(
@@ -23,8 +33,11 @@ def iv(
     controls: Names = None,
     absorb: Names = None,
     threads: int | None = None,
+    dispersion: str = "moments",
+    weighting: str = "2sls",
+    differenced: bool = False,
 ) -> Fit:
-    """Fit a linear IV model by 2SLS, and repair it for exchangeable violations of exclusion.
+    """Fit a linear IV model, and repair it for exchangeable violations of exclusion.
 
     With effects and controls partialled out, the moments are ĝ(θ) = δ - πθ: the reduced form
     less θ times the first stage, one for each instrument in each cell.
@@ -46,6 +59,14 @@ def iv(
         Labels, each a set of fixed effects. Cells are not absorbed unless they are listed here.
     threads : int, optional
         By default every core. The result is bit-identical for any number.
+    dispersion : {"moments", "j", "reml"}
+        The estimator of σ²: the paper's, its J-based one, or restricted maximum likelihood, with
+        which BC and EB get t intervals.
+    weighting : {"2sls", "efficient", "identity"}
+        W is S, the V⁻¹ of a first step by 2SLS, or I.
+    differenced : bool
+        Remove the mean error by differencing the moments, rather than estimate it. `gmm` and `bc`
+        are then differenced GMM with its naive and its aware standard errors.
 
     Returns
     -------
@@ -55,17 +76,88 @@ def iv(
     ----------
     Kline (2026), "Repairing Locally Misspecified GMM: An Empirical Bayes Approach".
     """
+    _check_options(dispersion, differenced, weighting)
     rows = Rows(data, Spec.parse(outcome, treatment, instruments, cells, controls, absorb), threads)
-    return fit_moments(iv_moments(rows.first_pass(), rows.second_pass))
+    moments = iv_moments(rows.first_pass(), rows.second_pass, weighting, differenced)
+    return fit_moments(moments, dispersion)
 
 
-def repair(moments: Moments) -> Fit:
+def ols(
+    data: Any,
+    *,
+    outcome: Names,
+    treatment: Names,
+    instruments: Names = None,
+    cells: Names = None,
+    controls: Names = None,
+    absorb: Names = None,
+    threads: int | None = None,
+) -> LeastSquares:
+    """Regress the outcome on the treatments, with robust standard errors, to compare with `iv`.
+
+    The arguments are those of `iv`. Instruments and cells are optional, and serve only to drop
+    the rows that `iv` drops.
+    """
+    roles = (outcome, treatment, instruments, cells, controls, absorb)
+    rows = Rows(data, Spec.parse(*roles, needs_instruments=False), threads)
+    return least_squares_fit(rows.first_pass(), rows.second_pass)
+
+
+def gmm(
+    moment_function: Callable[[Floats], ArrayLike],
+    start: ArrayLike,
+    *,
+    jacobian: Callable[[Floats], ArrayLike] | None = None,
+    weight: ArrayLike | None = None,
+    steps: int = 2,
+    max_evaluations: int = 1000,
+    param_names: Sequence[str] | None = None,
+    labels: Sequence[Hashable] | None = None,
+    dispersion: str = "moments",
+    differenced: bool = False,
+) -> Fit:
+    """Fit a nonlinear model by GMM, and repair it.
+
+    Parameters
+    ----------
+    moment_function : callable
+        From θ (p,) to the contributions (n, m) of n independent rows. Their means are ĝ(θ), and
+        must be scaled so that their errors are exchangeable. It may return NaN outside its domain.
+    start : (p,) array
+        Where the search starts. The minimum found is a local one.
+    jacobian : callable, optional
+        From θ to ∂ĝ/∂θ (m, p). It is checked against central differences, the default.
+    weight : (m, m) array, optional
+        The W of the first step. By default the identity.
+    steps : {2, 1}
+        A second step weights by the inverse of the first step's V, which the fit then keeps.
+    max_evaluations : int
+        The most trial values of θ in a step.
+    param_names, labels : sequences, optional
+        Names for the parameters and the moments.
+    dispersion, differenced
+        As for `iv`.
+
+    Raises
+    ------
+    ConvergenceError
+        If a step ends short of a minimum.
+    """
+    _check_options(dispersion, differenced)
+    function = MomentFunction(moment_function, jacobian, start, param_names, labels)
+    moments = gmm_moments(function, weight, steps, max_evaluations, differenced)
+    return fit_moments(moments, dispersion)
+
+
+def repair(moments: Moments, *, dispersion: str = "moments", differenced: bool = False) -> Fit:
     """The BC and EB estimates of any fitted GMM model with m - p ≥ 2.
 
     Wrong shapes, asymmetry, an indefinite W or V and a Jacobian short of full rank are refused.
-    A first-order condition that is materially off draws a warning.
+    A first-order condition that is materially off draws a warning. The options are those of
+    `iv`; differencing takes the moments to be linear in θ, and keeps the V that was given.
     """
-    return fit_moments(moments)
+    _check_options(dispersion, differenced)
+    return fit_moments(differenced_moments(moments) if differenced else moments, dispersion)
 
 
 class CellStats:
@@ -107,9 +199,12 @@ class CellStats:
         """Their sums of squares and products about those means: (groups, 1 + p, 1 + p)."""
         return self._table.sums.unpack(self._table.sums.packed_comoments)
 
-    def fit(self) -> Fit:
-        """The fit that `iv` gives for the same rows and columns."""
-        return fit_moments(iv_moments(self._table))
+    def fit(
+        self, *, dispersion: str = "moments", weighting: str = "2sls", differenced: bool = False
+    ) -> Fit:
+        """The fit that `iv` gives for the same rows, columns and options."""
+        _check_options(dispersion, differenced, weighting)
+        return fit_moments(iv_moments(self._table, None, weighting, differenced), dispersion)
 
     def __repr__(self) -> str:
         return f"CellStats({self.nobs:,} rows in {len(self.counts):,} groups)"
@@ -126,9 +221,16 @@ def cell_stats(
     absorb: Names = None,
     threads: int | None = None,
 ) -> CellStats:
-    """Reduce the rows to sufficient statistics in one pass. The arguments are those of `iv`.
+    """Reduce the rows to sufficient statistics in one pass. The columns are named as for `iv`.
 
     Instruments and controls must be discrete, since V otherwise needs the rows a second time.
     """
     rows = Rows(data, Spec.parse(outcome, treatment, instruments, cells, controls, absorb), threads)
     return CellStats(rows.only_pass())
+
+
+def _check_options(dispersion: str, differenced: bool, weighting: str = "2sls") -> None:
+    """Before any work, so that a slip does not cost a pass over the data."""
+    require_choice("dispersion", dispersion, list(ESTIMATORS))
+    require_choice("weighting", weighting, list(WEIGHTINGS))
+    require_choice("differenced", differenced, [False, True])

@@ -12,6 +12,7 @@ Floats: TypeAlias = NDArray[np.float64]
 Ints: TypeAlias = NDArray[np.int64]
 Codes: TypeAlias = NDArray[np.int32]
 Mask: TypeAlias = NDArray[np.bool_]
+Numbers: TypeAlias = float | Floats  # one number, or one for each problem of a stack
 
 _A = TypeVar("_A", bound=Array)
 
@@ -41,3 +42,10 @@ def require_finite(name: str, array: Floats) -> Floats:
     if not np.isfinite(array).all():
         raise InputError(f"{name} holds NaN or infinite values; every entry must be finite.")
     return array
+
+
+def as_number(name: str, value: ArrayLike) -> float:
+    number = require_finite(name, as_floats(name, value))
+    if number.ndim:
+        raise InputError(f"{name} must be one number, but its shape is {number.shape}.")
+    return float(number)

@@ -6,15 +6,20 @@ pool, where Numba's threading layers abort the process.
 """
 
 import os
+import threading
 from collections import deque
-from collections.abc import Callable, Generator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from importlib.util import find_spec
 from typing import TypeVar
 
 from .errors import require_count
 
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
+
+_blas_lock, _blas_limit, _blas_users = threading.Lock(), ExitStack(), 0
 
 
 def thread_count(threads: int | None) -> int:
@@ -44,3 +49,25 @@ def ordered_map(
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep BLAS from competing with a pool's threads, if threadpoolctl is installed.
+
+    The limit holds for the whole process, so it is lifted only when its last user leaves.
+    """
+    global _blas_users
+    with _blas_lock:
+        if not _blas_users and find_spec("threadpoolctl") is not None:
+            from threadpoolctl import threadpool_limits
+
+            _blas_limit.enter_context(threadpool_limits(1, user_api="blas"))
+        _blas_users += 1
+    try:
+        yield
+    finally:
+        with _blas_lock:
+            _blas_users -= 1
+            if not _blas_users:
+                _blas_limit.close()

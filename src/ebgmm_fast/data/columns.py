@@ -52,7 +52,7 @@ def coded_column(name: str, size: int, code: Callable[[slice], Coded]) -> Column
         try:
             with lock:
                 for label in dict.fromkeys(labels):
-                    if not _is_missing(label):
+                    if not is_missing(label):
                         numbers.setdefault(label, len(numbers))
                 known = np.array([numbers.get(label, -1) for label in labels], np.int32)
         except TypeError as error:
@@ -131,7 +131,7 @@ def _code_labels(labels: Array) -> Coded:
     return list(words.T), lambda rows: labels[rows].tolist()
 
 
-def _is_missing(value: Any) -> bool:
+def is_missing(value: Any) -> bool:
     try:
         return value is None or bool(value != value)
     except TypeError:  # pandas.NA refuses to be a boolean
@@ -147,6 +147,6 @@ def _unbox(name: str, objects: Array) -> Array:
     for i, value in enumerate(objects):
         if isinstance(value, numbers):
             values[i] = value
-        elif not (np.ndim(value) == 0 and _is_missing(value)):
+        elif not (np.ndim(value) == 0 and is_missing(value)):
             raise not_numeric(name, f"object, holding {value!r}")
     return values

@@ -50,21 +50,27 @@ def _select(data: Any, names: list[str]) -> dict[str, Any]:
     if isinstance(data, Mapping):
         _require_names(names, list(data))
         found = {name: data[name] for name in names}
-        _require_one_index(found)
+        require_one_index(found)
         return found
-    if _is_instance(data, "pyarrow", "RecordBatch"):
-        data = sys.modules["pyarrow"].Table.from_batches([data])
-    try:
-        frame = nw.from_native(data, eager_only=True)
-    except DuplicateError as error:
-        raise InputError(f"The table repeats a column name; rename one. {error}") from error
-    except TypeError as error:
+    if (frame := as_frame(data)) is None:
         raise InputTypeError(
             "data must be a mapping of arrays or a pandas, Polars or Arrow table in memory, not "
             f"{type(data).__name__}. Read a file, or collect a lazy frame, first."
-        ) from error
+        )
     _require_names(names, frame.columns)
     return {name: frame.to_native()[name] for name in names}
+
+
+def as_frame(data: Any) -> Any:
+    """A table in memory as a Narwhals frame; None for anything else."""
+    if is_instance(data, "pyarrow", "RecordBatch"):
+        data = sys.modules["pyarrow"].Table.from_batches([data])
+    try:
+        return nw.from_native(data, eager_only=True)
+    except DuplicateError as error:
+        raise InputError(f"The table repeats a column name; rename one. {error}") from error
+    except TypeError:
+        return None
 
 
 def _require_names(names: list[str], available: list[Any]) -> None:
@@ -75,9 +81,9 @@ def _require_names(names: list[str], available: list[Any]) -> None:
             raise InputError(f"The data has no column {name!r}. {hint}")
 
 
-def _require_one_index(found: dict[str, Any]) -> None:
+def require_one_index(found: dict[str, Any]) -> None:
     """Rows are matched by position, which would misread Series that are indexed differently."""
-    series = [(name, s) for name, s in found.items() if _is_instance(s, "pandas", "Series")]
+    series = [(name, s) for name, s in found.items() if is_instance(s, "pandas", "Series")]
     for name, other in series[1:]:
         first_name, first = series[0]
         if len(other) == len(first) and not other.index.equals(first.index):
@@ -87,30 +93,30 @@ def _require_one_index(found: dict[str, Any]) -> None:
             )
 
 
-def _is_instance(value: Any, library: str, *types: str) -> bool:
+def is_instance(value: Any, library: str, *types: str) -> bool:
     """`isinstance` that imports nothing: a library that is not loaded has made no objects."""
     module = sys.modules.get(library)
     return module is not None and isinstance(value, tuple(getattr(module, t) for t in types))
 
 
 def _open(name: str, values: Any, numeric: bool) -> Column:
-    if _is_instance(values, "pandas", "Series", "Index"):
+    if is_instance(values, "pandas", "Series", "Index"):
         if isinstance(values.dtype, np.dtype):
             return numpy_column(name, values.to_numpy(), numeric)
         values = values.array
-    if _is_instance(values, "pandas.arrays", "ArrowExtensionArray"):
+    if is_instance(values, "pandas.arrays", "ArrowExtensionArray"):
         return _arrow_column(name, sys.modules["pyarrow"].array(values), numeric)
-    if _is_instance(values, "pandas.api.extensions", "ExtensionArray"):
+    if is_instance(values, "pandas.api.extensions", "ExtensionArray"):
         return _pandas_column(name, values, numeric)
-    if _is_instance(values, "pyarrow", "Array", "ChunkedArray"):
+    if is_instance(values, "pyarrow", "Array", "ChunkedArray"):
         return _arrow_column(name, values, numeric)
-    if _is_instance(values, "polars", "Series"):
+    if is_instance(values, "polars", "Series"):
         return _polars_column(name, values, numeric)
     return numpy_column(name, values, numeric)
 
 
 def _pandas_column(name: str, array: Any, numeric: bool) -> Column:
-    if _is_instance(array, "pandas.arrays", "IntegerArray", "FloatingArray", "BooleanArray"):
+    if is_instance(array, "pandas.arrays", "IntegerArray", "FloatingArray", "BooleanArray"):
         dtype = array.dtype.numpy_dtype
 
         def read_nullable(rows: slice) -> Piece:
@@ -122,7 +128,7 @@ def _pandas_column(name: str, array: Any, numeric: bool) -> Column:
         return plain_column(name, len(array), lambda rows: (np.asarray(array[rows]), None))
     if numeric:
         raise not_numeric(name, array.dtype)
-    if _is_instance(array, "pandas", "Categorical"):
+    if is_instance(array, "pandas", "Categorical"):
         codes, categories = array.codes, array.categories
         return Column(
             name,

@@ -23,14 +23,16 @@ class Spec:
     absorb: tuple[str, ...]
 
     @classmethod
-    def parse(cls, *given: Names) -> "Spec":
+    def parse(cls, *given: Names, needs_instruments: bool = True) -> "Spec":
         """From what the user gave for each role, in the order of the fields."""
-        spec = cls(*(_names(f.name, names) for f, names in zip(fields(cls), given, strict=True)))
+        spec = cls(
+            *(parse_names(f.name, names) for f, names in zip(fields(cls), given, strict=True))
+        )
         if len(spec.outcome) != 1:
             raise InputError(f"outcome must name one column, not {len(spec.outcome)}.")
         if not spec.treatment:
             raise InputError("treatment must name at least one column.")
-        if not spec.instruments and not spec.cells:
+        if needs_instruments and not spec.instruments and not spec.cells:
             raise InputError("There are no instruments: give instruments, cells, or both.")
         role_of: dict[str, str] = {}
         for role in _NUMERIC_ROLES:
@@ -51,7 +53,7 @@ class Spec:
         return tuple(dict.fromkeys(self.cells + self.absorb))
 
 
-def _names(role: str, given: Names) -> tuple[str, ...]:
+def parse_names(role: str, given: Names) -> tuple[str, ...]:
     if given is None:
         return ()
     names = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Floats, require_finite
-from ..errors import InputError, require_count
+from ..errors import InputError, InputTypeError, require_count
 from ..linalg.dense import symmetrised
 from .moments import Moments, require_overidentified
 
@@ -13,6 +13,8 @@ _ASYMMETRY = 1e-6
 
 def check_layout(moments: Moments) -> None:
     """Shapes, finiteness and symmetry. Definiteness and rank show when the system is factorised."""
+    if not isinstance(moments, Moments):
+        raise InputTypeError(f"repair takes an ebgmm.Moments, not {type(moments).__name__}.")
     require_count("nobs", moments.nobs)
     for name in ("params", "values"):
         vector = getattr(moments, name)

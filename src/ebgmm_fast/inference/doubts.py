@@ -5,20 +5,25 @@ from collections.abc import Hashable, Iterator
 import numpy as np
 
 from ..arrays import Floats
+from ..errors import Note
 from ..linalg.dense import PivotedCholesky
-from .moments import Note
-from .results import Estimate
-from .system import NEGLIGIBLE, UNIDENTIFIED_KAPPA, System
+from .results import ChiSquareTest, Estimate
+from .system import NEGLIGIBLE, System, common_error_cancels
 
 _MANY_MOMENTS = 0.5  # m²/n; the paper's simulations reach 0.18
-_WEAK_KAPPA = 0.01
+_WEAK_KAPPA, _KAPPA_OVER_NOISE = 0.01, 4.0
 _LOOSE_OPTIMUM = 0.05  # standard errors
 _DOMINANT_SHARE = 0.5
 
 
+def steps_left(system: System, gmm: Estimate) -> Floats:
+    """How far one more Gauss-Newton step would move each parameter, in standard errors."""
+    return np.abs(system.sensitivity @ system.moments.values) / gmm.std_errors
+
+
 def design_notes(system: System, gmm: Estimate) -> Iterator[Note]:
     moments = system.moments
-    steps = np.abs(system.sensitivity @ moments.values) / gmm.std_errors
+    steps = steps_left(system, gmm)
     if steps.max() > _LOOSE_OPTIMUM:
         yield Note(
             f"The first-order condition G′Wg = 0 does not hold: one more step would move "
@@ -34,13 +39,16 @@ def design_notes(system: System, gmm: Estimate) -> Iterator[Note]:
             is_doubt=True,
         )
     if system.mu_identified:
-        if system.kappa < _WEAK_KAPPA:
+        is_noise = system.kappa < _KAPPA_OVER_NOISE * moments.source.kappa_noise
+        if system.kappa < _WEAK_KAPPA or is_noise:
+            size = "no more than noise in the Jacobian could give" if is_noise else "near zero"
             yield Note(
-                f"μ is weakly identified (κ = {system.kappa:.2g}): an error common to all moments "
-                "looks almost like a change in the parameters, so BC and EB are unreliable.",
+                f"μ is weakly identified (κ = {system.kappa:.2g}, {size}): an error common to all "
+                "moments looks almost like a change in the parameters, so BC and EB are "
+                "unreliable.",
                 is_doubt=True,
             )
-    elif system.direction @ system.direction <= UNIDENTIFIED_KAPPA * system.count:
+    elif common_error_cancels(system.direction, system.count):
         yield Note(
             "μ is not identified, and need not be: an error common to all moments cancels. BC is "
             "GMM with a standard error that allows for σ², and EB is pure shrinkage."
@@ -52,6 +60,11 @@ def design_notes(system: System, gmm: Estimate) -> Iterator[Note]:
             "error that allows for σ², and EB is pure shrinkage.",
             is_doubt=True,
         )
+
+
+def withheld_notes(results: dict[str, Estimate | ChiSquareTest]) -> list[Note]:
+    reasons = {name: result.withheld for name, result in results.items()}
+    return [Note(f"{k} is withheld: {why}.", is_doubt=True) for k, why in reasons.items() if why]
 
 
 def dominance_notes(system: System, sensitivities: dict[str, Floats]) -> Iterator[Note]:

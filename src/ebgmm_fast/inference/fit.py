@@ -1,4 +1,4 @@
-"""The repair of a set of moments, and the object that holds it."""
+"""The result of a repair, and what can be asked of it."""
 
 import warnings
 from dataclasses import dataclass, field
@@ -7,16 +7,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats
-from ..errors import InferenceWarning, InputTypeError
+from ..arrays import as_number
+from ..data.spec import Names
+from ..errors import InferenceWarning, InputError, announce
 from ..report.text import fit_summary
 from . import estimators
-from .doubts import design_notes, dominance_notes
-from .moments import Moments, Note
+from .dispersion import likelihood
+from .doubts import withheld_notes
+from .feature_test import FeatureTest, feature_test
+from .moments import Moments
 from .permutation_check import PermutationCheck, check_permutations
-from .results import ChiSquareTest, Estimate, Path
+from .predicted_errors import PredictedErrors, predict_errors
+from .results import ChiSquareTest, Estimate, Path, critical_value, plain_values
 from .shrinkage import SINGULAR_REASON, Shrinkage, Spectrum, variances
-from .system import System
+from .visual_iv import VisualIV, visual_iv
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -29,6 +33,8 @@ class Fit:
         GMM has the conventional sandwich; BC and EB allow for the moments' errors.
     mu, sigma2, sigma2_raw : float
         The mean and variance of the errors b = √n·g(θ₀); the variance before truncation at 0.
+    dispersion : str
+        How σ² was estimated: "moments", "j" or "reml".
     mu_identified : bool
         If False, `mu` and `kappa` are 0 and BC has GMM's point estimate.
     kappa : float
@@ -48,6 +54,7 @@ class Fit:
     mu_identified: bool
     sigma2: float
     sigma2_raw: float
+    dispersion: str = "moments"
     kappa: float
     j_test: ChiSquareTest
     hausman: ChiSquareTest
@@ -67,6 +74,11 @@ class Fit:
         return self.moments.source.n_dropped
 
     @property
+    def first_stage_f(self) -> float | None:
+        """Of a linear IV model: homoscedastic, and Cragg and Donald's for several treatments."""
+        return self.moments.source.first_stage_f
+
+    @property
     def shrinkage(self) -> Shrinkage:
         """Π(s), through the eigendecomposition that the fit already holds."""
         return Shrinkage(self._spectrum)
@@ -79,6 +91,54 @@ class Fit:
             message = f"EB is NaN at s ≤ {s[undefined].max():g}: {SINGULAR_REASON}."
             warnings.warn(message, InferenceWarning, stacklevel=2)
         return Path(s, params, np.sqrt(variance / self.nobs))
+
+    def sigma2_interval(self, level: float = 0.95) -> tuple[float, float]:
+        """The profile-likelihood interval for σ², of a fit with `dispersion="reml"`."""
+        if self.dispersion != "reml":
+            raise InputError("The interval for σ² comes from REML. Fit with dispersion='reml'.")
+        return likelihood(self._spectrum).interval(float(critical_value(level)) ** 2)
+
+    def feature_test(
+        self, features: Any = None, *, cell_noise: bool | None = None, categorical: Names = None
+    ) -> FeatureTest:
+        """Test whether the moments' errors covary with features of the moments, such as regions.
+
+        Parameters
+        ----------
+        features : optional
+            A table that has the cell columns, a pandas object indexed by label, a dict from label
+            to value, or a dict of several such features by name. They are matched to the moments
+            by label and centred. Text and categoricals become an indicator for each level.
+        cell_noise : bool, optional
+            Whether to test q̂^(-1/2) as well. By default only if no features are given.
+        categorical : str or list of str, optional
+            Numeric features whose values are codes.
+        """
+        wanted = features is None if cell_noise is None else cell_noise
+        return feature_test(self._spectrum, self.sigma2, features, wanted, categorical)
+
+    def visual_iv(self) -> VisualIV:
+        """The GLS line, under the fit's W, of the reduced forms δ = ĝ - Gθ̂ on π = -G."""
+        return visual_iv(self._spectrum.system)
+
+    def predicted_errors(self) -> PredictedErrors:
+        """The best linear predictor of each moment's error b_j. Print it to see which stand out."""
+        return predict_errors(self._spectrum, self.sigma2)
+
+    def oracle(self, mu: float, sigma2: float) -> estimators.Oracle:
+        """`.bc` and `.eb` with the mean and variance of b = √n·g(θ₀) taken as known."""
+        mu, sigma2 = as_number("mu", mu), as_number("sigma2", sigma2)
+        oracle = estimators.oracle(self._spectrum, mu, variances("sigma2", sigma2)[0])
+        announce(withheld_notes({"Oracle BC": oracle.bc, "Oracle EB": oracle.eb}), depth=1)
+        return oracle
+
+    def mbtsls(self) -> Estimate:
+        """MBTSLS (Kolesár et al. 2015) on the instruments of an `iv` fit, differenced or not."""
+        if (projection := self.moments.source.projection) is None:
+            raise InputError("MBTSLS needs the sums of a linear IV model. Fit it with iv.")
+        estimate = projection.mbtsls()
+        announce(withheld_notes({"MBTSLS": estimate}), depth=1)
+        return estimate
 
     def permutation_check(
         self,
@@ -104,7 +164,7 @@ class Fit:
         level : float
             The coverage of the normal interval whose misses are counted.
         """
-        sensitivities = _sensitivities(self._spectrum, self.sigma2, self.bc, self.eb)
+        sensitivities = estimators.sensitivities(self._spectrum, self.sigma2, self.bc, self.eb)
         system = self._spectrum.system
         return check_permutations(
             system, sensitivities, b, draws=draws, seed=seed, level=level, threads=threads
@@ -120,78 +180,18 @@ class Fit:
             "n_dropped": self.n_dropped,
             "n_moments": len(self.moments.values),
         }
-        for name, estimate in (("gmm", self.gmm), ("bc", self.bc), ("eb", self.eb)):
-            result[name] = _numbers(estimate, "params", "std_errors", "tstats", "pvalues", "cov")
-            result[name] |= {"conf_int": _plain(estimate.conf_int()), "withheld": estimate.withheld}
-        result |= _numbers(self, "mu", "mu_identified", "sigma2", "sigma2_raw", "kappa")
+        result |= {"gmm": self.gmm.to_dict(), "bc": self.bc.to_dict(), "eb": self.eb.to_dict()}
+        result |= plain_values(self, "mu", "mu_identified", "sigma2", "sigma2_raw", "kappa")
+        result["dispersion"] = self.dispersion
+        if self.dispersion == "reml":
+            result["sigma2_interval"] = list(self.sigma2_interval())
         for name, test in (("j_test", self.j_test), ("hausman", self.hausman)):
-            result[name] = _numbers(test, "statistic", "df", "pvalue") | {"withheld": test.withheld}
-        result |= _numbers(self, "leverage_bc", "leverage_eb")
-        if source.first_stage_f is not None:
-            result |= _numbers(source, "first_stage_f")
+            result[name] = plain_values(test, "statistic", "df", "pvalue")
+            result[name]["withheld"] = test.withheld
+        result |= plain_values(self, "leverage_bc", "leverage_eb")
+        if self.first_stage_f is not None:
+            result |= plain_values(self, "first_stage_f")
         return result | {"notes": list(self.notes)}
 
     def __repr__(self) -> str:
         return fit_summary(self.to_dict())
-
-
-def fit_moments(moments: Moments) -> Fit:
-    """Repair `moments`. Warnings point at the caller of the public function that calls this."""
-    if not isinstance(moments, Moments):
-        raise InputTypeError(f"repair takes an ebgmm.Moments, not {type(moments).__name__}.")
-    system = System(moments)
-    gmm = estimators.gmm_estimate(system)
-    sigma2_raw = system.moment_dispersion()
-    sigma2 = max(0.0, sigma2_raw)
-    spectrum = Spectrum(system)
-    bc, eb = estimators.bc_estimate(system, sigma2), estimators.eb_estimate(spectrum, sigma2)
-    j_test, hausman = estimators.j_test(system), estimators.hausman_test(spectrum, sigma2, bc, eb)
-    sensitivities = _sensitivities(spectrum, sigma2, bc, eb)
-    leverage_bc, leverage_eb = (
-        np.nan if estimate.withheld else estimators.leverage(system, sensitivities[name], estimate)
-        for name, estimate in (("BC", bc), ("EB", eb))
-    )
-
-    notes = [*moments.source.notes, *design_notes(system, gmm)]
-    notes += dominance_notes(system, sensitivities)
-    reasons = {"BC": bc.withheld, "EB": eb.withheld, "The J test": j_test.withheld}
-    notes += [Note(f"{k} is withheld: {why}.", is_doubt=True) for k, why in reasons.items() if why]
-    if hausman.withheld:
-        notes.append(Note(f"The Hausman test is undefined: {hausman.withheld}."))
-    for note in notes:
-        if note.is_doubt:
-            warnings.warn(note.text, InferenceWarning, stacklevel=3)
-
-    return Fit(
-        gmm=gmm,
-        bc=bc,
-        eb=eb,
-        mu=system.mu,
-        mu_identified=system.mu_identified,
-        sigma2=sigma2,
-        sigma2_raw=sigma2_raw,
-        kappa=system.kappa,
-        j_test=j_test,
-        hausman=hausman,
-        leverage_bc=leverage_bc,
-        leverage_eb=leverage_eb,
-        notes=tuple(note.text for note in notes),
-        moments=moments,
-        _spectrum=spectrum,
-    )
-
-
-def _sensitivities(spectrum: Spectrum, s: float, bc: Estimate, eb: Estimate) -> dict[str, Floats]:
-    """Λ_BC and Λ_EB, for those of the two that are not withheld."""
-    both = (("BC", bc, spectrum.system.bc_sensitivity), ("EB", eb, spectrum.sensitivity(s)))
-    return {name: rows for name, estimate, rows in both if not estimate.withheld}
-
-
-def _numbers(owner: object, *names: str) -> dict[str, Any]:
-    return {name: _plain(getattr(owner, name)) for name in names}
-
-
-def _plain(value: Any) -> Any:
-    plain = np.array(value, dtype=object)
-    plain[~np.isfinite(value)] = None
-    return plain.tolist()

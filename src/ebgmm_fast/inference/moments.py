@@ -2,18 +2,22 @@
 
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats, as_floats
-from ..errors import InputError, counted
+from ..errors import InputError, Note, counted
+from .projection import Projection
 
 
-class Note(NamedTuple):
-    text: str
-    is_doubt: bool = False  # doubts are also raised as warnings
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """The cell columns' names and, for each original moment, its cell's label and its q̂."""
+
+    names: tuple[str, ...]
+    labels: tuple[Hashable, ...]
+    shares: Floats
 
 
 @dataclass(frozen=True)
@@ -24,6 +28,9 @@ class Source:
     n_dropped: int = 0
     first_stage_f: float | None = None
     notes: tuple[Note, ...] = ()
+    cells: Cells | None = None
+    projection: Projection | None = None
+    kappa_noise: float = 0.0  # the κ̂ that sampling error in the Jacobian gives when κ = 0
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)

@@ -67,7 +67,7 @@ def check_permutations(
     threads: int | None,
 ) -> PermutationCheck:
     require_count("draws", draws, least=2)
-    critical = critical_value(level)
+    critical = float(critical_value(level))
     values = (
         system.in_original_moments(system.centred_residuals) if b is None else as_floats("b", b)
     )

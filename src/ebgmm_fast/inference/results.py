@@ -2,31 +2,36 @@
 
 from dataclasses import dataclass, field
 from numbers import Real
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from ..arrays import Floats, read_only
+from ..arrays import Floats, Mask, Numbers, read_only
 from ..errors import InputError
+from ..linalg.stacks import diagonal
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
     """One estimator's result: `params` (p,) and their covariance `cov` (p, p), with n divided out.
 
-    If it could not be computed, every number is NaN and `withheld` gives the reason.
+    P-values and intervals come from the normal distribution or, if `df` (p,) is set, from t
+    distributions. If it could not be computed, every number is NaN and `withheld` gives the reason.
     """
 
     params: Floats
     cov: Floats
     withheld: str | None = None
+    df: Floats | None = None
 
     def __post_init__(self) -> None:
         vars(self).update(params=read_only(self.params), cov=read_only(self.cov))
+        vars(self).update(df=None if self.df is None else read_only(self.df))
 
     @property
     def std_errors(self) -> Floats:
-        return np.sqrt(self.cov.diagonal())
+        return np.sqrt(diagonal(self.cov))
 
     @property
     def tstats(self) -> Floats:
@@ -34,13 +39,33 @@ class Estimate:
 
     @property
     def pvalues(self) -> Floats:
-        """Two-sided, from the normal distribution."""
-        return 2 * special.ndtr(-np.abs(self.tstats))
+        """Two-sided, for the hypothesis that a parameter is zero."""
+        return two_sided(self.tstats, self.df)
 
     def conf_int(self, level: float = 0.95) -> Floats:
-        """Normal intervals as a (p, 2) array of lower and upper ends."""
-        half_width = critical_value(level) * self.std_errors
-        return np.column_stack([self.params - half_width, self.params + half_width])
+        """A (p, 2) array of lower and upper ends."""
+        half_width = critical_value(level, self.df) * self.std_errors
+        return np.stack([self.params - half_width, self.params + half_width], axis=-1)
+
+    def to_dict(self) -> dict[str, Any]:
+        """As values that JSON can hold. A withheld number is None."""
+        result = plain_values(self, "params", "std_errors", "tstats", "pvalues", "cov")
+        result |= {"conf_int": plain(self.conf_int()), "withheld": self.withheld}
+        return result if self.df is None else result | plain_values(self, "df")
+
+    def __repr__(self) -> str:
+        if self.withheld:
+            return f"Estimate(withheld={self.withheld!r})"
+        df = "" if self.df is None else f", df={self.df}"
+        return f"Estimate(params={self.params}, std_errors={self.std_errors}{df})"
+
+
+def estimate_where(is_real: Mask | np.bool_, params: Floats, cov: Floats, reason: str) -> Estimate:
+    """An estimate that is withheld for `reason` unless it `is_real`, problem by problem."""
+    is_real = np.asarray(is_real)
+    params = np.where(is_real[..., None], params, np.nan)
+    cov = np.where(is_real[..., None, None], cov, np.nan)
+    return Estimate(params, cov, None if is_real.all() else reason)
 
 
 @dataclass(frozen=True)
@@ -65,7 +90,24 @@ class Path:
     std_errors: Floats
 
 
-def critical_value(level: float) -> float:
+def two_sided(tstats: Floats, df: Floats | None = None) -> Floats:
+    tails = -np.abs(tstats)
+    return 2 * (special.ndtr(tails) if df is None else special.stdtr(df, tails))
+
+
+def critical_value(level: float, df: Floats | None = None) -> Numbers:
     if not (isinstance(level, Real) and 0 < level < 1):
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    return float(special.ndtri(0.5 + level / 2))
+    upper = 0.5 + level / 2
+    return float(special.ndtri(upper)) if df is None else special.stdtrit(df, upper)
+
+
+def plain_values(owner: object, *names: str) -> dict[str, Any]:
+    return {name: plain(getattr(owner, name)) for name in names}
+
+
+def plain(value: Any) -> Any:
+    """Numbers and lists of them, with None for what is not finite."""
+    objects = np.array(value, dtype=object)
+    objects[~np.isfinite(value)] = None
+    return objects.tolist()

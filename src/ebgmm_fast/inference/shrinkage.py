@@ -1,11 +1,14 @@
 """Π(s), and the EB estimate at any s, from one eigendecomposition."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats, as_floats, require_finite
+from ..arrays import Floats, Numbers, as_floats, require_finite
 from ..errors import InputError
 from ..linalg.spectrum import restricted_spectrum
+from ..linalg.stacks import diagonal, times, with_column
 from .system import System
 
 # Eigenvalues carry an absolute error of about 1e-16 times the largest variance.
@@ -25,44 +28,60 @@ class Spectrum:
         self.system = system
         span = system.jacobian
         if system.mu_identified:
-            span = np.column_stack([span, system.masked_direction])
-        self._values, self.vectors = restricted_spectrum(system.cov, span)
-        self._floor = _SINGULAR * system.cov.diagonal().max()
-        self._scores = self.vectors.T @ system.residuals
+            span = with_column(span, system.masked_direction)
+        self.values, self.vectors = restricted_spectrum(system.cov, span)
+        self.floor = _SINGULAR * diagonal(system.cov).max(axis=-1, keepdims=True)
+        self.scores = times(self.vectors.mT, system.residuals)  # z = K′r
 
         # Λ_EB(s) = limit - coupling · diag(1/(λ + s)) K′, with both factors free of s.
         self._loadings = system.bc_sensitivity @ self.vectors
-        self._limit = system.bc_sensitivity - self._loadings @ self.vectors.T
+        self._limit = system.bc_sensitivity - self._loadings @ self.vectors.mT
         self._coupling = self._limit @ system.cov @ self.vectors
 
-    def inverse(self, s: Floats) -> Floats:
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Fits that version 0.1 pickled have three of these attributes under private names."""
+        renamed = {"_values": "values", "_floor": "floor", "_scores": "scores"}
+        vars(self).update({renamed.get(name, name): value for name, value in state.items()})
+
+    def inverses(self, s: Floats) -> Floats:
         """1/(λ + s), a row for each s; NaN where that would be made of rounding error."""
-        is_regular = self._values[0] + s > self._floor
-        return 1 / (np.where(is_regular, s, np.nan)[:, None] + self._values)
+        is_regular = self.values[..., :1] + s > self.floor
+        return 1 / (np.where(is_regular, s, np.nan)[..., None] + self.values[..., None, :])
+
+    def inverse(self, s: Numbers) -> Floats:
+        """The row of `inverses` for one s."""
+        return self.inverses(np.asarray(s)[..., None])
 
     def path(self, s: Floats) -> tuple[Floats, Floats]:
-        """The EB estimates and the diagonal of V_EB, at O(mp) for each s."""
-        system, inverse = self.system, self.inverse(s)
-        correction = self._loadings @ self._scores + inverse @ (self._coupling * self._scores).T
-        ceiling = system.noise_variance(self._limit).diagonal()
-        spread = system.dispersion_variance(self._limit).diagonal()
+        """The EB estimates and the diagonal of V_EB, a row for each s at O(mp)."""
+        system, inverses, row = self.system, self.inverses(s), np.s_[..., None, :]
+        correction = inverses @ (self._coupling * self.scores[row]).mT
+        correction += times(self._loadings, self.scores)[row]
+        ceiling = diagonal(system.noise_variance(self._limit))[row]
+        spread = diagonal(system.dispersion_variance(self._limit))
         # A parameter that only a common error moves has no spread, however large s is.
-        spread = np.where(spread > 1e-20 * (self._limit**2).sum(axis=1), spread, 0.0)
-        variance = np.where(spread > 0, s[:, None], 0.0) * spread + ceiling
-        variance -= inverse @ (self._coupling**2).T
-        is_real = (variance > system.rounding_variance(self._limit)).all(axis=1, keepdims=True)
-        params = system.bc_params - correction / system.root_n
+        spread = np.where(spread > 1e-20 * (self._limit**2).sum(axis=-1), spread, 0.0)[row]
+        variance = np.where(spread > 0, s[..., None], 0.0) * spread + ceiling
+        variance -= inverses @ (self._coupling**2).mT
+        is_real = (variance > system.rounding_variance(self._limit)[row]).all(-1, keepdims=True)
+        params = system.bc_params[row] - correction / system.root_n
         return np.where(is_real, params, np.nan), np.where(is_real, variance, np.nan)
 
-    def sensitivity(self, s: float) -> Floats:
+    def sensitivity(self, s: Numbers) -> Floats:
         """Λ_EB = Λ(I - Π(s))M_μ."""
-        inverse = self.inverse(np.array([s]))
-        return self._limit - (self._coupling * inverse) @ self.vectors.T
+        return self._limit - (self._coupling * self.inverse(s)) @ self.vectors.mT
 
-    def contrast(self, s: float) -> tuple[Floats, Floats]:
+    def contrast(self, s: Numbers) -> tuple[Floats, Floats]:
         """F and z with √n(θ̂_BC - θ̂_EB) = Fz and V_BC - V_EB = FF′, free of cancellation."""
-        root = np.sqrt(self.inverse(np.array([s]))[0])
-        return self._loadings / root + self._coupling * root, self._scores * root
+        root = np.sqrt(self.inverse(s))
+        return self._loadings / root + self._coupling * root, self.scores * root[..., 0, :]
+
+    def shrink(self, s: Floats, columns: Floats) -> Floats:
+        """Π(s)X for one s and several columns, or for one column and several s."""
+        scores = self.vectors.mT @ columns
+        # (VK + sK)/(λ + s) = K + (I - KK′)VK/(λ + s), which holds at s = ∞ too.
+        noise = self.system.cov @ (self.vectors @ (scores * self.inverses(s).mT))
+        return self.system.centre(self.vectors @ (scores - self.vectors.mT @ noise) + noise)
 
 
 class Shrinkage:
@@ -88,18 +107,14 @@ class Shrinkage:
         variance = variances("s", s)
         if variance.size != 1:
             raise InputError("s must be one number. For many values, use fit.path.")
-        inverse = self._spectrum.inverse(variance)[0]
-        if np.isnan(inverse).any():
+        if np.isnan(self._spectrum.inverses(variance)).any():
             raise InputError(f"Π(s) is undefined at s = {s}: {SINGULAR_REASON}. Use a larger s.")
         x, vectors = require_finite("x", as_floats("x", x)), self._spectrum.vectors
         if x.ndim not in (1, 2) or len(x) != len(vectors):
             raise InputError(
                 f"x must have {len(vectors)} rows, one per moment, not shape {x.shape}."
             )
-        scores = vectors.T @ x
-        # (VK + sK)/(λ + s) = K + (I - KK′)VK/(λ + s), which holds at s = ∞ too.
-        noise = self._spectrum.system.cov @ (vectors @ (scores.T * inverse).T)
-        return self._spectrum.system.centre(vectors @ (scores - vectors.T @ noise) + noise)
+        return self._spectrum.shrink(variance, x.reshape(len(x), -1)).reshape(x.shape)
 
 
 def variances(name: str, s: ArrayLike) -> Floats:

@@ -2,14 +2,19 @@
 
 a is the direction in which a common error moves the moments: ones, or D1 under a basis D. M and
 M_μ are the identity plus a thin product, and are applied without being formed.
+
+Leading axes of the arrays are a stack of separate problems, here and in all that builds on
+`System`. That is how the Monte Carlo driver runs many draws through one call.
 """
+
+from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Numbers
 from ..errors import InputError, listing
-from ..linalg.dense import PivotedCholesky, symmetrised
-from .checks import check_layout
+from ..linalg.dense import cholesky, symmetrised
+from ..linalg.stacks import diagonal, outer, times
 from .moments import Moments
 
 # At or below this κ̂, μ is unidentified. A numerical Jacobian leaves κ̂ near 1e-16 in that case.
@@ -20,112 +25,120 @@ _SINGULAR_WEIGHT, _DEPENDENT_JACOBIAN, _NEGATIVE_VARIANCE = 1e-13, 1e-10, -1e-7
 
 
 class System:
-    """Checked moments, with the maps that follow from G and W."""
+    """Moments of a checked layout, with the maps that follow from G and W."""
 
     def __init__(self, moments: Moments) -> None:
-        check_layout(moments)
         self.moments = moments
         self.jacobian, self.cov = moments.jacobian, symmetrised(moments.cov)
         self.root_n = float(np.sqrt(moments.nobs))
         self.residuals = self.root_n * moments.values  # r
-        self.sensitivity = _sensitivity(moments)  # Λ
+        root = weight_root(moments.weight)
+        self.sensitivity = least_squares(root, -self.jacobian, moments.param_names) @ root.mT  # Λ
 
         # A variance that is zero but for rounding cannot be its own scale, so W lends a floor.
-        variances, weights = self.cov.diagonal(), moments.weight.diagonal()
-        self.cov_scale = np.maximum(variances, 1e-3 * np.abs(variances * weights).max() / weights)
-        self.cov_factor = PivotedCholesky(self.cov, self.cov_scale, NEGLIGIBLE)
+        variances, weights = diagonal(self.cov), diagonal(moments.weight)
+        typical = np.abs(variances * weights).max(axis=-1, keepdims=True) / weights
+        self.cov_scale = np.maximum(variances, 1e-3 * typical)
+        self.cov_factor = cholesky(self.cov, NEGLIGIBLE, self.cov_scale)
         if not self.cov_factor.is_full_rank:
             _require_semidefinite(self.cov, self.cov_scale)
 
         self.count = len(moments.labels)  # the m of Q = I - aa′/m
-        ones = np.ones(self.count)
-        self.direction = ones if moments.basis is None else moments.basis @ ones
-        self.masked_direction = masked = self.mask(self.direction)
-        self.kappa = float(masked @ masked) / self.count
-        self.mu_identified = self.kappa > UNIDENTIFIED_KAPPA
-        self.mean_weights = np.zeros_like(masked)  # w
-        self.mu = 0.0
-        if self.mu_identified:
-            pulled_back = masked + (masked @ self.jacobian) @ self.sensitivity
-            self.mean_weights = pulled_back / (masked @ masked)
-            self.mu = float(masked @ self.residuals / (masked @ masked))
-        else:
-            self.kappa = 0.0
-
+        self.direction = mean_direction(moments.basis, self.count)
         self.bias_per_mu = self.sensitivity @ self.direction
-        self.bc_sensitivity = self.sensitivity - np.outer(self.bias_per_mu, self.mean_weights)
-        self.bc_params = moments.params - self.mu * self.bias_per_mu / self.root_n
-        self.centred_residuals = self.residuals - self.mu * masked
+        self.masked_direction = masked = self.direction + times(self.jacobian, self.bias_per_mu)
+        length = np.vecdot(masked, masked)
+        self.mu_identified = bool((length > UNIDENTIFIED_KAPPA * self.count).all())
+        self.kappa = length / self.count * self.mu_identified
+        slopes = masked / length[..., None] if self.mu_identified else np.zeros_like(masked)
+        self.mean_weights = self.masked_rows(slopes[..., None, :])[..., 0, :]  # w
+        self.mu = np.vecdot(slopes, self.residuals)
 
-    def mask(self, x: Floats) -> Floats:
-        """Mx."""
-        return x + self.jacobian @ (self.sensitivity @ x)
+        self.bc_sensitivity = self.centred_rows(self.sensitivity)
+        self.bc_params = self.corrected(self.mu)
+        self.centred_residuals = self.residuals - self.mu[..., None] * masked
 
-    def centre(self, x: Floats) -> Floats:
-        """M_μx."""
-        return x - np.multiply.outer(self.direction, self.mean_weights @ x)
+    def corrected(self, mu: Numbers) -> Floats:
+        """θ̂ less the bias that a mean error of `mu` gives it."""
+        return self.moments.params - np.asarray(mu)[..., None] * self.bias_per_mu / self.root_n
+
+    def mask(self, columns: Floats) -> Floats:
+        """MX."""
+        return columns + self.jacobian @ (self.sensitivity @ columns)
+
+    def centre(self, columns: Floats) -> Floats:
+        """M_μX."""
+        return columns - outer(self.direction, times(columns.mT, self.mean_weights))
+
+    def masked_rows(self, rows: Floats) -> Floats:
+        """LM."""
+        return rows + (rows @ self.jacobian) @ self.sensitivity
+
+    def centred_rows(self, rows: Floats) -> Floats:
+        """LM_μ."""
+        return rows - outer(rows @ self.direction, self.mean_weights)
 
     def in_original_moments(self, rows: Floats) -> Floats:
         return rows if self.moments.basis is None else rows @ self.moments.basis
 
     def noise_variance(self, sensitivity: Floats) -> Floats:
         """LVL′."""
-        return symmetrised(sensitivity @ self.cov @ sensitivity.T)
+        return symmetrised(sensitivity @ self.cov @ sensitivity.mT)
 
     def contrasts(self, sensitivity: Floats) -> Floats:
         """The weights that L puts on the original moments' errors, less their mean."""
         rows = self.in_original_moments(sensitivity)
-        return rows - rows.mean(axis=1, keepdims=True)
+        return rows - rows.mean(axis=-1, keepdims=True)
 
     def dispersion_variance(self, sensitivity: Floats) -> Floats:
         """LQL′."""
         rows = self.contrasts(sensitivity)
-        return rows @ rows.T
+        return rows @ rows.mT
 
-    def variance(self, sensitivity: Floats, s: float) -> Floats:
+    def variance(self, sensitivity: Floats, s: Numbers) -> Floats:
         """L(V + sQ)L′."""
-        return self.noise_variance(sensitivity) + s * self.dispersion_variance(sensitivity)
+        spread = np.asarray(s)[..., None, None] * self.dispersion_variance(sensitivity)
+        return self.noise_variance(sensitivity) + spread
 
     def rounding_variance(self, sensitivity: Floats) -> Floats:
         """The level at or below which each diagonal entry of LVL′ means nothing."""
-        return NEGLIGIBLE * (sensitivity**2 @ self.cov_scale)
-
-    def moment_dispersion(self) -> float:
-        """The paper's σ² before truncation, from tr V and thin products."""
-        g, sensitivity = self.jacobian, self.sensitivity
-        gram = g.T @ g
-
-        def masked_trace(trace: float, product: Floats) -> float:  # tr(MAM′) from tr A and ΛA
-            cross, square = np.sum(g.T * product), np.sum(gram * (product @ sensitivity.T))
-            return float(trace + 2 * cross + square)
-
-        noise = masked_trace(np.trace(self.cov), sensitivity @ self.cov)
-        freedom = masked_trace(len(g), sensitivity) - self.kappa
-        return float(self.centred_residuals @ self.centred_residuals - noise) / freedom
+        return NEGLIGIBLE * times(sensitivity**2, self.cov_scale)
 
 
-def _sensitivity(moments: Moments) -> Floats:
-    """Λ by least squares on W's factor, since G′WG squares the condition number."""
-    weight = symmetrised(moments.weight)
-    factor = PivotedCholesky(weight, weight.diagonal(), _SINGULAR_WEIGHT)
+def mean_direction(basis: Floats | None, count: int) -> Floats:
+    return np.ones(count) if basis is None else basis @ np.ones(count)
+
+
+def common_error_cancels(direction: Floats, count: int) -> bool:
+    """Whether the moments are differences already, as those of exhaustive cells are."""
+    return bool(direction @ direction <= UNIDENTIFIED_KAPPA * count)
+
+
+def weight_root(weight: Floats) -> Floats:
+    """R with W = RR′."""
+    factor = cholesky(symmetrised(weight), _SINGULAR_WEIGHT)
     if not factor.is_full_rank:
         raise InputError(
             "weight must be positive definite, but it is singular or indefinite. Remove redundant "
             "moments, or check how it was inverted."
         )
-    root = factor.lower[np.argsort(factor.kept)]
-    whitened = root.T @ moments.jacobian
-    lengths = np.linalg.norm(whitened, axis=0)
+    return factor.root
+
+
+def least_squares(root: Floats, columns: Floats, names: Sequence[str]) -> Floats:
+    """(X′WX)⁻¹X′R, from the singular values of R′X, since X′WX squares the condition number."""
+    whitened = root.mT @ columns
+    lengths = np.linalg.norm(whitened, axis=-2, keepdims=True)
     left, values, right = np.linalg.svd(
         whitened / np.where(lengths > 0, lengths, 1.0), full_matrices=False
     )
-    if values[-1] <= _DEPENDENT_JACOBIAN:
-        names = [moments.param_names[k] for k in np.flatnonzero(np.abs(right[-1]) > 1e-6)]
+    if (is_lost := values <= _DEPENDENT_JACOBIAN).any():
+        involved = np.flatnonzero(np.abs(right[is_lost]).max(axis=0) > 1e-6).tolist()
         raise InputError(
             f"jacobian must have full column rank, but the moments do not identify "
-            f"{listing(names)}. Fix or remove a parameter."
+            f"{listing([names[k] for k in involved])}. Fix or remove a parameter."
         )
-    return -(right.T / values / lengths[:, None]) @ (root @ left).T
+    return (right.mT / values[..., None, :] / lengths.mT) @ left.mT
 
 
 def _require_semidefinite(cov: Floats, scale: Floats) -> None:

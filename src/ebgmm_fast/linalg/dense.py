@@ -1,14 +1,16 @@
 """Rank-revealing factorisations, with every tolerance relative to a scale the caller gives."""
 
 import numpy as np
-from scipy import linalg
 from scipy.linalg import blas, lapack
 
 from ..arrays import Array, Floats
+from .stacks import diagonal
 
 
 def symmetrised(matrix: Floats) -> Floats:
-    return (matrix + matrix.T) / 2
+    total = matrix + matrix.mT
+    total *= 0.5
+    return total
 
 
 class PivotedCholesky:
@@ -36,6 +38,11 @@ class PivotedCholesky:
     def dependent(self) -> Array:
         return np.setdiff1d(np.arange(self._size), self.kept)
 
+    @property
+    def root(self) -> Floats:
+        """R with A = RR′, if A has full rank."""
+        return self.lower[np.argsort(self.kept)]
+
     def whiten(self, x: Floats) -> Floats:
         """L⁻¹x[kept], whose squared length is x′A⁻¹x."""
         if not len(self.kept):
@@ -46,21 +53,56 @@ class PivotedCholesky:
         return whitened if x.ndim == 2 else whitened[:, 0]
 
 
+class StackedCholesky:
+    """A = RR′ for each of a stack of matrices, all of which must be positive definite."""
+
+    is_full_rank = True
+
+    def __init__(self, matrices: Floats) -> None:
+        self.root: Floats = np.linalg.cholesky(matrices).astype(np.float64, copy=False)
+
+    def whiten(self, x: Floats) -> Floats:
+        return np.linalg.solve(self.root, x).astype(np.float64, copy=False)
+
+
+def cholesky(
+    matrix: Floats, tolerance: float, scale: Floats | None = None
+) -> PivotedCholesky | StackedCholesky:
+    """The factor of one matrix or of a stack. The scale is by default the diagonal."""
+    if matrix.ndim > 2:
+        return StackedCholesky(matrix)
+    return PivotedCholesky(matrix, matrix.diagonal() if scale is None else scale, tolerance)
+
+
 class Complement:
-    """An orthonormal basis N of the complement of some independent columns, as reflectors."""
+    """An orthonormal basis N of the complement of some independent columns, or of a stack of them.
+
+    It is held as a product of Householder reflectors, I - YTY′, and applied by thin products.
+    """
 
     def __init__(self, columns: Floats) -> None:
-        (self._reflectors, self._factors), _ = linalg.qr(columns, mode="raw")
-        self._size, self._rank = columns.shape
+        size, self._rank = columns.shape[-2:]
+        packed = np.linalg.qr(columns, mode="raw")[0].mT
+        self._reflectors = np.tril(packed, -1) + np.eye(size, self._rank)
+        gram = self._reflectors.mT @ self._reflectors
+        self._mixing = np.linalg.inv(
+            np.triu(gram) - diagonal(gram)[..., None] * np.eye(self._rank) / 2
+        )
 
     def coordinates(self, x: Floats) -> Floats:
         """N′x."""
-        return self._reflect("T", x)[self._rank :]
+        rest = np.s_[..., self._rank :, :]
+        result = self._reflectors[rest] @ (-self._mixing.mT @ (self._reflectors.mT @ x))
+        result += x[rest]
+        return result
+
+    def restrict(self, matrix: Floats) -> Floats:
+        """N′AN for a symmetric A."""
+        return self.coordinates(self.coordinates(matrix).mT)
 
     def combine(self, x: Floats) -> Floats:
         """Nx."""
-        return self._reflect("N", np.vstack([np.zeros((self._rank, x.shape[1])), x]))
-
-    def _reflect(self, transpose: str, x: Floats) -> Floats:
-        workspace = 64 * (x.shape[1] + 65)  # what LAPACK asks for to work in blocks of 64
-        return lapack.dormqr("L", transpose, self._reflectors, self._factors, x, workspace)[0]
+        rest = np.s_[..., self._rank :, :]
+        result = self._reflectors @ (-self._mixing @ (self._reflectors[rest].mT @ x))
+        result[rest] += x
+        return result

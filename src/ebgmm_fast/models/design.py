@@ -160,6 +160,20 @@ class Design:
                 rows[:, j] = np.bincount(cells.codes, weights * (z != 0))
         return rows.ravel()
 
+    def cell_shares(self) -> Floats:
+        """Each moment's q̂: the share of rows in its cell and, for a 0/1 instrument, at 1."""
+        table, cells = self.table, self.instruments
+        rows = np.repeat(self._cell_rows[:, None], cells.values.shape[1], axis=1)
+        weights = table.sums.weights
+        for j, name in enumerate(table.spec.instruments):
+            means = self._gather((name,), centre=False)[:, 0]
+            excess = means * (means - 1)  # the mean of z² - z
+            if name in table.varying:
+                excess += table.sums.sum_of_squares(np.array(table.varying) == name) / weights
+            if np.abs(excess).max() < 1e-12:
+                rows[:, j] = np.bincount(cells.codes, weights * means)
+        return rows.ravel() / table.nobs
+
     def _gather(self, names: tuple[str, ...], centre: bool) -> Floats:
         """The groups' means of some columns. With `centre`, from any origin that is handy."""
         table = self.table

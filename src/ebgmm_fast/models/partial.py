@@ -84,11 +84,16 @@ class Partialled:
 
     def reweighted_zz(self, products: Products) -> Floats:
         """Σ w z̃z̃′, from cross-products with weights w."""
-        z, b = self._z, self._b
-        on_b = self._basis @ self._on_b[z].T
+        return self._reweighted(products, self._z)
+
+    def reweighted_yy(self, products: Products) -> Floats:
+        return self._reweighted(products, self._y)
+
+    def _reweighted(self, products: Products, columns: slice) -> Floats:
+        on_b = self._basis @ self._on_b[columns].T
 
         def less_b(matrix: Floats) -> Floats:
-            return matrix[:, z] - matrix[:, b] @ on_b
+            return matrix[:, columns] - matrix[:, self._b] @ on_b
 
         on_main = less_b(self._level_means)
         half = less_b(products.by_level) - products.level_weights[:, None] * on_main / 2

@@ -1,0 +1,140 @@
+"""The test of exchangeability against features of the moments."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats, Numbers, read_only
+from ..data.features import read_features
+from ..data.spec import Names
+from ..errors import InputError, Note, announce, listing
+from ..linalg.dense import cholesky
+from ..linalg.stacks import diagonal, times
+from ..report.layout import page
+from ..report.text import chi_square
+from .moments import Moments
+from .results import ChiSquareTest, two_sided
+from .shrinkage import Spectrum
+from .system import NEGLIGIBLE
+
+CELL_NOISE = "cell noise"
+_LITTLE_SEEN = 0.1
+_LAST_DIGITS = 1e-13  # a feature that varies by less than this share of its size is constant
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class FeatureTest(ChiSquareTest):
+    """The result of `Fit.feature_test`: the joint test, and arrays that follow `names`.
+
+    `tstats` and `pvalues` test one feature at a time. `visible_shares` is the share of each
+    feature's variance outside span[G, 1], which is all that the test can see.
+    """
+
+    names: tuple[str, ...]
+    tstats: Floats
+    pvalues: Floats
+    visible_shares: Floats
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        rows = [["Feature", "t", "P>|t|", "Visible share"]]
+        each = zip(self.names, self.tstats, self.pvalues, self.visible_shares, strict=True)
+        for name, t, pvalue, share in each:
+            tested = ["withheld", ""] if np.isnan(t) else [f"{t:.2f}", f"{pvalue:.3f}"]
+            rows.append([name, *tested, "" if np.isnan(share) else f"{share:.1%}"])
+        footer = (
+            f"Joint test: {chi_square(vars(self))}. A rejection is evidence that the errors are "
+            "not exchangeable. The visible share is the part of a feature's variance that the "
+            "Jacobian (the first stage) does not explain; the test is blind to the rest."
+        )
+        title = "Test of exchangeability against features of the moments"
+        return page(title, rows, footer, self.notes)
+
+
+class Statistics(NamedTuple):
+    joint: Floats
+    df: int
+    tstats: Floats
+    visible_shares: Floats
+
+
+def feature_test(
+    spectrum: Spectrum, s: float, features: Any, cell_noise: bool, categorical: Names
+) -> FeatureTest:
+    columns = _columns(spectrum.system.moments, features, cell_noise, categorical)
+    joint, df, tstats, shares = statistics(spectrum, s, np.array(list(columns.values())))
+    names = tuple(columns)
+    return FeatureTest(
+        float(joint) if df else np.nan,
+        df,
+        None if df else "none of the features can be tested",
+        names=names,
+        tstats=read_only(tstats),
+        pvalues=read_only(two_sided(tstats)),
+        visible_shares=read_only(shares),
+        notes=announce(list(_notes(names, df, tstats, shares)), depth=2),
+    )
+
+
+def statistics(spectrum: Spectrum, s: Numbers, features: Floats) -> Statistics:
+    """For uncentred features as rows (d, m₀). In a stack they must not be collinear."""
+    system, basis = spectrum.system, spectrum.system.moments.basis
+    spread, size = np.ptp(features, axis=-1), np.abs(features).max(axis=-1)
+    spread = np.where(spread > _LAST_DIGITS * size, spread, np.inf)
+    centred = (features - features[..., :1]) / spread[..., None]
+    centred -= centred.mean(axis=-1, keepdims=True)
+    squares = (centred**2).sum(axis=-1)
+    rows = centred if basis is None else centred @ basis.T
+    visible = ((rows @ spectrum.vectors) ** 2).sum(axis=-1) / np.where(squares > 0, squares, np.nan)
+
+    weights = system.centred_rows(system.masked_rows(rows))  # Ξ′MM_μ
+    sums, variance = times(weights, system.residuals), system.variance(weights, s)
+    least = (system.cov_scale.min(axis=-1) + s)[..., None]
+    scale = times(rows**2, system.cov_scale) + least * squares
+    alone = np.where(diagonal(variance) > NEGLIGIBLE * scale, diagonal(variance), np.nan)
+    whitened = cholesky(variance, NEGLIGIBLE, scale).whiten(sums[..., None])[..., 0]
+    joint = np.vecdot(whitened, whitened)
+    return Statistics(joint, whitened.shape[-1], sums / np.sqrt(alone), visible)
+
+
+def _columns(
+    moments: Moments, features: Any, cell_noise: bool, categorical: Names
+) -> dict[str, Floats]:
+    cells, columns = moments.source.cells, {}
+    if cell_noise:
+        if cells is None:
+            raise InputError(
+                "Cell noise needs a model with cells. Pass features of your own, such as each "
+                "moment's standard deviation."
+            )
+        columns[CELL_NOISE] = cells.shares**-0.5
+    if features is not None:
+        names, labels = (cells.names, cells.labels) if cells else ((), moments.labels)
+        given = read_features(features, moments.labels, names, labels, categorical)
+        if given.keys() & columns.keys():
+            raise InputError(f"The name {CELL_NOISE!r} is taken by the built-in feature.")
+        columns |= given
+    if not columns:
+        raise InputError("There is nothing to test: pass features, or cell_noise=True.")
+    return columns
+
+
+def _notes(names: tuple[str, ...], df: int, tstats: Floats, shares: Floats) -> Iterator[Note]:
+    def named(chosen: Any) -> str:
+        return listing([names[k] for k in np.flatnonzero(chosen)])
+
+    is_constant, is_tested = np.isnan(shares), ~np.isnan(tstats)
+    if is_constant.any():
+        yield Note(f"Not tested, being the same for every moment: {named(is_constant)}.", True)
+    if (is_fitted := ~is_constant & ~is_tested).any():
+        yield Note(f"Not tested, since the fit leaves it no residual: {named(is_fitted)}.", True)
+    if (is_hidden := is_tested & (shares < _LITTLE_SEEN)).any():
+        yield Note(
+            f"Under {_LITTLE_SEEN:.0%} of the variance of {named(is_hidden)} is visible. Errors "
+            "that follow it look like a change in the parameters, so a small t says little.",
+            is_doubt=True,
+        )
+    if df < (count := is_tested.sum()):
+        yield Note(f"The {count} features are collinear: together they count as {df}.")

@@ -1,0 +1,88 @@
+"""The best linear predictor of each moment's error b_j."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats, read_only
+from ..errors import InputError
+from ..report.layout import page, shared_format
+from .results import critical_value
+from .shrinkage import SINGULAR_REASON, Spectrum
+
+_SHOWN = 10
+# A moment with less than this share of itself outside span[G, 1] is fitted exactly.
+_UNSEEN = 1e-16
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PredictedErrors:
+    """The result of `Fit.predicted_errors`. Each array follows `labels` and is in units of b.
+
+    Attributes
+    ----------
+    values, std_errors : arrays
+        The predictor of b_j and its root mean squared error. NaN when μ is not identified.
+    deviations, deviation_std_errors : arrays
+        The same for b_j - μ, which is always identified.
+    zscores : array
+        Each moment's GLS residual over its standard deviation under exchangeability. NaN for a
+        moment that the parameters fit exactly.
+    """
+
+    labels: tuple[Hashable, ...]
+    values: Floats
+    std_errors: Floats
+    deviations: Floats
+    deviation_std_errors: Floats
+    zscores: Floats
+    notes: tuple[str, ...]
+
+    def __repr__(self) -> str:
+        m = len(self.labels)
+        shown = np.argsort(-np.abs(self.zscores), kind="stable")[:_SHOWN]
+        columns = {
+            "b": (self.values, self.std_errors),
+            "b - μ": (self.deviations, self.deviation_std_errors),
+        }
+        columns = {name: pair for name, pair in columns.items() if not np.isnan(pair[0]).all()}
+        style = shared_format(next(iter(columns.values()))[1][shown].tolist())
+        rows = [["Moment", *(cell for name in columns for cell in (name, "Std. err.")), "z"]]
+        for j in shown:
+            cells = [format(array[j], style) for pair in columns.values() for array in pair]
+            rows.append([str(self.labels[j]), *cells, f"{self.zscores[j]:.2f}"])
+        footer = (
+            "b is √n times a moment's error. z is the moment's standardised residual; among "
+            f"{m:,} moments, one beyond ±{critical_value(1 - 0.05 / m):.2f} is unusual at the 5% "
+            "level (Bonferroni). Standard errors take σ² as known."
+        )
+        title = f"Predicted errors: the {len(shown)} of {m:,} moments that stand out most"
+        return page(title, rows, footer, self.notes)
+
+
+def predict_errors(spectrum: Spectrum, s: float) -> PredictedErrors:
+    """The scores z = K′r are all that is seen of b - μ1, and their covariance with it is sK."""
+    system, inverse = spectrum.system, spectrum.inverse(s)[0]
+    if np.isnan(inverse).any():
+        raise InputError(f"The errors cannot be predicted: {SINGULAR_REASON}.")
+    rows = system.in_original_moments(spectrum.vectors.T)
+    residuals, precisions = (inverse * spectrum.scores) @ rows, inverse @ rows**2
+    zscores = residuals / np.sqrt(np.where((rows**2).sum(axis=0) > _UNSEEN, precisions, np.nan))
+    deviations = s * residuals + 0.0  # the sum turns -0 into 0
+    variances = np.maximum(s * (1 - 1 / system.count - s * precisions), 0.0)
+
+    # μ̂ gets the correction that turns BC into EB: its own error is partly predictable from z.
+    weights, vectors = system.mean_weights, spectrum.vectors
+    weights = weights - vectors @ (inverse * (vectors.T @ (system.cov @ weights + s * weights)))
+    total = variances + system.variance(weights[None], s)[0] - 2 * s * system.contrasts(weights)
+    values, notes = weights @ system.residuals + deviations, []
+    if not system.mu_identified:
+        values = total = np.full(system.count, np.nan)
+        notes.append("μ is not identified, so only the deviations b - μ can be predicted.")
+    if s == 0:
+        notes.append("σ² is estimated as 0, so no moment is predicted to differ from the others.")
+    arrays = (values, np.sqrt(np.maximum(total, 0.0)), deviations, np.sqrt(variances), zscores)
+    values, errors, deviations, deviation_errors, zscores = map(read_only, arrays)
+    labels = system.moments.labels
+    return PredictedErrors(labels, values, errors, deviations, deviation_errors, zscores, (*notes,))

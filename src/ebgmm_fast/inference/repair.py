@@ -1,0 +1,67 @@
+"""From moments to a fit: the estimates, their tests, and everything there is to say about them."""
+
+import numpy as np
+
+from ..errors import Note, announce
+from . import estimators
+from .checks import check_layout
+from .doubts import design_notes, dominance_notes, withheld_notes
+from .fit import Fit
+from .moments import Moments
+from .results import ChiSquareTest
+from .system import System
+
+
+def fit_moments(moments: Moments, dispersion: str) -> Fit:
+    """Repair `moments`. Warnings point at the caller of the public function that calls this."""
+    check_layout(moments)
+    estimates = estimators.estimate(moments, dispersion)
+    spectrum, sigma2_raw, sigma2, gmm, bc, eb = estimates
+    system = spectrum.system
+    j_test, hausman = _j_test(system), _hausman_test(estimates)
+    sensitivities = estimators.sensitivities(spectrum, float(sigma2), bc, eb)
+    leverages = {
+        name: estimators.leverage(system, rows, float(sigma2))
+        for name, rows in sensitivities.items()
+    }
+
+    notes = [*moments.source.notes, *design_notes(system, gmm)]
+    notes += dominance_notes(system, sensitivities)
+    notes += withheld_notes({"BC": bc, "EB": eb, "The J test": j_test})
+    if hausman.withheld:
+        notes.append(Note(f"The Hausman test is undefined: {hausman.withheld}."))
+
+    return Fit(
+        gmm=gmm,
+        bc=bc,
+        eb=eb,
+        mu=float(system.mu),
+        mu_identified=system.mu_identified,
+        sigma2=float(sigma2),
+        sigma2_raw=float(sigma2_raw),
+        dispersion=dispersion,
+        kappa=float(system.kappa),
+        j_test=j_test,
+        hausman=hausman,
+        leverage_bc=leverages.get("BC", np.nan),
+        leverage_eb=leverages.get("EB", np.nan),
+        notes=announce(notes, depth=2),
+        moments=moments,
+        _spectrum=spectrum,
+    )
+
+
+def _j_test(system: System) -> ChiSquareTest:
+    m, p = system.jacobian.shape
+    if not system.cov_factor.is_full_rank:
+        return ChiSquareTest(np.nan, m - p, "the moment covariance is singular")
+    return ChiSquareTest(float(estimators.j_statistic(system)), m - p)
+
+
+def _hausman_test(estimates: estimators.Estimates) -> ChiSquareTest:
+    if estimates.bc.withheld or estimates.eb.withheld:
+        return ChiSquareTest(np.nan, 0, "it needs both BC and EB")
+    statistic, rank = estimators.hausman_statistic(estimates.spectrum, estimates.sigma2)
+    if not rank:
+        return ChiSquareTest(np.nan, 0, "EB equals BC here, so there is nothing to compare")
+    return ChiSquareTest(float(statistic), int(rank))

@@ -1,0 +1,74 @@
+"""Visual IV: the GLS line of reduced forms on first stages, with an intercept."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Floats, read_only
+from ..linalg.stacks import with_column
+from ..report.text import coefficient_summary
+from .moments import Moments
+from .results import Estimate
+from .system import System, least_squares, weight_root
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class VisualIV:
+    """The result of `Fit.visual_iv`.
+
+    Attributes
+    ----------
+    slope, intercept, mu : Estimate
+        θ̂_VIV, μ̂_W/√n and μ̂_W. The last two are withheld when μ is not identified.
+    reduced_form : (m₀,) array
+    first_stage : (m₀, p) array
+        δ and π, in the order of `fit.moments.labels`.
+    """
+
+    slope: Estimate
+    intercept: Estimate
+    mu: Estimate
+    reduced_form: Floats
+    first_stage: Floats
+    _moments: Moments
+
+    def __repr__(self) -> str:
+        estimates = [
+            (["Intercept μ_W/√n"], self.intercept.to_dict()),
+            (["Implied μ_W"], self.mu.to_dict()),
+            ([f"Slope, {name}" for name in self._moments.param_names], self.slope.to_dict()),
+        ]
+        footer = (
+            "Conventional GLS standard errors, which take the weight matrix to be the moments' "
+            "precision. They can be too small: for inference, use BC or EB."
+        )
+        why = self.mu.withheld
+        title = f"Visual IV: {len(self.reduced_form):,} reduced forms on their first stages"
+        return coefficient_summary(
+            title, estimates, footer, [f"There is no intercept: {why}."] if why else []
+        )
+
+
+def visual_iv(system: System) -> VisualIV:
+    moments, first_stage = system.moments, -system.jacobian
+    (m, p), root = first_stage.shape, weight_root(moments.weight)
+    columns = with_column(first_stage, system.direction) if system.mu_identified else first_stage
+    solver = least_squares(root, columns, [*moments.param_names, "the intercept"])
+    steps = solver @ (root.T @ moments.values)  # from θ̂ and a zero intercept
+    residuals = root.T @ (moments.values - columns @ steps)
+    freedom = m - len(steps)
+    cov = solver @ solver.T * (residuals @ residuals) / freedom
+
+    def intercept(unit: float) -> Estimate:
+        if not system.mu_identified:
+            return Estimate(np.full(1, np.nan), np.full((1, 1), np.nan), "μ is not identified")
+        return Estimate(unit * steps[p:], unit**2 * cov[p:, p:], df=np.full(1, float(freedom)))
+
+    return VisualIV(
+        Estimate(moments.params + steps[:p], cov[:p, :p], df=np.full(p, float(freedom))),
+        intercept(1.0),
+        intercept(system.root_n),
+        read_only(system.in_original_moments(moments.values + first_stage @ moments.params)),
+        read_only(system.in_original_moments(first_stage.T).T),
+        moments,
+    )

@@ -1,0 +1,74 @@
+"""Differenced moments Dĝ, from which an error common to all moments has cancelled."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import InputError, counted
+from ..inference.checks import check_layout
+from ..inference.moments import Moments
+from ..inference.system import System, common_error_cancels
+from ..linalg.dense import Complement, symmetrised
+from ..linalg.stacks import outer
+
+DESCRIPTION = ("Moments", "differenced")
+UNIDENTIFIED = (
+    "Differencing leaves a parameter unidentified, because a change in the parameters moves all "
+    "moments alike. Fit in levels: EB is then pure shrinkage."
+)
+
+
+class Differencing:
+    """D, with orthonormal rows and Da = 0. No result depends on which such D it is."""
+
+    def __init__(self, direction: Floats, basis: Floats | None, p: int) -> None:
+        if (m := len(direction)) - p < 3:
+            raise InputError(
+                f"Differencing {counted(m, 'moment')} leaves {m - 1} for "
+                f"{counted(p, 'parameter')}, and estimating σ² takes m - p ≥ 2. Fit in levels."
+            )
+        self._direction, self._complement = direction, Complement(direction[:, None])
+        self.basis = self.columns(np.eye(m) if basis is None else basis)
+
+    def columns(self, x: Floats) -> Floats:
+        """DX."""
+        return self._complement.coordinates(x)
+
+    def cov(self, cov: Floats) -> Floats:
+        """DVD′."""
+        return symmetrised(self._complement.restrict(cov))
+
+    def removed(self, weight: Floats) -> Floats:
+        """u, such that g′Wg - (u′g)² is the objective of the differenced moments."""
+        pull = weight @ self._direction
+        return pull / np.sqrt(pull @ self._direction)[..., None]
+
+    def weight(self, weight: Floats) -> Floats:
+        """(DW⁻¹D′)⁻¹, without an inverse."""
+        removed = self.removed(weight)
+        return self.cov(weight - outer(removed, removed))
+
+
+def differenced_moments(moments: Moments) -> Moments:
+    """The estimate moves by one Gauss-Newton step, which is exact for linear moments. V is kept."""
+    check_layout(moments)
+    levels = System(moments)
+    if common_error_cancels(levels.direction, levels.count):
+        return moments
+    if not levels.mu_identified:
+        raise InputError(UNIDENTIFIED)
+    differencing = Differencing(levels.direction, moments.basis, len(moments.params))
+    source = moments.source
+    unfitted = replace(
+        moments,
+        values=differencing.columns(moments.values[:, None])[:, 0],
+        jacobian=differencing.columns(moments.jacobian),
+        weight=differencing.weight(symmetrised(moments.weight)),
+        cov=differencing.cov(levels.cov),
+        basis=differencing.basis,
+        source=replace(source, description=(*source.description, DESCRIPTION), projection=None),
+    )
+    step = System(unfitted).sensitivity @ unfitted.values
+    values = unfitted.values + unfitted.jacobian @ step
+    return replace(unfitted, params=moments.params + step, values=values)

@@ -1,0 +1,95 @@
+"""Linear moments ĝ(θ) = δ - πθ, and their estimate under each weighting."""
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import InputError
+from ..inference.moments import Moments, Source
+from ..inference.projection import Projection
+from ..inference.system import NEGLIGIBLE, common_error_cancels, mean_direction
+from ..linalg.dense import cholesky, symmetrised
+from ..linalg.stacks import diagonal, outer, times
+from .differencing import Differencing
+
+WEIGHTINGS = {"2sls": "2SLS", "efficient": "efficient two-step", "identity": "identity"}
+
+
+@dataclass(frozen=True)
+class ReducedForm:
+    """One model, or a stack of them along leading axes."""
+
+    coefficients: Floats  # δ, then π
+    second_moment: Floats  # S
+    cov_at: Callable[[Floats], Floats]  # V from the residuals at some θ
+    projection: Projection
+    param_names: Sequence[str]
+    labels: Sequence[Hashable]
+    basis: Floats | None = None
+
+    def differenced(self) -> "ReducedForm":
+        """The model whose instruments are DS⁻¹z̃."""
+        direction = mean_direction(self.basis, len(self.labels))
+        if common_error_cancels(direction, len(self.labels)):
+            return self
+        differencing = Differencing(direction, self.basis, len(self.param_names))
+        lost = times(self.coefficients.mT, differencing.removed(self.second_moment))
+        projection = replace(
+            self.projection,
+            explained=self.projection.explained - outer(lost, lost),
+            instruments=self.projection.instruments - 1,
+        )
+        return replace(
+            self,
+            coefficients=differencing.columns(self.coefficients),
+            second_moment=differencing.weight(self.second_moment),
+            cov_at=lambda params: differencing.cov(self.cov_at(params)),
+            projection=projection,
+            basis=differencing.basis,
+        )
+
+    def moments(self, weighting: str, source: Source | None = None) -> Moments:
+        """At the GMM estimate. Two-step GMM keeps the V of its first step, so that W = V⁻¹."""
+        coefficients, weight = self.coefficients, self.second_moment
+        if weighting == "identity":
+            weight = np.broadcast_to(np.eye(weight.shape[-1]), weight.shape)
+            params = minimiser(coefficients.mT @ coefficients)
+        else:
+            params = minimiser(self.projection.explained)
+        cov = self.cov_at(params)
+        if weighting == "efficient":
+            weight = efficient_weight(cov, "weighting='2sls'")
+            params = minimiser(coefficients.mT @ weight @ coefficients)
+        return Moments(
+            params=params,
+            values=coefficients[..., 0] - times(coefficients[..., 1:], params),
+            jacobian=-coefficients[..., 1:],
+            weight=weight,
+            cov=cov,
+            nobs=self.projection.nobs,
+            param_names=self.param_names,
+            labels=self.labels,
+            basis=self.basis,
+            source=source,
+        )
+
+
+def efficient_weight(cov: Floats, remedy: str) -> Floats:
+    """V⁻¹."""
+    factor = cholesky(cov, NEGLIGIBLE)
+    if not factor.is_full_rank:
+        raise InputError(
+            "Efficient weighting needs the inverse of the moment covariance, which is singular: "
+            f"some moments have no sampling noise or repeat others. Remove them, or use {remedy}."
+        )
+    whitener = factor.whiten(np.eye(cov.shape[-1]))
+    return symmetrised(whitener.mT @ whitener)
+
+
+def minimiser(form: Floats) -> Floats:
+    """The θ at which the quadratic form in (1, -θ) is least."""
+    lengths = np.sqrt(diagonal(form)[..., 1:])
+    scaled = form[..., 1:, 1:] / outer(lengths, lengths)
+    return np.linalg.solve(scaled, (form[..., 1:, 0] / lengths)[..., None])[..., 0] / lengths

@@ -1,0 +1,24 @@
+"""A progress bar, where tqdm is installed and someone is watching."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from importlib.util import find_spec
+
+
+@contextmanager
+def progress_bar(
+    total: int, title: str, unit: str, show: bool | None
+) -> Iterator[Callable[[int], object]]:
+    """Gives a function that advances the bar. `show=None` shows it on a terminal if it can."""
+    if show is None:
+        show = sys.stderr is not None and sys.stderr.isatty() and find_spec("tqdm") is not None
+    if not show:
+        yield lambda count: None
+        return
+    if find_spec("tqdm") is None:
+        raise ModuleNotFoundError("A progress bar needs tqdm: pip install 'ebgmm_fast[simulation]'")
+    from tqdm import tqdm
+
+    with tqdm(total=total, desc=title, unit=unit, leave=False) as bar:
+        yield bar.update

@@ -1,0 +1,58 @@
+"""Numbers, tables and notes laid out on a page of plain text."""
+
+import textwrap
+from collections.abc import Iterable, Mapping, Sequence
+
+import numpy as np
+
+WIDTH = 78
+
+
+def page(title: str, rows: Sequence[Sequence[str]], footer: str, notes: Iterable[str] = ()) -> str:
+    rule = "=" * WIDTH
+    lines = [title, rule, *table(rows), rule, *textwrap.wrap(footer, WIDTH), *bullets(notes)]
+    return "\n".join(lines)
+
+
+def bullets(notes: Iterable[str]) -> list[str]:
+    return [
+        line
+        for note in notes
+        for line in textwrap.wrap(note, WIDTH, initial_indent="* ", subsequent_indent="  ")
+    ]
+
+
+def number(value: float | None) -> str:
+    if value is None or np.isnan(value):
+        return "withheld"
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
+
+
+def shared_format(std_errors: Sequence[float]) -> str:
+    """One format for a block of estimates, with three digits of its smallest standard error."""
+    if not min(std_errors) > 0:
+        return ".4g"
+    decimals = max(0, 2 - int(np.floor(np.log10(min(std_errors)))))
+    return f".{decimals}f" if decimals <= 8 and max(std_errors) < 1e7 else ".3e"
+
+
+def pairs(values: Mapping[str, str]) -> list[str]:
+    indent = max(map(len, values)) + 3
+    return [
+        line
+        for key, value in values.items()
+        for line in textwrap.wrap(
+            value, WIDTH, initial_indent=key.ljust(indent), subsequent_indent=" " * indent
+        )
+    ]
+
+
+def table(rows: Sequence[Sequence[str]]) -> list[str]:
+    """The first column to the left and the others to the right, spread over the page."""
+    first, *others = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    gap = max(2, (WIDTH - first - sum(others)) // len(others))
+    first = max(first, WIDTH - sum(others) - gap * len(others))
+    return [
+        (row[0].ljust(first) + "".join(map(str.rjust, row[1:], [w + gap for w in others]))).rstrip()
+        for row in rows
+    ]

@@ -1,0 +1,9 @@
+"""The simulation design of Kline (2026), and Monte Carlo studies of it.
+
+`python -m ebgmm_fast.simulation` regenerates the paper's tables.
+"""
+
+from .design import Design
+from .driver import monte_carlo
+
+__all__ = ["Design", "monte_carlo"]

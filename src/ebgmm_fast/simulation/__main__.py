@@ -1,0 +1,73 @@
+"""Regenerate the simulation tables of Kline (2026) as Markdown, beside the paper's figures."""
+
+import argparse
+import io
+import sys
+from importlib.util import find_spec
+from pathlib import Path
+
+from ..errors import InputError
+from .comparison import LEGEND
+from .tables import PATH, Tables
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m ebgmm_fast.simulation", description=__doc__)
+    names = list(Tables(0, 0, None).sections())
+    parser.add_argument("--only", nargs="+", choices=names, default=names, help="default: all")
+    parser.add_argument("--draws", type=int, default=4000, help="default: %(default)s")
+    parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
+    parser.add_argument("--threads", type=int, help="default: every core")
+    parser.add_argument(
+        "--figure",
+        type=Path,
+        default=Path("rejection_rates.png"),
+        help="where to save the figure; default: %(default)s",
+    )
+    options = parser.parse_args()
+    if (
+        options.draws < 2
+        or options.seed < 0
+        or (options.threads is not None and options.threads < 1)
+    ):
+        parser.error("--draws must be at least 2, --seed at least 0 and --threads at least 1")
+    if "figure" in options.only and not options.figure.parent.is_dir():
+        parser.error(f"there is no folder {options.figure.parent} to save the figure in")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # a redirected stream may not hold √ or ≠
+
+    tables = Tables(options.draws, options.seed, options.threads)
+    try:
+        _print_tables(tables, options.only, options.draws, options.seed)
+        if "figure" in options.only:
+            _save_figure(tables, options.figure)
+    except (InputError, OSError) as error:
+        sys.exit(f"error: {error}")
+
+
+def _print_tables(tables: Tables, names: list[str], draws: int, seed: int) -> None:
+    print(f"{draws:,} draws of each design, seed {seed}.\n{LEGEND}\n", flush=True)
+    differences = []
+    for name in names:
+        for table in tables.sections()[name]():
+            print(table, end="\n\n", flush=True)
+            differences += table.differences()
+    print("### Entries that differ from the paper's\n")
+    print("\n".join(f"- {line}" for line in differences) or "None.")
+
+
+def _save_figure(tables: Tables, path: Path) -> None:
+    if find_spec("matplotlib") is None:
+        print("To draw the figure: pip install 'ebgmm_fast[simulation]'", file=sys.stderr)
+        return
+    from .figure import save_rejection_rates
+
+    try:
+        save_rejection_rates([tables.study(design) for design in PATH], path)
+    except ValueError as error:  # an unknown file format
+        raise InputError(f"cannot save {path}: {error}") from error
+    print(f"Saved the figure as {path}", file=sys.stderr)
+
+
+if __name__ == "__main__":
+    main()

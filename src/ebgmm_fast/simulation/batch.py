@@ -1,0 +1,122 @@
+"""Many draws at once, through the estimators that every fit uses."""
+
+from dataclasses import dataclass
+from typing import TypeAlias
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Floats, Mask
+from ..data.table import Sums
+from ..errors import InputError
+from ..inference import estimators, feature_test
+from ..inference.projection import Projection
+from ..inference.results import Estimate, two_sided
+from ..kernels.draws import draw_records
+from ..linalg.stacks import times
+from ..models.reduced import ReducedForm
+from .design import Design, contrast_cov, instrument_cov, streams
+
+# A value for each draw, under the attribute of `MonteCarlo` and the name that it belongs to.
+Columns: TypeAlias = dict[tuple[str, str], Floats]
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """The arguments of `monte_carlo` that decide what a draw gives."""
+
+    design: Design
+    seed: int
+    dispersion: str
+    comparisons: bool
+    features: Floats | None  # (d, m), or None for no tests
+
+    def run(self, draws: range) -> Columns:
+        drawn = [self.design._draw(rng, draw_records) for rng in streams(self.seed, draws)]
+        errors, counts, records = map(np.array, zip(*drawn, strict=True))
+        # As in `iv`, an empty cell has no moment. Draws that lack the same cells go together.
+        patterns, which = np.unique(counts > 0, axis=0, return_inverse=True)
+        columns: Columns = {}
+        for k, present in enumerate(patterns):
+            members = np.flatnonzero(which == k)
+            try:
+                if not present[-1] or present.sum() < 5:
+                    raise InputError("Too many cells are empty.")
+                part = self._estimate(errors[members], records[members][:, present], present[:-1])
+            except (InputError, np.linalg.LinAlgError) as error:
+                raise InputError(
+                    f"One of the draws {draws[0]} to {draws[-1]} cannot be fitted, because n is "
+                    f"too small for {self.design.m} cells. ({error})"
+                ) from error
+            for key, values in part.items():
+                columns.setdefault(key, np.empty(len(draws)))[members] = values
+        return columns
+
+    def _estimate(self, errors: Floats, records: Floats, present: Mask) -> Columns:
+        n, errors = self.design.n, errors[:, present]
+        form = _reduced_form(records, n)
+        spectrum, _, sigma2, gmm, bc, eb = estimators.estimate(
+            form.moments("2sls"), self.dispersion
+        )
+        true_mu, true_sigma2 = errors.mean(axis=1), errors.var(axis=1, ddof=1)
+        oracle = estimators.oracle(spectrum, true_mu, true_sigma2)
+        found = {"gmm": gmm, "bc": bc, "eb": eb, "oracle_bc": oracle.bc, "oracle_eb": oracle.eb}
+        if self.comparisons:
+            found |= self._comparisons(form)
+
+        columns: Columns = {
+            ("statistics", "j"): estimators.j_statistic(spectrum.system),
+            ("statistics", "mu"): spectrum.system.mu,
+            ("statistics", "sigma2"): sigma2,
+            ("statistics", "true_mu"): true_mu,
+            ("statistics", "true_sigma2"): true_sigma2,
+        }
+        for name, estimate in found.items():
+            tstats = (estimate.params - self.design.effect) / estimate.std_errors
+            columns["params", name] = estimate.params[:, 0]
+            columns["std_errors", name] = estimate.std_errors[:, 0]
+            columns["pvalues", name] = two_sided(tstats, estimate.df)[:, 0]
+        if self.features is not None:
+            noise = (records[:, None, :-1, 0] / n) ** -0.5
+            given = np.tile(self.features[:, present], (len(noise), 1, 1))
+            test = feature_test.statistics(spectrum, sigma2, np.hstack([noise, given]))
+            hausman, rank = estimators.hausman_statistic(spectrum, sigma2)
+            columns["pvalues", "hausman"] = special.chdtrc(np.where(rank, rank, np.nan), hausman)
+            columns["pvalues", "cell_noise"] = two_sided(test.tstats[:, 0])
+            columns["pvalues", "features"] = special.chdtrc(test.df, test.joint)
+        return columns
+
+    def _comparisons(self, levels: ReducedForm) -> dict[str, Estimate]:
+        form = levels.differenced()
+        differenced = estimators.estimate(form.moments("2sls"), self.dispersion)
+        return {
+            "diff_gmm_naive": differenced.gmm,
+            "diff_gmm": differenced.bc,
+            "diff_eb": differenced.eb,
+            "diff_mbtsls": form.projection.mbtsls(),
+            "mbtsls": levels.projection.mbtsls(),
+        }
+
+
+def _reduced_form(records: Floats, n: int) -> ReducedForm:
+    """With a constant as the only control, δ and π are cell means less the omitted cell's."""
+    draws, cells, length = records.shape
+    sums = Sums(records.reshape(-1, length), width=2)
+    shares, means = sums.weights.reshape(draws, cells) / n, sums.means.reshape(draws, cells, 2)
+    within = sums.unpack(sums.packed_comoments).reshape(draws, cells, 2, 2) / n
+    centred = means - shares[:, None] @ means
+    explained = centred.mT @ (shares[..., None] * centred)
+
+    def cov_at(params: Floats) -> Floats:
+        line = np.hstack([np.ones_like(params), -params])
+        squares = np.einsum("dcjk,dj,dk->dc", within, line, line)
+        return contrast_cov((squares + shares * times(centred, line) ** 2) / shares**2)
+
+    return ReducedForm(
+        means[:, :-1] - means[:, -1:],
+        instrument_cov(shares),
+        cov_at,
+        Projection(explained, explained + within.sum(axis=1), n, cells - 1, controls=1),
+        param_names=["t"],
+        labels=range(cells - 1),
+    )

@@ -1,0 +1,76 @@
+"""The design diagnostics of the paper's Table B.1, which check its regularity conditions."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Floats
+from ..inference.estimators import leverage
+from ..inference.shrinkage import Shrinkage, Spectrum
+from ..inference.system import System
+from .design import Design, streams
+from .driver import run_batches
+from .results import Measured, mean
+
+_GRID = np.array([0, *2.0 ** np.arange(21), np.inf])  # of s
+_STEP = 1e-5  # the share of a sampling error over which Π is differentiated
+
+
+class Diagnostics(NamedTuple):
+    cov_norm: float  # ‖V‖₂
+    squared_trace: float  # tr((MΣ_μ(0)M′)⁺²)/m, at ‖V‖₂ = 1
+    residual_norm: float  # the largest ‖(I - Π(s))M_μ‖₂
+    leverage_bc: float
+    leverage_eb: float
+
+
+def exact_diagnostics(design: Design) -> Diagnostics:
+    system, m, s = System(design.population), design.m, design.sigma**2
+    spectrum, cov_norm = Spectrum(system), _cov_norm(design)
+    # MM_μ = MM_μKK′, so this is a square root of MΣ_μ(0)M′ with no null directions to discard.
+    root = system.mask(system.centre(spectrum.vectors)) * np.sqrt(spectrum.values / cov_norm)
+    centring, shrinkage = system.centre(np.eye(m)), Shrinkage(spectrum)
+    residuals = np.array([centring - shrinkage.apply(each, centring) for each in _GRID])
+    return Diagnostics(
+        cov_norm,
+        float((np.linalg.svdvals(root) ** -4).sum()) / m,
+        float(np.linalg.svdvals(residuals).max()),
+        leverage(system, system.bc_sensitivity, s),
+        leverage(system, spectrum.sensitivity(s), s),
+    )
+
+
+def plug_in_error(design: Design, draws: int, seed: int, threads: int | None) -> Measured:
+    """(n/m²)·E sup ‖(Π̂(s) - Π(s))M_μr‖² at ‖V‖₂ = 1, to first order.
+
+    Π̂ is linearised in the cells' shares and treatment rates, whose errors are drawn jointly with
+    r from their limiting normal distribution.
+    """
+    system, n, m = System(design.population), design.n, design.m
+    spectrum, shares, index = Spectrum(system), design._all_shares, design._all_index
+    treated = special.ndtr(index)
+    spread = np.sqrt(treated * (1 - treated))
+    correlation = design.rho * np.exp(-(index**2) / 2) / np.sqrt(2 * np.pi) / spread  # of e and t
+
+    def work(batch: range) -> Floats:
+        normals = np.stack(
+            [rng.standard_normal((4, m + 1)) for rng in streams(seed, batch)], axis=1
+        )
+        for_shares, for_t, for_e, for_b = normals
+        share_errors = np.sqrt(shares / n) * for_shares
+        share_errors -= shares * share_errors.sum(axis=1, keepdims=True)
+        rate_errors = spread * for_t / np.sqrt(n * shares)
+        noise = (correlation * for_t + np.sqrt(1 - correlation**2) * for_e) / np.sqrt(shares)
+        moments = design.sigma * for_b[:, :-1] + design.noise * (noise[:, :-1] - noise[:, -1:])
+        centred = system.centre(moments[..., None])
+        moved = design._moments_at(shares + _STEP * share_errors, treated + _STEP * rate_errors)
+        change = Spectrum(System(moved)).shrink(_GRID, centred) - spectrum.shrink(_GRID, centred)
+        return ((change / _STEP) ** 2).sum(axis=1).max(axis=1)
+
+    largest = np.concatenate(run_batches(work, design, draws, threads, None))
+    return mean(largest).times(n / m**2 / _cov_norm(design))
+
+
+def _cov_norm(design: Design) -> float:
+    return float(np.linalg.eigvalsh(design.population.cov)[-1])
