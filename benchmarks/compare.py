@@ -97,6 +97,16 @@ def shrinkage_path(m: int, rounds: int) -> Iterator[Row]:
         yield ratio_row(work, times | {peer: every * times[peer]}, target)
 
 
+def table_one(draws: int, rounds: int) -> Row:
+    design = ebgmm.simulation.Design()
+    ours = partial(ebgmm.simulation.monte_carlo, design, draws, progress=False)
+    study = ours()
+    columns = [*study.params.values(), *study.std_errors.values(), study.statistics["j"]]
+    theirs = peers.table_one(design, draws, thread_count(None))
+    times = race(ours, theirs, np.transpose(columns), 2 * rounds)
+    return ratio_row(f"Table 1, {draws:,} draws", times, 10)
+
+
 def extra_memory(n: int) -> Row:
     work = f"extra memory, whole fit, {n:,} rows"
     if sys.platform != "linux":
@@ -116,6 +126,7 @@ def rows(small: bool) -> Iterator[Row]:
         yield "whole fit", "not measured: EBGMM_DATA is not set", "", "", ""
     yield cell_pass(n, rounds)
     yield from shrinkage_path(m, rounds)
+    yield table_one(10 if small else 1000, rounds)
     yield extra_memory(n)
 
 

@@ -11,8 +11,10 @@ import polars as pl
 import pyarrow as pa
 import pyfixest
 from linearmodels.iv import IV2SLS
+from tests import reference
 
 import ebgmm_fast as ebgmm
+from ebgmm_fast.threads import serial_blas
 
 Call = Callable[[], Any]
 
@@ -97,3 +99,20 @@ def pseudoinverse_path(moments: ebgmm.Moments, s_values: np.ndarray) -> Call:
         return [bc - slopes @ (maps[1:] @ r) / np.sqrt(n), np.sqrt(variance / n)]
 
     return lambda: [solve(s) for s in s_values]
+
+
+def table_one(design: ebgmm.simulation.Design, draws: int, threads: int) -> dict[str, Call]:
+    """Table 1's estimates by the tests' dense reference. Its data sets are drawn beforehand."""
+    samples = [design.sample(draw=draw) for draw in range(draws)]
+
+    def fit(sample: Any) -> np.ndarray:
+        return reference.table_one_draw(**sample.data, errors=sample.errors)
+
+    def on_a_pool() -> list[np.ndarray]:
+        with serial_blas(), ThreadPoolExecutor(threads) as pool:
+            return list(pool.map(fit, samples))
+
+    return {
+        "dense NumPy (thread pool)": on_a_pool,
+        "dense NumPy (threaded BLAS)": lambda: list(map(fit, samples)),
+    }

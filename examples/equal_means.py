@@ -15,7 +15,7 @@ ROWS, GROUPS, TRUE_MEAN, ERROR_SPREAD = 100_000, 30, 2.0, 15.0
 
 def simulate(rng: np.random.Generator, n: int = ROWS, m: int = GROUPS):
     group = rng.integers(m, size=n)
-    errors, noise = rng.normal(0, ERROR_SPREAD, m), np.geomspace(0.5, 5, m)
+    errors, noise = rng.normal(0, ERROR_SPREAD, m), np.geomspace(0.5, 2, m)
     return group, TRUE_MEAN + errors[group] / np.sqrt(n) + noise[group] * rng.standard_normal(n)
 
 
@@ -34,4 +34,6 @@ def fit(group: np.ndarray, y: np.ndarray, **options) -> ebgmm.Fit:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", ebgmm.InferenceWarning)  # the summary has each as a note
     print(fit(*simulate(np.random.default_rng(0))))
-    print(f"\nThe true mean is {TRUE_MEAN}.")
+    print(
+        f"\nThe true mean is {TRUE_MEAN}, and the errors are drawn with σ² = {ERROR_SPREAD**2:g}."
+    )

@@ -1,9 +1,11 @@
 """The paper's formulas, transcribed literally with dense matrices. Slow, and shares no code."""
 
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 
 def as_list(names):
@@ -31,26 +33,44 @@ def design(data, outcome, treatment, instruments=None, cells=None, controls=None
     )
 
 
-def iv_moments(data, **roles):
+def partialled(data, **roles):
+    """The residuals of y, T and Z, and the rank of the controls."""
     y, T, Z, X = design(data, **roles)
-    n = len(y)
     y, T, Z = (a - X @ np.linalg.lstsq(X, a, rcond=1e-10)[0] for a in (y, T, Z))
-    Z = Z[:, (Z**2).sum(axis=0) > 1e-12]
+    return y, T, Z[:, (Z**2).sum(axis=0) > 1e-12], np.linalg.matrix_rank(X, rtol=1e-10)
+
+
+def iv_moments(data, **roles):
+    return partialled_moments(*partialled(data, **roles)[:3])
+
+
+def partialled_moments(y, T, Z, weighting="2sls", differenced=False):
+    n = len(y)
     S = Z.T @ Z / n
     values, vectors = np.linalg.eigh(S)
     D = vectors[:, values > 1e-10 * values[-1]].T
     if len(D) == len(S):
         D = np.eye(len(S))
-    inverse = D @ np.linalg.pinv(S, rtol=1e-10)
-    delta, pi, W = inverse @ Z.T @ y / n, inverse @ Z.T @ T / n, D @ S @ D.T
+    inverse, W = D @ np.linalg.pinv(S, rtol=1e-10), D @ S @ D.T
+    if differenced and np.abs(D.sum(axis=1)).max() > 1e-8:
+        contrasts = linalg.null_space(D.sum(axis=1)[None]).T
+        D, inverse = contrasts @ D, contrasts @ inverse
+        W = np.linalg.inv(contrasts @ np.linalg.inv(W) @ contrasts.T)
+    delta, pi = inverse @ (Z.T @ y) / n, inverse @ (Z.T @ T) / n
+    if weighting == "identity":
+        W = np.eye(len(W))
     theta = np.linalg.solve(pi.T @ W @ pi, pi.T @ W @ delta)
-    contributions = (y - T @ theta)[:, None] * Z @ inverse.T
+    scores = (y - T @ theta)[:, None] * Z
+    V = inverse @ (scores.T @ scores / n) @ inverse.T
+    if weighting == "efficient":
+        W = np.linalg.inv(V)
+        theta = np.linalg.solve(pi.T @ W @ pi, pi.T @ W @ delta)
     return {
         "params": theta,
         "values": delta - pi @ theta,
         "jacobian": -pi,
         "weight": W,
-        "cov": contributions.T @ contributions / n,
+        "cov": V,
         "nobs": n,
         "basis": D,
     }
@@ -96,7 +116,99 @@ def repair(params, values, jacobian, weight, cov, nobs, basis=None, s=None):
         "leverage_bc": np.diag(D.T @ L_bc.T @ np.linalg.solve(V_bc, L_bc @ D)).max(),
         "leverage_eb": np.diag(D.T @ L_eb.T @ np.linalg.solve(V_eb, L_eb @ D)).max(),
         "matrices": {"Pi": Pi, "M": M @ D, "M_mu": M_mu, "bc": L_bc @ D, "eb": L_eb @ D},
+        "symbols": SimpleNamespace(r=r, L=L, M=M, M_mu=M_mu, Sigma=Sigma, one=one, D=D, Q=Q),
     }
+
+
+def oracle(moments, mu, sigma2):
+    """The estimate and covariance of oracle BC, then those of oracle EB."""
+    found, n = repair(**moments, s=sigma2), moments["nobs"]
+    x, Pi = found["symbols"], found["matrices"]["Pi"]
+    bc = moments["params"] - mu * x.L @ x.one / np.sqrt(n)
+    eb = bc - x.L @ Pi @ (x.r - mu * x.one) / np.sqrt(n)
+    L_eb = x.L @ (np.eye(len(Pi)) - Pi)
+    return bc, x.L @ x.Sigma @ x.L.T / n, eb, L_eb @ x.Sigma @ L_eb.T / n
+
+
+def j_dispersion(moments):
+    """The J-based σ² before truncation, after refitting with W = V⁻¹."""
+    G, W, g = moments["jacobian"], np.linalg.inv(moments["cov"]), moments["values"]
+    g = g - G @ np.linalg.solve(G.T @ W @ G, G.T @ W @ g)
+    found = repair(**moments | {"weight": W, "values": g})
+    x, (m, p) = found["symbols"], G.shape
+    M1 = x.M @ x.one
+    mu = M1 @ W @ x.r / (M1 @ W @ M1) if found["kappa"] else 0.0
+    excess = x.r @ W @ x.r - (m - p) - mu**2 * M1 @ W @ M1
+    return excess / (np.trace(W @ x.M @ x.M.T) - M1 @ W @ M1 / x.D.shape[1])
+
+
+def fixed_effects(moments):
+    """[G, 1], or G alone if μ is unidentified; and r."""
+    found = repair(**moments)
+    G, x = moments["jacobian"], found["symbols"]
+    return np.column_stack([G, x.one]) if found["kappa"] else G, x.r
+
+
+def reml_deviance(moments, s):
+    """The textbook restricted likelihood of r ~ N(Xβ, V + sI), times -2."""
+    X, r = fixed_effects(moments)
+    inverse = np.linalg.inv(moments["cov"] + s * np.eye(len(r)))
+    information = X.T @ inverse @ X
+    e = r - X @ np.linalg.solve(information, X.T @ inverse @ r)
+    return np.linalg.slogdet(information)[1] - np.linalg.slogdet(inverse)[1] + e @ inverse @ e
+
+
+def predicted_errors(moments, s):
+    """Henderson's mixed-model equations: b, then b - mean(b), each with its error variances."""
+    (X, r), D = fixed_effects(moments), repair(**moments)["symbols"].D
+    count, k = D.shape[1], X.shape[1]
+    both, precision = np.hstack([X, D]), np.linalg.inv(moments["cov"])
+    cov = np.linalg.inv(both.T @ precision @ both + np.diag([0] * k + [1 / s] * count))
+    effects = cov @ both.T @ precision @ r
+    to_b = np.hstack([np.zeros((count, k - 1)), np.ones((count, 1)), np.eye(count)])
+    to_deviations = to_b - to_b.mean(axis=0)
+    return [x for A in (to_b, to_deviations) for x in (A @ effects, np.diag(A @ cov @ A.T))]
+
+
+def feature_test(moments, features):
+    """The joint statistic, t statistics and visible shares, for independent columns of features."""
+    found = repair(**moments)
+    x, centred = found["symbols"], features - features.mean(axis=0)
+    Xi = x.D @ centred
+    sums = Xi.T @ (x.r - found["mu"] * x.M @ x.one)
+    Omega = Xi.T @ x.M @ x.M_mu @ x.Sigma @ x.M_mu.T @ x.M.T @ Xi
+    X = fixed_effects(moments)[0]
+    left = Xi - X @ np.linalg.lstsq(X, Xi)[0]
+    shares = (left**2).sum(axis=0) / (centred**2).sum(axis=0)
+    return sums @ np.linalg.solve(Omega, sums), sums / np.sqrt(np.diag(Omega)), shares
+
+
+def mbtsls(y, T, Z, L, differenced=False):
+    """The k-class form of the paper's Appendix C, and the variance of Kolesár et al. (2015)."""
+    moments, n, Y = partialled_moments(y, T, Z, differenced=differenced), len(y), np.c_[y, T]
+    pi = -moments["jacobian"][:, 0]
+    coefficients, K = np.c_[moments["values"] + pi * moments["params"], pi], len(pi)
+    P, total = coefficients.T @ moments["weight"] @ coefficients, Y.T @ Y / n
+    k = (1 - L / n) / (1 - K / n - L / n)
+    beta = ((1 - k) * total[0, 1] + k * P[0, 1]) / ((1 - k) * total[1, 1] + k * P[1, 1])
+    a, Omega, A = K / n, n * (total - P) / (n - K - L), np.array([[1, -beta], [0, 1]])
+    Sigma, Gamma, tau = A @ Omega @ A.T, A @ (P - a * Omega) @ A.T, a * k
+    variance = Sigma[0, 0] * Gamma[1, 1] + tau * (Sigma[0, 0] * Sigma[1, 1] + Sigma[0, 1] ** 2)
+    variance += max(Gamma[0, 0], 0) * (Sigma[1, 1] + Gamma[1, 1] / a)
+    return beta, np.sqrt(variance / Gamma[1, 1] ** 2 / n)
+
+
+def table_one_draw(y, t, z, cell, errors):
+    """The five estimates of Table 1, their standard errors and J, for one simulated data set."""
+    Z = np.zeros((len(y), len(errors)))
+    Z[z, cell[z]] = 1
+    Z -= Z.mean(axis=0)
+    moments = partialled_moments(y - y.mean(), (t - t.mean())[:, None], Z)
+    found = repair(**moments)
+    bc, bc_cov, eb, eb_cov = oracle(moments, errors.mean(), errors.var(ddof=1))
+    params = [found["gmm"], found["bc"], found["eb"], bc, eb]
+    covs = [found["cov_gmm"], found["cov_bc"], found["cov_eb"], bc_cov, eb_cov]
+    return np.concatenate([np.ravel(params), np.sqrt(np.ravel(covs)), [found["J"]]])
 
 
 def pseudoinverse(matrix, rank):

@@ -1,10 +1,17 @@
 """Seeded inputs, and comparisons of whole fits."""
 
+import os
+import subprocess
+import sys
+import warnings
+from pathlib import Path
+
 import numpy as np
 
 import ebgmm_fast as ebgmm
 import reference
 
+ROOT = Path(__file__).parents[1]
 BASE = {"outcome": "y", "treatment": "t0", "instruments": "z", "cells": "cell", "absorb": "cell"}
 JUDGES = {"outcome": "y", "treatment": "t0", "cells": "cell"}
 
@@ -56,8 +63,33 @@ def random_moments(seed=0, m=12, p=2, dispersion=3.0, **replaced):
     return parts | {"params": theta, "values": g + G @ theta, "nobs": n}
 
 
-def repair(parts):
-    return ebgmm.repair(ebgmm.Moments(**parts))
+def repair(parts, **options):
+    return ebgmm.repair(ebgmm.Moments(**parts), **options)
+
+
+def parts_of(fit):
+    """A fit's moments, as the reference takes them."""
+    names = ("params", "values", "jacobian", "weight", "cov", "nobs", "basis")
+    return {name: getattr(fit.moments, name) for name in names}
+
+
+def kinds_of_fit(**options):
+    """One fit of each kind that the core tells apart, by name. Each has σ² > 0."""
+    data, constant = sample(cells=12), np.column_stack([np.ones(12), np.arange(12)])
+    tied = BASE | {"instruments": None, "cells": ["cell", "half"], "absorb": "region"}
+    partly = data | {"z": data["z"] | (data["cell"] < 3)}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ebgmm.InferenceWarning)
+        return {
+            "levels": ebgmm.iv(data, **BASE, **options),
+            "two treatments": ebgmm.iv(data, **BASE | {"treatment": ["t0", "t1"]}, **options),
+            "differenced": ebgmm.iv(data, **BASE, differenced=True, **options),
+            "judges": ebgmm.iv(data, **JUDGES, **options),
+            "judges in courts": ebgmm.iv(data, **tied, **options),
+            "partly tied": ebgmm.iv(partly, **BASE | {"absorb": "region"}, **options),
+            "dense": repair(random_moments(), **options),
+            "unidentified": repair(random_moments(jacobian=constant), **options),
+        }
 
 
 def numbers(fit):
@@ -87,3 +119,10 @@ def assert_matches_reference(data, roles, rtol=1e-7):
 
 def notes(fit):
     return " ".join(fit.notes)
+
+
+def run(*arguments, cwd=ROOT):
+    """A fresh interpreter's run on these arguments."""
+    environment = os.environ | {"PYTHONUTF8": "1"}
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.run(command, capture_output=True, encoding="utf-8", env=environment, cwd=cwd)

@@ -1,26 +1,15 @@
-"""What users see: the summary, the examples and the README."""
+"""What users see: the summaries, stored fits and the README."""
 
 import json
-import os
+import pickle
 import re
-import subprocess
-import sys
-from pathlib import Path
 
 import numba
 import pytest
 
 import ebgmm_fast as ebgmm
 from ebgmm_fast.kernels.options import kernel
-from support import BASE, random_moments, repair, sample
-
-ROOT = Path(__file__).parents[1]
-
-
-def run(*arguments):
-    environment = os.environ | {"PYTHONUTF8": "1"}
-    command = [sys.executable, *map(str, arguments)]
-    return subprocess.run(command, capture_output=True, encoding="utf-8", env=environment, cwd=ROOT)
+from support import BASE, ROOT, kinds_of_fit, random_moments, repair, run, sample
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1, 1e5, 1e12])
@@ -42,6 +31,35 @@ def test_to_dict_is_valid_json_even_when_numbers_are_withheld():
     assert result["gmm"]["params"] == fit.gmm.params.tolist()
 
 
+@pytest.mark.parametrize("dispersion", ["moments", "j", "reml"])
+def test_every_result_prints_within_the_page_and_survives_pickling(dispersion):
+    for fit in kinds_of_fit(dispersion=dispersion).values():
+        json.dumps(fit.to_dict(), allow_nan=False)
+        test = fit.feature_test({label: k for k, label in enumerate(fit.moments.labels)})
+        for result in (fit, fit.visual_iv(), fit.predicted_errors(), test):
+            text = str(result)
+            assert "nan" not in text
+            assert max(map(len, text.splitlines())) <= 80
+            assert str(pickle.loads(pickle.dumps(result))) == text
+
+
+def test_the_summary_says_which_options_were_used():
+    fit = ebgmm.iv(sample(), **BASE, dispersion="reml", weighting="efficient", differenced=True)
+    low, high = re.search(r"95% interval +\[(\S+), (\S+)\]", str(fit)).groups()
+    shown = [float(end.replace(",", "")) for end in (low, high)]
+    assert shown == pytest.approx(fit.sigma2_interval(), rel=1e-3)
+    for words in ("REML", "efficient two-step", "differenced", "P>|t|", "t degrees of freedom"):
+        assert words in str(fit)
+
+
+def test_a_fit_pickled_by_version_0_1_still_works():
+    stored = pickle.loads((ROOT / "tests/stored/fit-0.1.pickle").read_bytes())
+    fresh = ebgmm.repair(stored.moments)
+    assert str(stored) == str(fresh)
+    assert stored.path([0, 9]).params == pytest.approx(fresh.path([0, 9]).params)
+    assert stored.predicted_errors().values == pytest.approx(fresh.predicted_errors().values)
+
+
 def test_kernels_still_run_where_no_cache_can_be_written():
     def sourceless(x):
         return x + 1
@@ -50,25 +68,6 @@ def test_kernels_still_run_where_no_cache_can_be_written():
     with pytest.raises(RuntimeError, match="cannot cache"):
         numba.njit(cache=True)(sourceless)
     assert kernel(sourceless)(1) == 2
-
-
-def test_the_demo_shows_the_repair_working():
-    verdicts = re.findall(r"its 95% interval (\w+)", run("examples/demo.py").stdout)
-    assert verdicts == ["misses", "covers", "covers"]
-
-
-def test_the_census_example_prints_four_specifications(data_folder):
-    printed = run("examples/angrist_krueger.py", data_folder / "ak80.parquet").stdout
-    expected = json.loads((data_folder / "expected.json").read_text())
-    keys = [f"ak80/sob{suffix}" for suffix in ("", "+age", "+cov", "+cov+age")]
-    row = next(line for line in printed.splitlines() if line.startswith("EB "))
-    assert row.split()[1:] == [f"{expected[key]['eb']:.4f}" for key in keys]
-
-
-def test_the_census_example_names_a_file_it_cannot_read():
-    result = run("examples/angrist_krueger.py", "absent.parquet")
-    assert result.returncode == 2
-    assert "cannot use absent.parquet" in result.stderr
 
 
 def test_the_readme_example_prints_what_the_readme_shows():

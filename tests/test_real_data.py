@@ -53,12 +53,17 @@ def test_every_expected_result(data_folder, ak80):
         assert "m²/n" not in notes(fit)
 
 
-def test_published_2sls_for_ak80(ak80):
+def test_published_estimates_for_ak80(ak80):
     quarters = {name: ak80["qob"] == name for name in ("Q2", "Q3", "Q4")}
     roles = SOB | {"instruments": list(quarters), "cells": "yob", "absorb": "yob"}
     fit = ebgmm.iv(ak80.assign(**quarters), **roles)
     assert fit.gmm.params[0] == pytest.approx(0.0891154613, rel=1e-7)
     assert fit.gmm.std_errors[0] == pytest.approx(0.0162120317, rel=1e-7)
+    assert fit.mbtsls().params[0] == pytest.approx(0.0937333665, rel=1e-7)
+    ols = ebgmm.ols(ak80.assign(**quarters), **roles)
+    assert ols.params[0] == pytest.approx(0.0710810458, rel=1e-7)
+    stata_factor = (ols.nobs / (ols.nobs - 11)) ** 0.5
+    assert ols.std_errors[0] * stata_factor == pytest.approx(0.0003814625, rel=2e-7)
 
 
 def test_published_2sls_for_patent_examiners(data_folder):

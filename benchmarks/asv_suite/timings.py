@@ -38,3 +38,8 @@ class Repair:
 
     def time_permutation_check(self, m: int) -> None:
         self.fit.permutation_check()
+
+
+class Simulation:
+    def time_table_one(self) -> None:
+        ebgmm.simulation.monte_carlo(ebgmm.simulation.Design(), 1000)

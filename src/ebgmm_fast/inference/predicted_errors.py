@@ -7,7 +7,7 @@ import numpy as np
 
 from ..arrays import Floats, read_only
 from ..errors import InputError
-from ..report.layout import page, shared_format
+from ..report.layout import number, page, shared_format
 from .results import critical_value
 from .shrinkage import SINGULAR_REASON, Spectrum
 
@@ -76,8 +76,14 @@ def predict_errors(spectrum: Spectrum, s: float) -> PredictedErrors:
     weights, vectors = system.mean_weights, spectrum.vectors
     weights = weights - vectors @ (inverse * (vectors.T @ (system.cov @ weights + s * weights)))
     total = variances + system.variance(weights[None], s)[0] - 2 * s * system.contrasts(weights)
-    values, notes = weights @ system.residuals + deviations, []
-    if not system.mu_identified:
+    mu, notes = weights @ system.residuals, []
+    values = mu + deviations
+    if system.mu_identified:
+        notes.append(
+            f"The predictions average {number(mu)}, the GLS estimate of μ that goes with EB. The "
+            f"fit's μ, {number(float(system.mu))}, is the unweighted one that goes with BC."
+        )
+    else:
         values = total = np.full(system.count, np.nan)
         notes.append("μ is not identified, so only the deviations b - μ can be predicted.")
     if s == 0:

@@ -9,7 +9,7 @@ from ..arrays import Floats, as_floats, require_finite
 from ..errors import ConvergenceError, InputError, InputTypeError, counted
 
 # A difference should move the contributions by this share of their size, whatever the units of θ.
-_MOVEMENT, _SLACK, _TRIES = 1e-5, 30.0, 12
+_MOVEMENT, _SLACK, _TRIES = 1e-5, 30.0, 16
 
 
 class MomentFunction:
@@ -77,40 +77,53 @@ class MomentFunction:
         return require_finite(f"At θ = {params}, the result of jacobian", given).reshape(shape)
 
     def numerical_jacobian(self, params: Floats, widening: float = 1.0) -> Floats:
-        """Central differences, with steps `widening` times as long as they would be."""
-        slopes = (self._row_slopes(params, k, widening) for k in range(len(params)))
-        return np.column_stack([_column_means(rows) for rows in slopes])
-
-    def row_slopes_along(self, params: Floats, direction: Floats) -> Floats:
-        """The derivative of every contribution along a direction of θ: (n, m)."""
-        step = 1 / np.abs(direction / self._steps).max()
-        ahead, behind = (self._evaluate(params + h * direction) for h in (step, -step))
-        return (ahead - behind) / (2 * step)
-
-    def _row_slopes(self, params: Floats, k: int, widening: float) -> Floats:
-        sizes, slopes = _column_sizes(self.contributions(params)), None
-        step = self._steps[k]
-        for _ in range(_TRIES):
-            ahead, behind = params.copy(), params.copy()
-            ahead[k] += widening * step
-            behind[k] -= widening * step
-            change = self._evaluate(ahead) - self._evaluate(behind)
-            moved = _column_sizes(change)
-            if not np.isfinite(moved).all():
-                step /= 100
-                continue
-            if ahead[k] > behind[k]:
-                slopes, self._steps[k] = change / (ahead[k] - behind[k]), step
-            share = (moved / np.where(sizes > 0, sizes, np.inf)).max() / (2 * widening * _MOVEMENT)
-            if widening != 1 or 1 / _SLACK < share < _SLACK:
-                break
-            step /= np.clip(share, 1e-3, 1e3)
-        if slopes is None:
+        """Central differences, over steps `widening` times as long as they would be."""
+        columns = []
+        for k, unit in enumerate(np.eye(len(params))):
+            ahead = self._calibrate(params, k)
+            step = widening * self._steps[k] * unit
+            ahead = ahead if widening == 1 else self._evaluate(params + step)
+            width = ((params + step) - (params - step))[k]  # as rounding leaves it
+            columns.append(_column_means(ahead - self._evaluate(params - step)) / width)
+        if not np.isfinite(columns).all():
             raise ConvergenceError(
                 f"The search reached θ = {params}, at the edge of where moment_function is "
                 "finite. Reparametrise the model so that its minimum is interior."
             )
-        return slopes
+        return np.column_stack(columns)
+
+    def row_slopes_along(self, params: Floats, direction: Floats) -> Floats:
+        """The derivative of every contribution along a direction of θ: (n, m)."""
+        step = 1 / np.abs(direction / self._steps).sum()
+        ahead, behind = (self._evaluate(params + h * direction) for h in (step, -step))
+        return (ahead - behind) / (2 * step)
+
+    def _calibrate(self, params: Floats, k: int) -> Floats:
+        """Set the step of parameter k, and return the contributions one step ahead."""
+        here, unit = self.contributions(params), np.eye(len(params))[k]
+        sizes = _MOVEMENT * _column_sizes(here)
+        step, too_short, too_long, first = self._steps[k], 0.0, np.inf, None
+        for _ in range(_TRIES):
+            ahead = self._evaluate(params + step * unit)
+            first = ahead if first is None else first
+            share = (_column_sizes(ahead - here) / np.where(sizes > 0, sizes, np.inf)).max()
+            if 1 / _SLACK < share < _SLACK:
+                self._steps[k] = step
+                return ahead
+            if share <= 1:
+                too_short = step
+            else:
+                too_long, jumps = step, np.isfinite(share)
+            if too_long < 2 * too_short:
+                if jumps:
+                    raise ConvergenceError(not_smooth(k))
+                break
+            if too_short and too_long < np.inf:
+                step = np.sqrt(too_short * too_long)
+            else:
+                step /= np.clip(np.nan_to_num(share, nan=1e3), 1e-3, 1e3)
+        assert first is not None
+        return first  # the moments ignore this parameter here, or end just beyond it
 
     def _evaluate(self, params: Floats) -> Floats:
         contributions = self._call(params)
@@ -123,6 +136,13 @@ class MomentFunction:
 
     def _call(self, params: Floats) -> Floats:
         return as_floats("The result of moment_function", self._function(params.copy()))
+
+
+def not_smooth(k: int) -> str:
+    return (
+        f"The moments are not smooth in parameter {k}, so they have no Jacobian. Smooth them, fix "
+        "any random draws and compute in float64; or fit them elsewhere and use repair."
+    )
 
 
 def _column_means(rows: Floats) -> Floats:

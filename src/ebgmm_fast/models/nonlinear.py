@@ -11,16 +11,19 @@ from ..inference.checks import check_layout
 from ..inference.doubts import steps_left
 from ..inference.estimators import gmm_estimate
 from ..inference.moments import Moments, Source
-from ..inference.system import UNIDENTIFIED_KAPPA, System, weight_root
-from . import differencing
-from .moment_function import MomentFunction
+from ..inference.system import System, weight_root
+from ..linalg.dense import symmetrised
+from .differencing import DESCRIPTION, differenced_moments
+from .moment_function import MomentFunction, not_smooth
 from .reduced import efficient_weight
 
 _CONVERGED = 1e-3  # the most standard errors that one more step may move an estimate
 _DERIVATIVE_ERROR = 1e-3
 _WIDENING = 7.0
+_VANISHED = 1e-100  # of the contributions' size at the start; their squares would soon underflow
 
 
+@np.errstate(all="ignore")  # a trial outside the domain is part of the search
 def gmm_moments(
     function: MomentFunction,
     weight: ArrayLike | None,
@@ -44,15 +47,11 @@ def gmm_moments(
         labels=function.labels,
     )
     check_layout(moments)
-    if differenced:
-        weight_root(moments.weight)  # refuses an indefinite W, which differencing could hide
-        differences = differencing.Differencing(np.ones(m), None, p)
-        moments = replace(
-            moments, weight=differences.weight(moments.weight), basis=differences.basis
-        )
-        description.append(differencing.DESCRIPTION)
-
     system = _minimise(function, moments, max_evaluations, keep_cov=False)
+    if differenced:
+        moments = replace(differenced_moments(system.moments), params=system.moments.params)
+        system = _minimise(function, moments, max_evaluations, keep_cov=False)
+        description.append(DESCRIPTION)
     if steps == 2:
         moments = replace(system.moments, weight=efficient_weight(system.cov, "steps=1"))
         system = _minimise(function, moments, max_evaluations, keep_cov=True)
@@ -70,48 +69,29 @@ def _minimise(
     function: MomentFunction, before: Moments, max_evaluations: int, keep_cov: bool
 ) -> System:
     """One step of GMM from the estimate and with the weight in `before`."""
-    from scipy.optimize import least_squares  # slow to import, and most fits never need it
-
-    start = before.params
     basis = np.eye(function.count) if before.basis is None else before.basis
     whitener = weight_root(before.weight).T @ basis
-    # In these units the first trust region reaches about as far as a full Gauss-Newton step.
-    whitener /= np.linalg.norm(whitener @ function.values(start)) or 1.0
-    with np.errstate(all="ignore"):  # a trial outside the domain is part of the search
-        found = least_squares(
-            lambda move: whitener @ function.values(start + move),
-            np.zeros_like(start),
-            lambda move: whitener @ function.jacobian(start + move),
-            x_scale="jac",
-            ftol=1e-15,
-            xtol=1e-15,
-            gtol=None,
-            max_nfev=max_evaluations,
-        )
-    params = start + found.x
-    jacobian = function.jacobian(params)
+    params, evaluations = _search(function, whitener, before.params, max_evaluations)
     moments = replace(
         before,
         params=params,
         values=basis @ function.values(params),
-        jacobian=basis @ jacobian,
-        cov=before.cov if keep_cov else basis @ function.cov(params) @ basis.T,
+        jacobian=basis @ function.jacobian(params),
+        cov=before.cov if keep_cov else symmetrised(basis @ function.cov(params) @ basis.T),
     )
 
-    stopped = f"GMM did not converge. It stopped at θ = {params} after {found.nfev:,} evaluations"
+    stopped = f"GMM did not converge: it stopped at θ = {params}"
     try:
         check_layout(moments)
-        if before.basis is not None and _ones_in_span(jacobian):
-            raise InputError(differencing.UNIDENTIFIED)
         system = System(moments)
         left = steps_left(system, gmm_estimate(system))
     except InputError as error:
         fault = _derivative_fault(function, params)
-        raise ConvergenceError(f"{stopped}. {fault or error}") from error
-    if left.max() > _CONVERGED:
-        remedy = "Raise max_evaluations, or start elsewhere."
-        if found.status:
-            remedy = "Start elsewhere, and check that the objective has a minimum at a finite θ."
+        raise ConvergenceError(f"{stopped}. {fault or f'There, {error}'}") from error
+    if not left.max() <= _CONVERGED:
+        remedy = "Start elsewhere, and check that the objective has a minimum at a finite θ."
+        if evaluations >= max_evaluations:
+            remedy = f"Raise max_evaluations, which ran out. {remedy}"
         raise ConvergenceError(
             f"{stopped}, where one more step would move {moments.param_names[left.argmax()]!r} "
             f"by {left.max():.3g} standard errors. {_derivative_fault(function, params) or remedy}"
@@ -119,9 +99,41 @@ def _minimise(
     return system
 
 
-def _ones_in_span(jacobian: Floats) -> bool:
-    ones, columns = np.ones(len(jacobian)), np.linalg.qr(jacobian).Q
-    return bool(np.mean((ones - columns @ (ones @ columns)) ** 2) <= UNIDENTIFIED_KAPPA)
+def _search(
+    function: MomentFunction, whitener: Floats, start: Floats, max_evaluations: int
+) -> tuple[Floats, int]:
+    """Where SciPy stops, and its count of evaluations. Its tolerances are set not to matter."""
+    from scipy.optimize import least_squares  # slow to import, and most fits never need it
+
+    # In these units the first trust region reaches about as far as a full Gauss-Newton step.
+    whitener = whitener / (np.linalg.norm(whitener @ function.values(start)) or 1.0)
+
+    floor = _VANISHED * np.abs(function.contributions(start)).max()
+
+    def slopes(move: Floats) -> Floats:
+        if np.abs(function.contributions(start + move)).max() <= floor:
+            raise ConvergenceError(
+                f"GMM did not converge: at θ = {start + move} every contribution has vanished. "
+                "The model fits perfectly, perhaps only as θ runs to infinity."
+            )
+        if not (jacobian := function.jacobian(start + move)).any():
+            raise ConvergenceError(
+                f"GMM did not converge: at θ = {start + move} the moments do not change with any "
+                "parameter. Start elsewhere."
+            )
+        return whitener @ jacobian
+
+    found = least_squares(
+        lambda move: whitener @ function.values(start + move),
+        np.zeros_like(start),
+        slopes,
+        x_scale="jac",
+        ftol=1e-15,
+        xtol=1e-15,
+        gtol=None,
+        max_nfev=max_evaluations,
+    )
+    return start + found.x, found.nfev
 
 
 def _derivative_fault(function: MomentFunction, params: Floats) -> str | None:
@@ -140,10 +152,7 @@ def _derivative_fault(function: MomentFunction, params: Floats) -> str | None:
             f"jacobian disagrees with the differences of moment_function, most in entry ({j}, "
             f"{k}). Unless the moments are not smooth, it is wrong, and so is all that uses it."
         )
-    return (
-        f"The moments are not smooth in parameter {k}: their differences change with the step. "
-        "Smooth them, and fix any random draws; or fit them elsewhere and use repair."
-    )
+    return not_smooth(int(k))
 
 
 def _kappa_noise(function: MomentFunction, system: System) -> float:

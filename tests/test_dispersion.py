@@ -1,0 +1,144 @@
+"""The J-based and REML estimators of σ², and the predicted errors."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import linalg, stats
+
+import ebgmm_fast as ebgmm
+import reference
+from support import BASE, assert_same, kinds_of_fit, parts_of, random_moments, repair, sample
+
+BY_J, BY_REML = kinds_of_fit(dispersion="j"), kinds_of_fit(dispersion="reml")
+
+
+def with_scores(variances, scores):
+    """Moments whose λ and z are these."""
+    m = len(scores) + 1
+    K = linalg.helmert(m).T
+    cov = K * variances @ K.T + np.mean(variances) * np.ones((m, m)) / m
+    parts = {"params": np.zeros(1), "values": K @ scores / 100, "jacobian": np.ones((m, 1))}
+    return parts | {"weight": np.eye(m), "cov": cov, "nobs": 10_000}
+
+
+@pytest.mark.parametrize("fit", BY_J.values(), ids=BY_J)
+def test_the_j_based_estimator(fit):
+    parts = parts_of(fit)
+    raw = reference.j_dispersion(parts)
+    expected = reference.repair(**parts, s=max(raw, 0)) | {"sigma2_raw": raw, "sigma2": max(raw, 0)}
+    assert_same(fit, expected, rtol=1e-7)
+
+
+def test_the_j_based_estimator_is_the_same_for_2sls_and_two_step_gmm():
+    fits = [ebgmm.iv(sample(), **BASE, dispersion="j", weighting=w) for w in ("2sls", "efficient")]
+    assert fits[0].sigma2 == pytest.approx(fits[1].sigma2)
+
+
+@pytest.mark.parametrize("dispersion", [0.0, 3.0])
+def test_the_papers_two_estimators_agree_when_v_is_the_identity(dispersion):
+    parts = random_moments(dispersion=dispersion, weight=np.eye(12), cov=np.eye(12))
+    by_j = repair(parts, dispersion="j")
+    assert by_j.sigma2_raw == pytest.approx(repair(parts).sigma2_raw)
+    assert by_j.sigma2 == max(by_j.sigma2_raw, 0)
+
+
+def test_the_j_based_estimator_refuses_a_singular_covariance():
+    root = random_moments()["cov"][:, :11]
+    with pytest.raises(ebgmm.InputError, match="dispersion='j' needs the inverse"):
+        repair(random_moments(cov=root @ root.T), dispersion="j")
+
+
+@pytest.mark.parametrize("fit", BY_REML.values(), ids=BY_REML)
+def test_reml_minimises_the_textbook_likelihood_and_profiles_it(fit):
+    parts, s = parts_of(fit), fit.sigma2
+    best = reference.reml_deviance(parts, s)
+    for factor in (0, 0.1, 0.9999, 1.0001, 10):
+        assert reference.reml_deviance(parts, factor * s) > best
+    low, high = fit.sigma2_interval(0.9)
+    assert 0 < low < s < high
+    rises = [reference.reml_deviance(parts, end) - best for end in (low, high)]
+    assert_allclose(rises, stats.chi2.ppf(0.9, 1), rtol=1e-7)
+    assert_same(fit, reference.repair(**parts, s=s) | {"sigma2_raw": s, "sigma2": s}, rtol=1e-7)
+
+
+@pytest.mark.parametrize("fit", BY_REML.values(), ids=BY_REML)
+def test_reml_gives_bc_and_eb_t_intervals(fit):
+    parts, s = parts_of(fit), fit.sigma2
+    N = linalg.null_space(reference.fixed_effects(parts)[0].T)
+    information = np.sum((np.linalg.eigvalsh(N.T @ parts["cov"] @ N) + s) ** -2)
+    for name in ("bc", "eb"):
+        estimate, rows = getattr(fit, name), reference.repair(**parts, s=s)["matrices"][name]
+        spread = rows.var(axis=1) * rows.shape[1]
+        df = (fit.nobs * estimate.std_errors**2 / spread) ** 2 * information
+        assert_allclose(estimate.df, df, rtol=1e-7)
+        ends = stats.t.interval(0.9, df, estimate.params, estimate.std_errors)
+        assert_allclose(estimate.conf_int(0.9), np.transpose(ends), rtol=1e-7)
+        assert_allclose(estimate.pvalues, 2 * stats.t.sf(np.abs(estimate.tstats), df), rtol=1e-6)
+    assert fit.gmm.df is None
+
+
+@pytest.mark.parametrize("unit", [1e-8, 1, 1e8])
+def test_reml_has_a_closed_form_under_equal_variances(unit):
+    scores = unit * np.array([3.0, -1, 4, 2])
+    fit = repair(with_scores(np.full(4, 2 * unit**2), scores), dispersion="reml")
+    assert fit.sigma2 == pytest.approx(5.5 * unit**2, rel=1e-10, abs=0)
+
+
+@pytest.mark.parametrize("size", [0.0, 0.5])
+def test_reml_stops_at_zero_and_so_does_its_interval(size):
+    fit = repair(with_scores(np.ones(6), np.full(6, size)), dispersion="reml")
+    assert fit.sigma2 == fit.sigma2_interval()[0] == 0 < fit.sigma2_interval()[1]
+
+
+@pytest.mark.parametrize(("far", "is_high"), [(150, False), (250, True)])
+def test_reml_finds_the_lower_of_two_minima(far, is_high):
+    parts = with_scores(np.array([1.0] * 5 + [1e3] * 1), np.array([2.0] * 5 + [far]))
+    grid = np.geomspace(1e-2, 1e7, 400)
+    curve = np.array([reference.reml_deviance(parts, s) for s in grid])
+    assert np.sum(np.diff(np.sign(np.diff(curve))) > 0) == 2
+    sigma2 = repair(parts, dispersion="reml").sigma2
+    assert sigma2 == pytest.approx(grid[curve.argmin()], rel=0.06)
+    assert (sigma2 > 100) == is_high
+
+
+def test_only_reml_has_an_interval():
+    with pytest.raises(ebgmm.InputError, match="dispersion='reml'"):
+        BY_J["dense"].sigma2_interval()
+
+
+@pytest.mark.parametrize("fit", BY_REML.values(), ids=BY_REML)
+def test_predicted_errors_solve_the_mixed_model_equations(fit):
+    found = fit.predicted_errors()
+    b, b_variance, deviations, variance = reference.predicted_errors(parts_of(fit), fit.sigma2)
+    assert found.labels == fit.moments.labels
+    assert_allclose(found.deviations, deviations, rtol=1e-6, atol=1e-8)
+    assert_allclose(found.deviation_std_errors**2, variance, rtol=1e-6)
+    explained = fit.sigma2 * (1 - 1 / len(b)) - variance
+    assert_allclose(found.zscores, deviations / np.sqrt(explained), rtol=1e-6)
+    if fit.mu_identified:
+        assert_allclose(found.values, b, rtol=1e-6)
+        assert_allclose(found.std_errors**2, b_variance, rtol=1e-6)
+    else:
+        assert np.isnan([found.values, found.std_errors]).all()
+
+
+def test_a_planted_error_stands_out_first():
+    data = ebgmm.simulation.Design(sigma=2).sample().data
+    data["y"] += 0.8 * data["z"] * (data["cell"] == 33)
+    roles = {"outcome": "y", "treatment": "t", "instruments": "z", "cells": "cell"}
+    found = ebgmm.iv(data, **roles, dispersion="reml").predicted_errors()
+    assert found.labels[found.deviations.argmax()] == 33
+    assert str(found).splitlines()[3].startswith("33 ")
+
+
+def test_without_dispersion_no_error_is_predicted_to_differ():
+    found = repair(random_moments(dispersion=0.1)).predicted_errors()
+    assert not found.deviations.any()
+    assert np.isfinite(found.zscores).all()
+    assert "estimated as 0" in str(found)
+
+
+def test_errors_are_not_predicted_from_a_singular_covariance():
+    root = 5 * random_moments()["cov"][:, :4]
+    with pytest.raises(ebgmm.InputError, match="cannot be predicted"):
+        repair(random_moments(cov=root @ root.T)).predicted_errors()
