@@ -2,10 +2,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo tables test lint bench
 
 demo: $(VENV)/.has-core
 	$(BIN)/python examples/demo.py
+
+tables: $(VENV)/.has-simulation
+	$(BIN)/python -m ebgmm_fast.simulation $(ARGS)
 
 test: $(VENV)/.has-test
 	$(BIN)/python -m pytest
