@@ -77,6 +77,8 @@ def read_archive(path: Path, cohort: str) -> pd.DataFrame:
 
 
 def load(path: Path, cohort: str | None) -> pd.DataFrame:
+    if not path.exists():
+        raise ValueError("there is no such file")
     if path.suffix.lower() == ".dta":
         frame = read_archive(path, cohort or "1940-49")
     elif cohort:

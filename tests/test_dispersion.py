@@ -101,6 +101,18 @@ def test_reml_finds_the_lower_of_two_minima(far, is_high):
     assert (sigma2 > 100) == is_high
 
 
+def test_moments_without_noise_do_not_pin_reml_at_zero():
+    data = sample(cells=14)
+    still = data["cell"] >= 12
+    data |= {"y": data["y"] * ~still, "t0": data["t0"] * ~still}
+    with pytest.warns(ebgmm.InferenceWarning, match="REML leaves out 1 combination"):
+        fit = ebgmm.iv(data, **BASE, dispersion="reml")
+    rest = ebgmm.iv({k: v[~still] for k, v in data.items()}, **BASE, dispersion="reml")
+    low, high = np.array(rest.sigma2_interval(0.5)) * fit.nobs / rest.nobs
+    assert low < fit.sigma2 < high
+    assert 5 < fit.eb.df[0] < 100
+
+
 def test_only_reml_has_an_interval():
     with pytest.raises(ebgmm.InputError, match="dispersion='reml'"):
         BY_J["dense"].sigma2_interval()

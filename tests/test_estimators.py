@@ -265,3 +265,19 @@ def test_efficient_weighting_refuses_a_singular_covariance():
         ebgmm.iv(
             data | {"y": data["y"] * still, "t0": data["t0"] * still}, **BASE, weighting="efficient"
         )
+
+
+def test_no_standard_error_is_made_of_rounding_error():
+    data = sample()
+    rows = np.arange(3000)
+    data |= {"t0": 1.0 * (rows == 0), "firm": np.where(rows < 2, -1, data["firm"])}
+    with pytest.raises(ebgmm.InputError, match="only in rows that are fitted exactly"):
+        ebgmm.ols(data, outcome="y", treatment="t0", absorb="firm")
+    with pytest.raises(ebgmm.InputError, match="exactly on a line"):
+        ebgmm.repair(ebgmm.simulation.Design().population).visual_iv()
+
+
+def test_differencing_given_moments_does_not_pass_off_the_f_of_the_levels():
+    fit = ebgmm.repair(KINDS["levels"].moments, differenced=True)
+    assert fit.first_stage_f is None
+    assert "those of the levels" in str(fit)

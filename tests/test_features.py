@@ -56,6 +56,8 @@ FORMS = {
     "unnamed index": BY_CELL.rename_axis(None),
     "polars": pl.from_pandas(TABLE),
     "arrow": pa.table(TABLE),
+    "arrow with row numbers": pa.table(TABLE.sample(frac=1, random_state=0)),
+    "labels beside series": {"cell": sorted(NAMES), **dict(BY_CELL.items())},
     "lists": TABLE.to_dict("list"),
     "arrays": {name: column.to_numpy() for name, column in TABLE.items()},
     "dicts": BY_CELL.to_dict(),
@@ -99,7 +101,7 @@ def test_a_cells_features_serve_all_of_its_moments():
     table = TABLE[["cell", "size"]].merge(pd.DataFrame({"half": [0, 1]}), how="cross")
     table["size"] += 9 * table["half"]
     own = {label: BY_CELL["size"][label[0]] + 9 * label[1] for label in fit.moments.labels}
-    for features in (table, table.set_index(["cell", "half"])):
+    for features in (table, table.set_index(["cell", "half"]), table.set_index(["half", "cell"])):
         assert_allclose(fit.feature_test(features).tstats, fit.feature_test(own).tstats)
 
 
@@ -108,7 +110,7 @@ def test_dates_match_across_libraries(unit):
     data = sample(cells=12)
     days = np.datetime64("2020-01-01") + np.arange(12)
     fit = ebgmm.iv(data | {"cell": days.astype(f"datetime64[{unit}]")[data["cell"]]}, **BASE)
-    expected = KINDS["levels"].feature_test(np.arange(12) ** 2).tstats
+    expected = KINDS["levels"].feature_test({j: j**2 for j in range(12)}).tstats
     for keys in (days, pd.to_datetime(days), days.tolist()):
         test = fit.feature_test(dict(zip(keys, np.arange(12) ** 2, strict=True)))
         assert_allclose(test.tstats, expected)
@@ -172,7 +174,9 @@ REFUSED = {
     "holds no feature": [TABLE[["cell"]], {}],
     "11 values for 12 labels": [{"cell": NAMES, "x": np.arange(11)}],
     "cell_noise=True": ["area"],
-    "must be a dict": [3.0],
+    "must be a dict": [3.0, np.array(3.0)],
+    "Pass the table itself": [TABLE.to_dict()],
+    "must hold numbers or labels": [{"x": dict.fromkeys(NAMES, (1, 2))}],
     "different indexes": [{"cell": TABLE["cell"], "size": TABLE["size"][::-1]}],
 }
 
@@ -185,15 +189,40 @@ def test_bad_features_are_refused(cause, forms):
 
 
 def test_row_numbers_are_not_taken_for_integer_labels():
-    rows = pd.DataFrame(sample(cells=12))[["region"]]
-    for features in (rows, rows.sample(frac=1, random_state=0)):
+    rows, few = pd.DataFrame(sample(cells=12))[["region"]], {"x": np.arange(12.0) ** 2}
+    people = [rows, rows.sample(frac=1, random_state=0), rows.rename_axis("person")]
+    for features in (*people, few, few["x"], pl.DataFrame(few)):
         with pytest.raises(ebgmm.InputError, match="position is not used"):
             KINDS["levels"].feature_test(features)
+    shuffled = repair(random_moments() | {"labels": range(11, -1, -1)})
+    for features in (few, pd.DataFrame(few)):
+        with pytest.raises(ebgmm.InputError, match="position is not used"):
+            shuffled.feature_test(features)
+
+
+def test_an_integer_index_is_matched_and_doubted_unless_it_is_plainly_the_labels():
+    fit, series = KINDS["levels"], pd.Series(np.arange(12.0) ** 2)
+    expected = fit.feature_test(series.to_dict()).tstats
+    for plain in (series.sample(frac=1, random_state=0), series.rename_axis("cell")):
+        test = fit.feature_test(plain)
+        assert (test.tstats, test.notes) == (expected, ())
+    for doubtful in (series, series.rename_axis("row")):
+        with pytest.warns(ebgmm.InferenceWarning, match="taken to hold the cells' labels"):
+            assert fit.feature_test(doubtful).tstats == expected
+
+
+def test_a_column_of_names_draws_a_warning():
+    with pytest.warns(ebgmm.InferenceWarning, match="'name' is not numeric, and enters as 12"):
+        FIT.feature_test(TABLE.assign(name=TABLE["cell"].str.upper()))
 
 
 def test_bad_options_are_refused():
     with pytest.raises(ebgmm.InputError, match="needs a model with cells"):
         KINDS["dense"].feature_test()
+    with pytest.raises(ebgmm.InputError, match="cell_noise must be one of"):
+        FIT.feature_test(cell_noise="no")
+    with pytest.raises(ebgmm.InputError, match="none were passed"):
+        FIT.feature_test(categorical="area")
     with pytest.raises(ebgmm.InputError, match="nothing to test"):
         FIT.feature_test(cell_noise=False)
     with pytest.raises(ebgmm.InputError, match="'zone', which is not among"):

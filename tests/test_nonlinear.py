@@ -1,6 +1,7 @@
 """Nonlinear GMM, and the paper's two nonlinear examples."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize
@@ -78,7 +79,32 @@ def test_the_search_steps_back_from_nan_and_survives_a_function_that_edits_theta
     assert np.log(fit.gmm.params[0] - 1.5) == pytest.approx(expected.gmm.params[0], rel=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(6))
+def test_a_control_in_dollars_does_not_stall_the_identity_step(seed):
+    income = np.random.default_rng(seed).lognormal(10.5, 0.7, len(Y))
+    z, x = np.c_[Z, income], np.c_[X, income]
+    fit = ebgmm.gmm(lambda t: z * (Y - np.exp(x @ t))[:, None], np.zeros(3))
+    assert fit.gmm.params[1] == pytest.approx(0.8, abs=0.1)
+
+
+def test_a_pandas_model_in_float32_is_fitted_under_its_own_names():
+    x, y = pd.Series(X[:, 1], dtype="float32"), pd.Series(Y, dtype="float32")
+    z = pd.DataFrame(Z, columns=list("abcdefgh"))
+    fit = ebgmm.gmm(lambda t: z.mul(y - t[0] - t[1] * x, axis=0), pd.Series({"c": 0, "slope": 0}))
+    expected = ebgmm.gmm(lambda t: Z * (Y - X @ t)[:, None], [0, 0])
+    assert_allclose(
+        [fit.eb.params, fit.eb.std_errors], [expected.eb.params, expected.eb.std_errors], 1e-3
+    )
+    assert (fit.moments.param_names, fit.moments.labels) == (("c", "slope"), tuple("abcdefgh"))
+
+
+DOLLARS = np.exp(10 + Z[:, :2] @ [[0], [0.7]]) ** [1, 2]
 UNFITTABLE = {
+    "differ in scale": (
+        lambda t: np.c_[Z, DOLLARS] * (Y - np.c_[X, DOLLARS] @ t)[:, None],
+        np.zeros(4),
+        {},
+    ),
     "Raise max_evaluations": (poisson, [3, 3], {"max_evaluations": 2}),
     "runs to infinity": (lambda t: (1 + Z**2) * np.exp(-t[0]), [0], {}),
     "do not identify 'theta2'": (lambda t: poisson(t[:2]), [0, 0, 0], {}),
@@ -163,6 +189,13 @@ def test_the_user_of_a_sample_logit_is_told_that_kappa_is_near_zero(n, seed):
     with pytest.warns(ebgmm.InferenceWarning, match="μ is weakly identified"):
         fit = binary_choice.fit("logit", choices)
     assert 0 < fit.kappa < 500 / n
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_differencing_a_sample_logit_does_not_hide_the_problem(seed):
+    choices = binary_choice.simulate("logit", np.random.default_rng(seed), 20_000)
+    with pytest.warns(ebgmm.InferenceWarning, match="leaves the parameters weakly identified"):
+        binary_choice.fit("logit", choices, differenced=True)
 
 
 def test_a_sample_probit_identifies_mu():

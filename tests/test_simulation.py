@@ -210,7 +210,7 @@ def test_blas_gets_its_threads_back_after_overlapping_studies():
         ("draws must be at least 2", lambda: monte_carlo(Design(), 1)),
         ("collinear", lambda: monte_carlo(Design(), features=np.c_[REGIONS, ~REGIONS[:, 0]])),
         ("a row for each", lambda: monte_carlo(Design(), features=REGIONS.T)),
-        ("n is too small", lambda: monte_carlo(Design(n=40, m=4))),
+        ("n is too small|too few rows", lambda: monte_carlo(Design(n=40, m=4))),
         ("There is no 'mbtsls'", lambda: monte_carlo(Design(), 2).rmse("mbtsls")),
     ],
 )

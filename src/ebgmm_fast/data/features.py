@@ -10,7 +10,7 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import InputError, InputTypeError, listing
+from ..errors import InputError, InputTypeError, Note, listing
 from .columns import is_missing
 from .frames import as_frame, is_instance, require_one_index
 from .spec import Names, parse_names
@@ -25,43 +25,117 @@ def read_features(
     cell_names: Sequence[str],
     cell_labels: Sequence[Hashable],
     categorical: Names,
-) -> dict[str, Floats]:
-    """A column for each numeric feature, and an indicator for each level of a categorical one.
-
-    A moment takes the value given for its own label or, failing that, for its cell's.
-    """
-    columns, keys = _columns(features), None
+) -> tuple[dict[str, Floats], list[Note]]:
+    """A column for each numeric feature and for each level of a categorical one; and doubts."""
+    columns, matcher = _columns(features), _Matcher(labels, cell_names, cell_labels)
     if cell_names and all(name in columns for name in cell_names):
         require_one_index(columns)
-        parts = [_as_list(name, columns.pop(name)) for name in cell_names]
-        keys = parts[0] if len(parts) == 1 else list(zip(*parts, strict=False))
+        matcher.take_labels_from({name: columns.pop(name) for name in cell_names})
     declared = parse_names("categorical", categorical)
     if unknown := [name for name in declared if name not in columns]:
         raise InputError(f"categorical names {listing(unknown)}, which is not among the features.")
     if not columns:
         raise InputError("features holds no feature. Give it at least one, beside the labels.")
 
-    candidates = [(_key(own), _key(cell)) for own, cell in zip(labels, cell_labels, strict=True)]
     result: dict[str, Floats] = {}
     for name, column in columns.items():
-        lookup, is_keyed = _lookup(name, column, keys)
-        if not is_keyed and set(lookup) not in map(set, zip(*candidates, strict=True)):
-            where = f"add the column {listing(cell_names)}, " if cell_names else ""
-            raise InputError(
-                f"Feature {name!r} does not say which moment each value belongs to, and position "
-                f"is not used. The moments are {listing(labels, most=3)}: {where}name the index "
-                "that holds their labels, or pass a dict from label to value."
+        encoded = _encode(name, matcher.values(name, column), name in declared or _is_coded(column))
+        if len(encoded) > len(set(cell_labels)) / 2 and name not in declared:
+            matcher.doubts.append(
+                f"Feature {name!r} is not numeric, and enters as {len(encoded)} categories. If it "
+                "holds names, leave it out; if numbers as text, convert it."
             )
-        values = [lookup.get(own, lookup.get(cell)) for own, cell in candidates]
-        if absent := [label for label, v in zip(labels, values, strict=True) if v is None]:
+        if taken := result.keys() & encoded.keys():
+            raise InputError(f"Two features are called {taken.pop()!r}. Rename one.")
+        result |= encoded
+    return result, [Note(text, is_doubt=True) for text in dict.fromkeys(matcher.doubts)]
+
+
+class _Matcher:
+    """Gives each moment the value under its own label or, failing that, under its cell's."""
+
+    def __init__(
+        self, labels: Sequence[Hashable], cell_names: Sequence[str], cells: Sequence[Hashable]
+    ) -> None:
+        self._labels, self._cell_names, self._cells = labels, list(cell_names), cells
+        self._row_labels: list[Any] | None = None
+        self._rows_are_indexed = False
+        self.doubts: list[str] = []
+
+    def take_labels_from(self, columns: dict[str, Any]) -> None:
+        parts = [_as_list(name, column) for name, column in columns.items()]
+        self._row_labels = parts[0] if len(parts) == 1 else list(zip(*parts, strict=False))
+        self._rows_are_indexed = any(is_instance(c, "pandas", "Series") for c in columns.values())
+
+    def values(self, name: str, column: Any) -> list[Any]:
+        given = list(column.values()) if isinstance(column, Mapping) else _as_list(name, column)
+        lookup = _lookup(name, self._keys(name, column, len(given)), given)
+        pairs = zip(self._labels, self._cells, strict=True)
+        values = [lookup.get(_key(own), lookup.get(_key(cell))) for own, cell in pairs]
+        if absent := [label for label, v in zip(self._labels, values, strict=True) if v is None]:
             raise InputError(
                 f"Feature {name!r} has no value for {listing(absent)}. Every moment needs one; "
                 f"the feature has entries for {listing(list(lookup), most=3)}."
             )
-        for title, array in _encode(name, values, name in declared or _is_coded(column)).items():
-            if result.setdefault(title, array) is not array:
-                raise InputError(f"Two features are called {title!r}. Rename one.")
-    return result
+        return values
+
+    def _keys(self, name: str, column: Any, count: int) -> list[Any]:
+        if isinstance(column, Mapping):
+            return list(column)
+        index = column.index if is_instance(column, "pandas", "Series") else None
+        has_own = index is not None and not _is_numbering(index) and not self._rows_are_indexed
+        if self._row_labels is not None and not has_own:
+            return self._row_labels
+        if index is not None:
+            return self._index_keys(name, index)
+        if self._cell_names or list(self._labels) != list(range(len(self._labels))):
+            raise self._unlabelled(name)
+        if count != len(self._labels):
+            raise InputError(
+                f"Feature {name!r} has {count} values for {len(self._labels)} moments."
+            )
+        return list(self._labels)
+
+    def _index_keys(self, name: str, index: Any) -> list[Any]:
+        """An index that is not named for the cells may only be row numbers that look like them."""
+        levels, cells = list(index.names), self._cell_names
+        if cells and set(cells) <= set(levels):
+            order = cells + [level for level in levels if level not in cells]
+            return list(index.reorder_levels(order) if len(levels) > 1 else index)
+        is_numbering, is_named = _is_numbering(index), any(n is not None for n in levels)
+        if is_numbering and set(index) != set(self._cells):
+            raise self._unlabelled(name)
+        if (
+            index.dtype.kind in "iu"
+            and len(index) > 2 * len(self._labels)
+            and (cells or not is_named)
+        ):
+            raise self._unlabelled(name)
+        if is_numbering and list(self._cells) != list(index) and not cells:
+            raise self._unlabelled(name)
+        if cells and (is_numbering or is_named):
+            described = "0, 1, 2, …" if is_numbering else listing(levels)
+            self.doubts.append(
+                f"The features have no {listing(cells)}, so their index ({described}) is taken to "
+                "hold the cells' labels. If it does, give it that name."
+            )
+        return list(index)
+
+    def _unlabelled(self, name: str) -> InputError:
+        where = (
+            f"add a column or index {listing(self._cell_names)}, or " if self._cell_names else ""
+        )
+        return InputError(
+            f"Feature {name!r} does not say which moment each value belongs to, and position is "
+            f"not used. The moments are {listing(self._labels, most=3)}: {where}pass a dict from "
+            "label to value."
+        )
+
+
+def _is_numbering(index: Any) -> bool:
+    """Whether this is the index that pandas gives to rows that have none."""
+    is_range = is_instance(index, "pandas", "RangeIndex")
+    return is_range and index.name is None and (index.start, index.step) == (0, 1)
 
 
 def _columns(features: Any) -> dict[str, Any]:
@@ -74,7 +148,9 @@ def _columns(features: Any) -> dict[str, Any]:
         is_nested = any(isinstance(v, Mapping) or _is_sequence(v) for v in features.values())
         items = list(features.items()) if is_nested or not features else [(_UNNAMED, features)]
     elif (frame := as_frame(features)) is not None:
-        items = [(name, frame.to_native()[name]) for name in frame.columns]
+        # Arrow keeps a pandas frame's row numbers as a column of this name.
+        names = [name for name in frame.columns if name != "__index_level_0__"]
+        items = [(name, frame.to_native()[name]) for name in names]
     elif isinstance(features, np.ndarray) and features.ndim == 2:
         items = [(f"{_UNNAMED}{k}", column) for k, column in enumerate(features.T)]
     else:
@@ -86,36 +162,24 @@ def _columns(features: Any) -> dict[str, Any]:
     return columns
 
 
-def _lookup(name: str, column: Any, keys: list[Any] | None) -> tuple[dict[Any, Any], bool]:
-    """Values by label, and whether those are surely labels and not row numbers."""
-    is_keyed = True
-    if isinstance(column, Mapping):
-        keys, values = list(column), list(column.values())
-    else:
-        values = _as_list(name, column)
-    if keys is None and is_instance(column, "pandas", "Series"):
-        keys = column.index.tolist()
-        is_keyed = column.index.name is not None or column.index.dtype.kind not in "iu"
-    elif keys is None:
-        keys, is_keyed = list(range(len(values))), False
+def _lookup(name: str, keys: list[Any], values: list[Any]) -> dict[Any, Any]:
     if len(keys) != len(values):
         raise InputError(f"Feature {name!r} has {len(values):,} values for {len(keys):,} labels.")
-
     lookup: dict[Any, Any] = {}
     try:
         for key, value in dict.fromkeys(zip(keys, values, strict=True)):
+            if isinstance(value, tuple):
+                raise TypeError(f"it holds {value!r}")
             if is_missing(key) or is_missing(value):
                 continue
             if lookup.setdefault(_key(key), value) != value:
                 raise InputError(
-                    f"Feature {name!r} has more than one value for {key!r}. A feature describes a "
-                    "moment, so aggregate it by cell first."
+                    f"Feature {name!r} has more than one value for {key!r}. Aggregate it by cell, "
+                    "or, if it varies by instrument, give it under fit.moments.labels."
                 )
     except TypeError as error:
         raise InputTypeError(f"Feature {name!r} must hold numbers or labels: {error}.") from error
-    if not is_keyed:  # a gap must show as a gap, not as a different set of labels
-        lookup = dict.fromkeys(keys) | lookup
-    return lookup, is_keyed
+    return lookup
 
 
 def _encode(name: str, values: list[Any], is_categorical: bool) -> dict[str, Floats]:
@@ -139,7 +203,8 @@ def _encode(name: str, values: list[Any], is_categorical: bool) -> dict[str, Flo
 
 
 def _is_sequence(value: Any) -> bool:
-    return hasattr(value, "__len__") and not isinstance(value, str | bytes | tuple)
+    is_scalar = isinstance(value, str | bytes | Mapping | set) or getattr(value, "ndim", 1) == 0
+    return hasattr(value, "__len__") and not is_scalar
 
 
 def _as_series(column: Any) -> Any:
@@ -156,14 +221,15 @@ def _is_coded(column: Any) -> bool:
 def _as_list(name: str, column: Any) -> list[Any]:
     if (series := _as_series(column)) is not None:
         return list(series.to_list())
-    if isinstance(column, np.ndarray) and column.dtype.kind not in "Mm" and column.ndim == 1:
-        return list(column.tolist())
-    if isinstance(column, Mapping | set) or not (_is_sequence(column) or isinstance(column, tuple)):
+    if isinstance(column, Mapping):
+        raise InputTypeError(f"The cell column {name!r} is a dict. Pass the table itself.")
+    if not _is_sequence(column):
         raise InputTypeError(
             f"Feature {name!r} must be a dict from label to value, a series or an array, not "
-            f"{type(column).__name__}."
+            f"{column!r}."
         )
-    return list(column)
+    is_plain = isinstance(column, np.ndarray) and column.dtype.kind not in "Mm"
+    return list(column.tolist() if is_plain else column)
 
 
 def _key(label: Any) -> Any:

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Mask
 from ..errors import InputError
 from ..linalg.stacks import diagonal, times, with_column
 from .shrinkage import Spectrum
@@ -35,7 +35,7 @@ def from_j(spectrum: Spectrum) -> Floats:
     K′Vh = 0. The second term is the one that estimating μ removes from J.
     """
     system, values, vectors = spectrum.system, spectrum.values, spectrum.vectors
-    if not system.cov_factor.is_full_rank or np.isnan(spectrum.inverse(0.0)).any():
+    if not system.cov_factor.is_full_rank or not spectrum.is_noisy.all():
         raise InputError(
             "dispersion='j' needs the inverse of the moment covariance, which is singular to "
             "working precision. Use dispersion='moments'."
@@ -51,9 +51,8 @@ def from_j(spectrum: Spectrum) -> Floats:
 
 
 def from_likelihood(spectrum: Spectrum) -> Floats:
-    values = np.maximum(spectrum.values, spectrum.floor)
-    each = np.vectorize(lambda *parts: Likelihood(*parts).best, signature="(k),(k)->()")
-    return each(values, spectrum.scores)
+    each = np.vectorize(lambda *parts: Likelihood(*parts).best, signature="(k),(k),(k)->()")
+    return each(spectrum.values, spectrum.scores, spectrum.is_noisy)
 
 
 ESTIMATORS: dict[str, Callable[[Spectrum], Floats]] = {
@@ -64,10 +63,19 @@ ESTIMATORS: dict[str, Callable[[Spectrum], Floats]] = {
 
 
 class Likelihood:
-    """The restricted likelihood of σ²: the scores z are uncorrelated, with variances λ + σ²."""
+    """The restricted likelihood of σ²: the scores z are uncorrelated, with variances λ + σ².
 
-    def __init__(self, values: Floats, scores: Floats) -> None:
-        self._values, self._squares = values, scores**2
+    Scores without sampling noise are left out. One that is also zero, as for a cell whose outcome
+    never varies, would make the likelihood infinite at σ² = 0.
+    """
+
+    def __init__(self, values: Floats, scores: Floats, is_noisy: Mask) -> None:
+        if not is_noisy.any():
+            raise InputError(
+                "dispersion='reml' needs moments with sampling noise beyond what the parameters "
+                "absorb, and the moment covariance has none. Use dispersion='moments'."
+            )
+        self._values, self._squares = values[is_noisy], scores[is_noisy] ** 2
         # Every term rises beyond z² - λ. Below that the curve can have several minima.
         grid = self._grid(2 * self._squares.max())
         slopes = self._slope(grid)
@@ -110,14 +118,10 @@ class Likelihood:
         return float(brentq(function, low, high, xtol=1e-15 * high))
 
 
-def likelihood(spectrum: Spectrum) -> Likelihood:
-    return Likelihood(np.maximum(spectrum.values, spectrum.floor), spectrum.scores)
-
-
 def satterthwaite_df(spectrum: Spectrum, sensitivity: Floats, s: Floats) -> Floats:
     """Degrees of freedom that allow for REML's error in σ², for each row of a sensitivity."""
     system = spectrum.system
-    variances = np.maximum(spectrum.values, spectrum.floor) + s[..., None]
+    variances = np.where(spectrum.is_noisy, spectrum.values, np.inf) + s[..., None]
     total = diagonal(system.variance(sensitivity, s))
     spread = diagonal(system.dispersion_variance(sensitivity))
     # An estimate that σ² does not touch has a normal distribution, and so in effect has this one.

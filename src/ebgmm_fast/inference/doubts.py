@@ -21,6 +21,20 @@ def steps_left(system: System, gmm: Estimate) -> Floats:
     return np.abs(system.sensitivity @ system.moments.values) / gmm.std_errors
 
 
+def weak_kappa(system: System) -> str | None:
+    """Why a κ̂ above the threshold is still too small, if it is."""
+    if system.kappa < _KAPPA_OVER_NOISE * system.moments.source.kappa_noise:
+        size = "no more than noise in the Jacobian could give"
+    elif system.kappa < _WEAK_KAPPA:
+        size = "near zero"
+    else:
+        return None
+    return (
+        f"κ = {system.kappa:.2g}, {size}: an error common to all moments is hard to tell from a "
+        "change in the parameters"
+    )
+
+
 def design_notes(system: System, gmm: Estimate) -> Iterator[Note]:
     moments = system.moments
     steps = steps_left(system, gmm)
@@ -39,15 +53,8 @@ def design_notes(system: System, gmm: Estimate) -> Iterator[Note]:
             is_doubt=True,
         )
     if system.mu_identified:
-        is_noise = system.kappa < _KAPPA_OVER_NOISE * moments.source.kappa_noise
-        if system.kappa < _WEAK_KAPPA or is_noise:
-            size = "no more than noise in the Jacobian could give" if is_noise else "near zero"
-            yield Note(
-                f"μ is weakly identified (κ = {system.kappa:.2g}, {size}): an error common to all "
-                "moments looks almost like a change in the parameters, so BC and EB are "
-                "unreliable.",
-                is_doubt=True,
-            )
+        if why := weak_kappa(system):
+            yield Note(f"μ is weakly identified ({why}), so BC and EB are unreliable.", True)
     elif common_error_cancels(system.direction, system.count):
         yield Note(
             "μ is not identified, and need not be: an error common to all moments cancels. BC is "

@@ -63,7 +63,7 @@ class Statistics(NamedTuple):
 def feature_test(
     spectrum: Spectrum, s: float, features: Any, cell_noise: bool, categorical: Names
 ) -> FeatureTest:
-    columns = _columns(spectrum.system.moments, features, cell_noise, categorical)
+    columns, notes = _columns(spectrum.system.moments, features, cell_noise, categorical)
     joint, df, tstats, shares = statistics(spectrum, s, np.array(list(columns.values())))
     names = tuple(columns)
     return FeatureTest(
@@ -74,7 +74,7 @@ def feature_test(
         tstats=read_only(tstats),
         pvalues=read_only(two_sided(tstats)),
         visible_shares=read_only(shares),
-        notes=announce(list(_notes(names, df, tstats, shares)), depth=2),
+        notes=announce([*notes, *_notes(names, df, tstats, shares)], depth=2),
     )
 
 
@@ -101,8 +101,8 @@ def statistics(spectrum: Spectrum, s: Numbers, features: Floats) -> Statistics:
 
 def _columns(
     moments: Moments, features: Any, cell_noise: bool, categorical: Names
-) -> dict[str, Floats]:
-    cells, columns = moments.source.cells, {}
+) -> tuple[dict[str, Floats], list[Note]]:
+    cells, columns, notes = moments.source.cells, {}, list[Note]()
     if cell_noise:
         if cells is None:
             raise InputError(
@@ -112,13 +112,15 @@ def _columns(
         columns[CELL_NOISE] = cells.shares**-0.5
     if features is not None:
         names, labels = (cells.names, cells.labels) if cells else ((), moments.labels)
-        given = read_features(features, moments.labels, names, labels, categorical)
+        given, notes = read_features(features, moments.labels, names, labels, categorical)
         if given.keys() & columns.keys():
             raise InputError(f"The name {CELL_NOISE!r} is taken by the built-in feature.")
         columns |= given
+    elif categorical is not None:
+        raise InputError("categorical names features, but none were passed.")
     if not columns:
         raise InputError("There is nothing to test: pass features, or cell_noise=True.")
-    return columns
+    return columns, notes
 
 
 def _notes(names: tuple[str, ...], df: int, tstats: Floats, shares: Floats) -> Iterator[Note]:

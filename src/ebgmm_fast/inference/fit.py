@@ -9,10 +9,10 @@ from numpy.typing import ArrayLike
 
 from ..arrays import as_number
 from ..data.spec import Names
-from ..errors import InferenceWarning, InputError, announce
+from ..errors import InferenceWarning, InputError, announce, require_choice
 from ..report.text import fit_summary
 from . import estimators
-from .dispersion import likelihood
+from .dispersion import Likelihood
 from .doubts import withheld_notes
 from .feature_test import FeatureTest, feature_test
 from .moments import Moments
@@ -96,7 +96,9 @@ class Fit:
         """The profile-likelihood interval for σ², of a fit with `dispersion="reml"`."""
         if self.dispersion != "reml":
             raise InputError("The interval for σ² comes from REML. Fit with dispersion='reml'.")
-        return likelihood(self._spectrum).interval(float(critical_value(level)) ** 2)
+        spectrum = self._spectrum
+        likelihood = Likelihood(spectrum.values, spectrum.scores, spectrum.is_noisy)
+        return likelihood.interval(float(critical_value(level)) ** 2)
 
     def feature_test(
         self, features: Any = None, *, cell_noise: bool | None = None, categorical: Names = None
@@ -114,6 +116,7 @@ class Fit:
         categorical : str or list of str, optional
             Numeric features whose values are codes.
         """
+        require_choice("cell_noise", cell_noise, [None, False, True])
         wanted = features is None if cell_noise is None else cell_noise
         return feature_test(self._spectrum, self.sigma2, features, wanted, categorical)
 
@@ -135,7 +138,9 @@ class Fit:
     def mbtsls(self) -> Estimate:
         """MBTSLS (Kolesár et al. 2015) on the instruments of an `iv` fit, differenced or not."""
         if (projection := self.moments.source.projection) is None:
-            raise InputError("MBTSLS needs the sums of a linear IV model. Fit it with iv.")
+            raise InputError(
+                "MBTSLS needs the sums of a linear IV model. Call it on a fit from iv."
+            )
         estimate = projection.mbtsls()
         announce(withheld_notes({"MBTSLS": estimate}), depth=1)
         return estimate

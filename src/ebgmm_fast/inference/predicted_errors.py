@@ -87,7 +87,10 @@ def predict_errors(spectrum: Spectrum, s: float) -> PredictedErrors:
         values = total = np.full(system.count, np.nan)
         notes.append("μ is not identified, so only the deviations b - μ can be predicted.")
     if s == 0:
-        notes.append("σ² is estimated as 0, so no moment is predicted to differ from the others.")
+        notes.append(
+            "σ² is estimated as 0, so no moment is predicted to differ from the others. The true "
+            "σ² may well be larger, which the standard errors ignore."
+        )
     arrays = (values, np.sqrt(np.maximum(total, 0.0)), deviations, np.sqrt(variances), zscores)
     values, errors, deviations, deviation_errors, zscores = map(read_only, arrays)
     labels = system.moments.labels

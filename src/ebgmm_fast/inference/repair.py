@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..errors import Note, announce
+from ..errors import Note, announce, counted
 from . import estimators
 from .checks import check_layout
 from .doubts import design_notes, dominance_notes, withheld_notes
@@ -27,6 +27,9 @@ def fit_moments(moments: Moments, dispersion: str) -> Fit:
 
     notes = [*moments.source.notes, *design_notes(system, gmm)]
     notes += dominance_notes(system, sensitivities)
+    if dispersion == "reml" and (quiet := int(np.sum(~spectrum.is_noisy))):
+        text = f"REML leaves out {counted(quiet, 'combination')} of moments with no sampling noise."
+        notes.append(Note(text, is_doubt=True))
     notes += withheld_notes({"BC": bc, "EB": eb, "The J test": j_test})
     if hausman.withheld:
         notes.append(Note(f"The Hausman test is undefined: {hausman.withheld}."))

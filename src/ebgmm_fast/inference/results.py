@@ -98,8 +98,8 @@ def two_sided(tstats: Floats, df: Floats | None = None) -> Floats:
 def critical_value(level: float, df: Floats | None = None) -> Numbers:
     if not (isinstance(level, Real) and 0 < level < 1):
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
-    upper = 0.5 + level / 2
-    return float(special.ndtri(upper)) if df is None else special.stdtrit(df, upper)
+    tail = (1 - level) / 2
+    return -float(special.ndtri(tail)) if df is None else -special.stdtrit(df, tail)
 
 
 def plain_values(owner: object, *names: str) -> dict[str, Any]:

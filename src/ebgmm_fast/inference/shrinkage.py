@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats, Numbers, as_floats, require_finite
+from ..arrays import Floats, Mask, Numbers, as_floats, require_finite
 from ..errors import InputError
 from ..linalg.spectrum import restricted_spectrum
 from ..linalg.stacks import diagonal, times, with_column
@@ -30,7 +30,7 @@ class Spectrum:
         if system.mu_identified:
             span = with_column(span, system.masked_direction)
         self.values, self.vectors = restricted_spectrum(system.cov, span)
-        self.floor = _SINGULAR * diagonal(system.cov).max(axis=-1, keepdims=True)
+        self._floor = _SINGULAR * diagonal(system.cov).max(axis=-1, keepdims=True)
         self.scores = times(self.vectors.mT, system.residuals)  # z = K′r
 
         # Λ_EB(s) = limit - coupling · diag(1/(λ + s)) K′, with both factors free of s.
@@ -39,13 +39,18 @@ class Spectrum:
         self._coupling = self._limit @ system.cov @ self.vectors
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Fits that version 0.1 pickled have three of these attributes under private names."""
-        renamed = {"_values": "values", "_floor": "floor", "_scores": "scores"}
+        """Fits that version 0.1 pickled have two of these attributes under private names."""
+        renamed = {"_values": "values", "_scores": "scores"}
         vars(self).update({renamed.get(name, name): value for name, value in state.items()})
+
+    @property
+    def is_noisy(self) -> Mask:
+        """Which eigenvalues are more than rounding error."""
+        return self.values > self._floor
 
     def inverses(self, s: Floats) -> Floats:
         """1/(λ + s), a row for each s; NaN where that would be made of rounding error."""
-        is_regular = self.values[..., :1] + s > self.floor
+        is_regular = self.values[..., :1] + s > self._floor
         return 1 / (np.where(is_regular, s, np.nan)[..., None] + self.values[..., None, :])
 
     def inverse(self, s: Numbers) -> Floats:

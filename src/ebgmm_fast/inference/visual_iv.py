@@ -5,11 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Floats, read_only
+from ..errors import InputError
 from ..linalg.stacks import with_column
 from ..report.text import coefficient_summary
 from .moments import Moments
 from .results import Estimate
 from .system import System, least_squares, weight_root
+
+_ON_THE_LINE = 1e-13
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -56,6 +59,9 @@ def visual_iv(system: System) -> VisualIV:
     solver = least_squares(root, columns, [*moments.param_names, "the intercept"])
     steps = solver @ (root.T @ moments.values)  # from θ̂ and a zero intercept
     residuals = root.T @ (moments.values - columns @ steps)
+    reduced_form = moments.values + first_stage @ moments.params
+    if np.linalg.norm(residuals) <= _ON_THE_LINE * np.linalg.norm(root.T @ reduced_form):
+        raise InputError("The moments lie exactly on a line, so visual IV has no error to measure.")
     freedom = m - len(steps)
     cov = solver @ solver.T * (residuals @ residuals) / freedom
 
@@ -68,7 +74,7 @@ def visual_iv(system: System) -> VisualIV:
         Estimate(moments.params + steps[:p], cov[:p, :p], df=np.full(p, float(freedom))),
         intercept(1.0),
         intercept(system.root_n),
-        read_only(system.in_original_moments(moments.values + first_stage @ moments.params)),
+        read_only(system.in_original_moments(reduced_form)),
         read_only(system.in_original_moments(first_stage.T).T),
         moments,
     )

@@ -5,9 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import InputError, counted
+from ..errors import InputError, Note, counted
 from ..inference.checks import check_layout
-from ..inference.moments import Moments
+from ..inference.doubts import weak_kappa
+from ..inference.moments import Moments, Source
 from ..inference.system import System, common_error_cancels
 from ..linalg.dense import Complement, symmetrised
 from ..linalg.stacks import outer
@@ -59,7 +60,6 @@ def differenced_moments(moments: Moments) -> Moments:
     if not levels.mu_identified:
         raise InputError(UNIDENTIFIED)
     differencing = Differencing(levels.direction, moments.basis, len(moments.params))
-    source = moments.source
     unfitted = replace(
         moments,
         values=differencing.columns(moments.values[:, None])[:, 0],
@@ -67,8 +67,24 @@ def differenced_moments(moments: Moments) -> Moments:
         weight=differencing.weight(symmetrised(moments.weight)),
         cov=differencing.cov(levels.cov),
         basis=differencing.basis,
-        source=replace(source, description=(*source.description, DESCRIPTION), projection=None),
+        source=_differenced_source(levels),
     )
     step = System(unfitted).sensitivity @ unfitted.values
     values = unfitted.values + unfitted.jacobian @ step
     return replace(unfitted, params=moments.params + step, values=values)
+
+
+def _differenced_source(levels: System) -> Source:
+    source = levels.moments.source
+    notes = list(source.notes)
+    if why := weak_kappa(levels):
+        text = f"Differencing leaves the parameters weakly identified (in levels {why})."
+        notes.append(Note(f"{text} All three estimates are unreliable.", is_doubt=True))
+    if source.first_stage_f is not None:
+        notes.append(
+            Note(
+                "V and any F above are those of the levels; iv(differenced=True) computes its own."
+            )
+        )
+    description = (*source.description, DESCRIPTION)
+    return Source(description, source.n_dropped, notes=tuple(notes), cells=source.cells)

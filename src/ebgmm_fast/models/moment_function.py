@@ -1,15 +1,19 @@
 """A user's moment function, checked at every call, and its derivatives."""
 
 from collections.abc import Callable, Hashable, Sequence
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats, as_floats, require_finite
+from ..data.frames import is_instance
 from ..errors import ConvergenceError, InputError, InputTypeError, counted
 
 # A difference should move the contributions by this share of their size, whatever the units of θ.
 _MOVEMENT, _SLACK, _TRIES = 1e-5, 30.0, 16
+_WIDENING, _DISAGREEMENT = 8.0, 1e-3
+_RESULT = "The result of moment_function"
 
 
 class MomentFunction:
@@ -30,10 +34,12 @@ class MomentFunction:
         self.start = np.atleast_1d(require_finite("start", as_floats("start", start)))
         if self.start.ndim != 1 or not self.start.size:
             raise InputError(f"start must be a non-empty vector, not of shape {self.start.shape}.")
-        self.param_names, self.labels = param_names, labels
-        self._steps = _MOVEMENT * np.where(self.start == 0, 1.0, np.abs(self.start))
+        self._steps = _binary(_MOVEMENT * np.where(self.start == 0, 1.0, np.abs(self.start)))
 
-        first = self._call(self.start)
+        returned = function(self.start.copy())
+        first = as_floats(_RESULT, returned)
+        self.param_names = _names(start, "Series", "index") if param_names is None else param_names
+        self.labels = _names(returned, "DataFrame", "columns") if labels is None else labels
         if first.ndim != 2 or len(first) <= first.shape[1]:
             raise InputError(
                 "moment_function must return an n × m array, with a row for each observation and "
@@ -74,7 +80,11 @@ class MomentFunction:
                 f"jacobian must return the derivatives of the mean moments, of shape {shape}, but "
                 f"it returned shape {given.shape}."
             )
-        return require_finite(f"At θ = {params}, the result of jacobian", given).reshape(shape)
+        if not np.isfinite(given).all():
+            raise ConvergenceError(
+                f"The search reached θ = {params}, where jacobian is not finite."
+            )
+        return given.reshape(shape)
 
     def numerical_jacobian(self, params: Floats, widening: float = 1.0) -> Floats:
         """Central differences, over steps `widening` times as long as they would be."""
@@ -88,7 +98,7 @@ class MomentFunction:
         if not np.isfinite(columns).all():
             raise ConvergenceError(
                 f"The search reached θ = {params}, at the edge of where moment_function is "
-                "finite. Reparametrise the model so that its minimum is interior."
+                "finite. Start well inside, or reparametrise so that the minimum is interior."
             )
         return np.column_stack(columns)
 
@@ -97,6 +107,34 @@ class MomentFunction:
         step = 1 / np.abs(direction / self._steps).sum()
         ahead, behind = (self._evaluate(params + h * direction) for h in (step, -step))
         return (ahead - behind) / (2 * step)
+
+    def derivative_fault(self, params: Floats) -> str | None:
+        """Compare the Jacobian with differences, or with wider ones if it is made of them."""
+        used = self.jacobian(params)
+        other = self.numerical_jacobian(params, 1.0 if self.is_analytic else _WIDENING)
+        units = _column_sizes(self.contributions(params))[:, None]
+        used, other = (a / np.where(units > 0, units, np.inf) for a in (used, other))
+        sizes = np.maximum(np.abs(used), np.abs(other)).max(axis=0)
+        shares = np.abs(used - other) / np.where(sizes > 0, sizes, np.inf)
+        if shares.max() <= _DISAGREEMENT:
+            return None
+        j, k = map(int, np.unravel_index(shares.argmax(), shares.shape))
+        if not self.is_analytic:
+            return self._not_smooth(params, k)
+        return (
+            f"jacobian disagrees with the differences of moment_function, most in entry ({j}, "
+            f"{k}). Unless the moments are not smooth, or not computed in float64, it is wrong, "
+            "and so is all that uses it."
+        )
+
+    def _not_smooth(self, params: Floats, k: int) -> str:
+        name = k if self.param_names is None else repr(np.atleast_1d(self.param_names).tolist()[k])
+        return (
+            f"At θ = {params} the moments are not smooth in parameter {name}, to working "
+            "precision. If they have steps or random draws, smooth or fix those, or fit them "
+            "elsewhere and use repair. Otherwise rounding is the cause: cast the data to float64, "
+            "start where the moments are not flat, and check that the data is not fitted exactly."
+        )
 
     def _calibrate(self, params: Floats, k: int) -> Floats:
         """Set the step of parameter k, and return the contributions one step ahead."""
@@ -114,19 +152,19 @@ class MomentFunction:
                 too_short = step
             else:
                 too_long, jumps = step, np.isfinite(share)
-            if too_long < 2 * too_short:
+            if too_long <= 2 * too_short:
                 if jumps:
-                    raise ConvergenceError(not_smooth(k))
+                    raise ConvergenceError(self._not_smooth(params, k))
                 break
             if too_short and too_long < np.inf:
-                step = np.sqrt(too_short * too_long)
+                step = _binary(np.sqrt(too_short * too_long))
             else:
-                step /= np.clip(np.nan_to_num(share, nan=1e3), 1e-3, 1e3)
+                step = _binary(step / np.clip(np.nan_to_num(share, nan=1e3), 1e-3, 1e3))
         assert first is not None
         return first  # the moments ignore this parameter here, or end just beyond it
 
     def _evaluate(self, params: Floats) -> Floats:
-        contributions = self._call(params)
+        contributions = as_floats(_RESULT, self._function(params.copy()))
         if contributions.shape != (self.nobs, self.count):
             raise InputError(
                 f"moment_function returned shape {(self.nobs, self.count)} at start but "
@@ -134,15 +172,16 @@ class MomentFunction:
             )
         return contributions
 
-    def _call(self, params: Floats) -> Floats:
-        return as_floats("The result of moment_function", self._function(params.copy()))
+
+def _names(given: Any, kind: str, axis: str) -> list[Any] | None:
+    """The names that a pandas object brings, unless they are its default numbering."""
+    names = getattr(given, axis) if is_instance(given, "pandas", kind) else None
+    return None if names is None or list(names) == list(range(len(names))) else list(names)
 
 
-def not_smooth(k: int) -> str:
-    return (
-        f"The moments are not smooth in parameter {k}, so they have no Jacobian. Smooth them, fix "
-        "any random draws and compute in float64; or fit them elsewhere and use repair."
-    )
+def _binary(step: Floats) -> Floats:
+    """The nearest power of two, which a model that computes in float32 adds without rounding."""
+    return np.exp2(np.round(np.log2(step)))
 
 
 def _column_means(rows: Floats) -> Floats:

@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats
 from ..errors import ConvergenceError, InputError, Note, require_choice, require_count
 from ..inference.checks import check_layout
 from ..inference.doubts import steps_left
@@ -13,14 +12,13 @@ from ..inference.estimators import gmm_estimate
 from ..inference.moments import Moments, Source
 from ..inference.system import System, weight_root
 from ..linalg.dense import symmetrised
-from .differencing import DESCRIPTION, differenced_moments
-from .moment_function import MomentFunction, not_smooth
+from .differencing import differenced_moments
+from .moment_function import MomentFunction
 from .reduced import efficient_weight
+from .search import search
 
 _CONVERGED = 1e-3  # the most standard errors that one more step may move an estimate
-_DERIVATIVE_ERROR = 1e-3
-_WIDENING = 7.0
-_VANISHED = 1e-100  # of the contributions' size at the start; their squares would soon underflow
+_UNEVEN = 1e3
 
 
 @np.errstate(all="ignore")  # a trial outside the domain is part of the search
@@ -35,7 +33,10 @@ def gmm_moments(
     require_count("max_evaluations", max_evaluations)
     m, p = function.count, len(function.start)
     first = "identity" if weight is None else "as given"
-    description = [("Weighting", f"efficient two-step, from {first}" if steps == 2 else first)]
+    description = (
+        ("Weighting", f"efficient two-step, from {first}" if steps == 2 else first),
+        ("Jacobian", "analytic" if function.is_analytic else "numerical"),
+    )
     moments = Moments(  # stand-ins for g, G and V let the arguments be checked before any search
         function.start,
         np.zeros(m),
@@ -45,24 +46,26 @@ def gmm_moments(
         function.nobs,
         param_names=function.param_names,
         labels=function.labels,
+        source=Source(description),
     )
     check_layout(moments)
     system = _minimise(function, moments, max_evaluations, keep_cov=False)
     if differenced:
-        moments = replace(differenced_moments(system.moments), params=system.moments.params)
+        moments = replace(
+            differenced_moments(_with_noise(function, system)), params=system.moments.params
+        )
         system = _minimise(function, moments, max_evaluations, keep_cov=False)
-        description.append(DESCRIPTION)
     if steps == 2:
         moments = replace(system.moments, weight=efficient_weight(system.cov, "steps=1"))
         system = _minimise(function, moments, max_evaluations, keep_cov=True)
 
-    description.append(("Jacobian", "analytic" if function.is_analytic else "numerical"))
-    fault = _derivative_fault(function, system.moments.params)
-    if fault and not function.is_analytic:
+    moments = _with_noise(function, system)
+    if not (fault := function.derivative_fault(moments.params)):
+        return moments
+    if not function.is_analytic:
         raise ConvergenceError(fault)
-    notes = (Note(fault, is_doubt=True),) if fault else ()
-    source = Source((*description,), notes=notes, kappa_noise=_kappa_noise(function, system))
-    return replace(system.moments, source=source)
+    notes = (*moments.source.notes, Note(fault, is_doubt=True))
+    return replace(moments, source=replace(moments.source, notes=notes))
 
 
 def _minimise(
@@ -71,7 +74,7 @@ def _minimise(
     """One step of GMM from the estimate and with the weight in `before`."""
     basis = np.eye(function.count) if before.basis is None else before.basis
     whitener = weight_root(before.weight).T @ basis
-    params, evaluations = _search(function, whitener, before.params, max_evaluations)
+    params, ran_out = search(function, whitener, before.params, max_evaluations)
     moments = replace(
         before,
         params=params,
@@ -86,79 +89,35 @@ def _minimise(
         system = System(moments)
         left = steps_left(system, gmm_estimate(system))
     except InputError as error:
-        fault = _derivative_fault(function, params)
-        raise ConvergenceError(f"{stopped}. {fault or f'There, {error}'}") from error
+        cause = function.derivative_fault(params) or f"There, {error} Or start elsewhere."
+        raise ConvergenceError(f"{stopped}. {_uneven_scales(moments)}{cause}") from error
     if not left.max() <= _CONVERGED:
-        remedy = "Start elsewhere, and check that the objective has a minimum at a finite θ."
-        if evaluations >= max_evaluations:
-            remedy = f"Raise max_evaluations, which ran out. {remedy}"
+        remedy = "Raise max_evaluations, which ran out. " if ran_out else ""
+        remedy += "Start elsewhere, and check that the objective has a minimum at a finite θ."
         raise ConvergenceError(
             f"{stopped}, where one more step would move {moments.param_names[left.argmax()]!r} "
-            f"by {left.max():.3g} standard errors. {_derivative_fault(function, params) or remedy}"
+            f"by {left.max():.3g} standard errors. {_uneven_scales(moments)}"
+            f"{function.derivative_fault(params) or remedy}"
         )
     return system
 
 
-def _search(
-    function: MomentFunction, whitener: Floats, start: Floats, max_evaluations: int
-) -> tuple[Floats, int]:
-    """Where SciPy stops, and its count of evaluations. Its tolerances are set not to matter."""
-    from scipy.optimize import least_squares  # slow to import, and most fits never need it
-
-    # In these units the first trust region reaches about as far as a full Gauss-Newton step.
-    whitener = whitener / (np.linalg.norm(whitener @ function.values(start)) or 1.0)
-
-    floor = _VANISHED * np.abs(function.contributions(start)).max()
-
-    def slopes(move: Floats) -> Floats:
-        if np.abs(function.contributions(start + move)).max() <= floor:
-            raise ConvergenceError(
-                f"GMM did not converge: at θ = {start + move} every contribution has vanished. "
-                "The model fits perfectly, perhaps only as θ runs to infinity."
-            )
-        if not (jacobian := function.jacobian(start + move)).any():
-            raise ConvergenceError(
-                f"GMM did not converge: at θ = {start + move} the moments do not change with any "
-                "parameter. Start elsewhere."
-            )
-        return whitener @ jacobian
-
-    found = least_squares(
-        lambda move: whitener @ function.values(start + move),
-        np.zeros_like(start),
-        slopes,
-        x_scale="jac",
-        ftol=1e-15,
-        xtol=1e-15,
-        gtol=None,
-        max_nfev=max_evaluations,
+def _uneven_scales(moments: Moments) -> str:
+    sizes = np.sqrt(moments.cov.diagonal() * moments.weight.diagonal())
+    if not _UNEVEN < (ratio := sizes.max() / sizes.min()) < np.inf:
+        return ""
+    return (
+        f"Under this weight the moments differ in scale by a factor of {ratio:.0e}, which is the "
+        "likely cause: rescale them, or pass a weight such as the inverse of Z′Z/n. Failing that: "
     )
-    return start + found.x, found.nfev
 
 
-def _derivative_fault(function: MomentFunction, params: Floats) -> str | None:
-    """Compare the Jacobian in use with differences, or with wider ones if it is made of them."""
-    used = function.jacobian(params)
-    other = function.numerical_jacobian(params, 1.0 if function.is_analytic else _WIDENING)
-    units = np.sqrt(function.cov(params).diagonal())[:, None]
-    used, other = (a / np.where(units > 0, units, np.inf) for a in (used, other))
-    gaps, sizes = np.abs(used - other), np.maximum(np.abs(used), np.abs(other)).max(axis=0)
-    shares = gaps / np.where(sizes > 0, sizes, np.inf)
-    if shares.max() <= _DERIVATIVE_ERROR:
-        return None
-    j, k = np.unravel_index(shares.argmax(), shares.shape)
-    if function.is_analytic:
-        return (
-            f"jacobian disagrees with the differences of moment_function, most in entry ({j}, "
-            f"{k}). Unless the moments are not smooth, it is wrong, and so is all that uses it."
-        )
-    return not_smooth(int(k))
-
-
-def _kappa_noise(function: MomentFunction, system: System) -> float:
-    """E κ̂ if 1 = Gc in the population. Then M̂1 = -M̂(Ĝ - G)c, and c is about -Λ1."""
+def _with_noise(function: MomentFunction, system: System) -> Moments:
+    """The moments, with E κ̂ for the case 1 = Gc. Then M̂1 = -M̂(Ĝ - G)c, and c is about -Λ1."""
+    moments = system.moments
     if not system.mu_identified or not system.bias_per_mu.any():
-        return 0.0
-    slopes = function.row_slopes_along(system.moments.params, system.bias_per_mu)
+        return moments
+    slopes = function.row_slopes_along(moments.params, system.bias_per_mu)
     masked = system.mask((slopes - slopes.mean(axis=0)).T)
-    return float(np.sum(masked**2)) / function.nobs**2 / system.count
+    noise = float(np.sum(masked**2)) / function.nobs**2 / system.count
+    return replace(moments, source=replace(moments.source, kappa_noise=noise))

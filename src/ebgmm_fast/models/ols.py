@@ -1,11 +1,14 @@
 """Ordinary least squares with robust standard errors, to set beside the IV estimates."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from ..data.table import GroupTable
+from ..errors import InputError
 from ..inference.results import Estimate
+from ..inference.system import NEGLIGIBLE
 from ..linalg.dense import symmetrised
 from ..report.text import coefficient_summary
 from .reduced import minimiser
@@ -21,6 +24,10 @@ class LeastSquares(Estimate):
     n_dropped: int
     notes: tuple[str, ...]
 
+    def to_dict(self) -> dict[str, Any]:
+        sample = {"nobs": self.nobs, "n_dropped": self.n_dropped, "notes": list(self.notes)}
+        return {"param_names": list(self.param_names), **super().to_dict(), **sample}
+
     def __repr__(self) -> str:
         footer = "Heteroscedasticity-robust standard errors, with no small-sample factor."
         estimates = [(self.param_names, self.to_dict())]
@@ -31,11 +38,18 @@ def least_squares_fit(table: GroupTable, second_pass: SecondPass) -> LeastSquare
     partial = checked_partial(table)
     params = minimiser(partial.yy)
     # Σê²T̃T̃′ holds fourth moments of the rows, which no first pass keeps.
-    meat = partial.reweighted_yy(squared_residual_products(partial, params, second_pass))[1:, 1:]
+    products = squared_residual_products(partial, params, second_pass)
     bread = np.linalg.inv(partial.yy[1:, 1:])
+    cov = symmetrised(bread @ partial.reweighted_yy(products)[1:, 1:] @ bread)
+    homoscedastic = bread.diagonal() * products.level_weights.sum() / table.nobs
+    if (is_zero := cov.diagonal() <= NEGLIGIBLE * homoscedastic).any():
+        raise InputError(
+            f"The treatment {table.spec.treatment[is_zero.argmax()]!r} varies only in rows that "
+            "are fitted exactly, so there is no sampling error to measure."
+        )
     return LeastSquares(
         params,
-        symmetrised(bread @ meat @ bread),
+        cov,
         param_names=table.spec.treatment,
         nobs=table.nobs,
         n_dropped=table.dropped,

@@ -125,7 +125,10 @@ def _dispersion(fit: Plain) -> dict[str, str]:
         rows["  estimated by"] = _DISPERSIONS[method]
     if method == "reml":
         rows["  95% interval"] = "[{}, {}]".format(*map(number, fit["sigma2_interval"]))
-        rows["t degrees of freedom"] = "   ".join(
-            f"{name} {', '.join(map(number, fit[name.lower()]['df']))}" for name in ("BC", "EB")
+        rows["t degrees of freedom"] = (
+            "   ".join(
+                f"{name} {', '.join(map(number, fit[name.lower()]['df']))}" for name in ("BC", "EB")
+            )
+            + "   (GMM: normal)"
         )
     return rows

@@ -10,6 +10,8 @@ from ..errors import InputError
 from .comparison import LEGEND
 from .tables import PATH, Tables
 
+_FORMATS = (".png", ".pdf", ".svg", ".eps")
+
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m ebgmm_fast.simulation", description=__doc__)
@@ -33,6 +35,8 @@ def main() -> None:
         parser.error("--draws must be at least 2, --seed at least 0 and --threads at least 1")
     if "figure" in options.only and not options.figure.parent.is_dir():
         parser.error(f"there is no folder {options.figure.parent} to save the figure in")
+    if "figure" in options.only and options.figure.suffix not in _FORMATS:
+        parser.error(f"--figure must end in one of {', '.join(_FORMATS)}")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # a redirected stream may not hold √ or ≠
 
@@ -41,6 +45,8 @@ def main() -> None:
         _print_tables(tables, options.only, options.draws, options.seed)
         if "figure" in options.only:
             _save_figure(tables, options.figure)
+    except KeyboardInterrupt:
+        sys.exit(130)
     except (InputError, OSError) as error:
         sys.exit(f"error: {error}")
 
@@ -48,7 +54,7 @@ def main() -> None:
 def _print_tables(tables: Tables, names: list[str], draws: int, seed: int) -> None:
     print(f"{draws:,} draws of each design, seed {seed}.\n{LEGEND}\n", flush=True)
     differences = []
-    for name in names:
+    for name in dict.fromkeys(names):
         for table in tables.sections()[name]():
             print(table, end="\n\n", flush=True)
             differences += table.differences()
@@ -62,10 +68,7 @@ def _save_figure(tables: Tables, path: Path) -> None:
         return
     from .figure import save_rejection_rates
 
-    try:
-        save_rejection_rates([tables.study(design) for design in PATH], path)
-    except ValueError as error:  # an unknown file format
-        raise InputError(f"cannot save {path}: {error}") from error
+    save_rejection_rates([tables.study(design) for design in PATH], path)
     print(f"Saved the figure as {path}", file=sys.stderr)
 
 

@@ -39,14 +39,17 @@ class Study:
         columns: Columns = {}
         for k, present in enumerate(patterns):
             members = np.flatnonzero(which == k)
+            if not present[-1] or present.sum() < 5:
+                raise InputError(
+                    f"Draw {draws[members[0]]} leaves too many cells empty: n is too small for "
+                    f"{self.design.m} cells."
+                )
             try:
-                if not present[-1] or present.sum() < 5:
-                    raise InputError("Too many cells are empty.")
                 part = self._estimate(errors[members], records[members][:, present], present[:-1])
             except (InputError, np.linalg.LinAlgError) as error:
                 raise InputError(
-                    f"One of the draws {draws[0]} to {draws[-1]} cannot be fitted, because n is "
-                    f"too small for {self.design.m} cells. ({error})"
+                    f"One of the draws {draws[0]} to {draws[-1]} cannot be fitted ({error}). The "
+                    "design has too few rows in a cell, or too little noise beside its effect."
                 ) from error
             for key, values in part.items():
                 columns.setdefault(key, np.empty(len(draws)))[members] = values

@@ -57,6 +57,8 @@ def monte_carlo(
         raise InputTypeError(f"design must be a simulation.Design, not {type(design).__name__}.")
     require_count("draws", draws, least=2)
     require_choice("dispersion", dispersion, list(ESTIMATORS))
+    require_choice("comparisons", comparisons, [False, True])
+    require_choice("tests", tests, [False, True])
     tested = _feature_rows(design, features) if tests or features is not None else None
     study = Study(design, require_count("seed", seed, least=0), dispersion, comparisons, tested)
     batches = run_batches(study.run, design, draws, threads, progress)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, as_number
 from ..errors import InputError, counted, listing
 from ..report.layout import page
 from .design import Design
@@ -82,9 +82,11 @@ class MonteCarlo:
 
     def rejection(self, name: str, size: float = 0.05) -> Measured:
         """The share of draws whose p-value is below `size`."""
-        if not 0 < size < 1:
+        if not 0 < as_number("size", size) < 1:
             raise InputError(f"size must lie between 0 and 1, such as 0.05, not {size!r}.")
-        return mean((_kept(self.pvalues, name) < size).astype(float))
+        rejects = _kept(self.pvalues, name) < size
+        padded = (rejects.sum() + 2) / (len(rejects) + 4)  # so that a rate of 0 has an error too
+        return Measured(float(rejects.mean()), float(np.sqrt(padded * (1 - padded) / len(rejects))))
 
     @property
     def notes(self) -> tuple[str, ...]:
