@@ -32,7 +32,7 @@ def gmm_moments(
     require_choice("steps", steps, [1, 2])
     require_count("max_evaluations", max_evaluations)
     m, p = function.count, len(function.start)
-    first = "identity" if weight is None else "as given"
+    first = "identity" if weight is None else "a given matrix"
     description = (
         ("Weighting", f"efficient two-step, from {first}" if steps == 2 else first),
         ("Jacobian", "analytic" if function.is_analytic else "numerical"),

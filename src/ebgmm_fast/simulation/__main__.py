@@ -11,6 +11,7 @@ from .comparison import LEGEND
 from .tables import PATH, Tables
 
 _FORMATS = (".png", ".pdf", ".svg", ".eps")
+_EXTRAS = {"matplotlib": "the figure", "tqdm": "a progress bar", "threadpoolctl": "full speed"}
 
 
 def main() -> None:
@@ -40,10 +41,13 @@ def main() -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # a redirected stream may not hold √ or ≠
 
+    if lacking := [gives for name, gives in _EXTRAS.items() if find_spec(name) is None]:
+        print(f"For {' and '.join(lacking)}: pip install 'ebgmm_fast[simulation]'", file=sys.stderr)
+
     tables = Tables(options.draws, options.seed, options.threads)
     try:
         _print_tables(tables, options.only, options.draws, options.seed)
-        if "figure" in options.only:
+        if "figure" in options.only and find_spec("matplotlib") is not None:
             _save_figure(tables, options.figure)
     except KeyboardInterrupt:
         sys.exit(130)
@@ -63,9 +67,6 @@ def _print_tables(tables: Tables, names: list[str], draws: int, seed: int) -> No
 
 
 def _save_figure(tables: Tables, path: Path) -> None:
-    if find_spec("matplotlib") is None:
-        print("To draw the figure: pip install 'ebgmm_fast[simulation]'", file=sys.stderr)
-        return
     from .figure import save_rejection_rates
 
     save_rejection_rates([tables.study(design) for design in PATH], path)
