@@ -42,7 +42,7 @@ def main() -> None:
         sys.stdout.reconfigure(encoding="utf-8")  # a redirected stream may not hold √ or ≠
 
     if lacking := [gives for name, gives in _EXTRAS.items() if find_spec(name) is None]:
-        print(f"For {' and '.join(lacking)}: pip install 'ebgmm_fast[simulation]'", file=sys.stderr)
+        print(f"For {', '.join(lacking)}: pip install 'ebgmm_fast[simulation]'", file=sys.stderr)
 
     tables = Tables(options.draws, options.seed, options.threads)
     try:
