@@ -13,6 +13,8 @@ from ..arrays import Array, Ints, Mask
 from ..errors import InputError, InputTypeError
 from .grouping import number_groups
 
+NUMBER_TYPES = (Real, Decimal, np.bool_)
+
 # Values, and which are missing. NaN is missing too, and need not be marked.
 Piece: TypeAlias = tuple[Array, Mask | None]
 # Integer columns that tell a slice's labels apart, and a function from its rows to their labels.
@@ -140,12 +142,11 @@ def is_missing(value: Any) -> bool:
 
 def _unbox(name: str, objects: Array) -> Array:
     """Python numbers as floats. Text is refused even where it would parse."""
-    numbers = (Real, Decimal, np.bool_)
-    if all(issubclass(kind, numbers) for kind in set(map(type, objects))):
+    if all(issubclass(kind, NUMBER_TYPES) for kind in set(map(type, objects))):
         return objects.astype(np.float64)
     values = np.full(len(objects), np.nan)
     for i, value in enumerate(objects):
-        if isinstance(value, numbers):
+        if isinstance(value, NUMBER_TYPES):
             values[i] = value
         elif not (np.ndim(value) == 0 and is_missing(value)):
             raise not_numeric(name, f"object, holding {value!r}")

@@ -2,8 +2,6 @@
 
 import datetime
 from collections.abc import Hashable, Mapping, Sequence
-from decimal import Decimal
-from numbers import Real
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -11,12 +9,11 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError, InputTypeError, Note, listing
-from .columns import is_missing
+from .columns import NUMBER_TYPES, is_missing
 from .frames import as_frame, is_instance, require_one_index
 from .spec import Names, parse_names
 
 _UNNAMED = "feature"
-_NUMBER = (Real, Decimal, np.bool_)
 
 
 def read_features(
@@ -183,7 +180,7 @@ def _lookup(name: str, keys: list[Any], values: list[Any]) -> dict[Any, Any]:
 
 
 def _encode(name: str, values: list[Any], is_categorical: bool) -> dict[str, Floats]:
-    are_numbers = [isinstance(value, _NUMBER) for value in values]
+    are_numbers = [isinstance(value, NUMBER_TYPES) for value in values]
     if is_categorical or not any(are_numbers):
         levels = list(dict.fromkeys(values))
         levels.sort(key=float if all(are_numbers) else str)

@@ -1,6 +1,5 @@
 """The result of a repair, and what can be asked of it."""
 
-import warnings
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -9,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import as_number
 from ..data.spec import Names
-from ..errors import InferenceWarning, InputError, announce, require_choice
+from ..errors import InputError, Note, announce, require_choice
 from ..report.text import fit_summary
 from . import estimators
 from .dispersion import Likelihood
@@ -89,7 +88,7 @@ class Fit:
         params, variance = self._spectrum.path(s)
         if (undefined := np.isnan(params[:, 0])).any():
             message = f"EB is NaN at s ≤ {s[undefined].max():g}: {SINGULAR_REASON}."
-            warnings.warn(message, InferenceWarning, stacklevel=2)
+            announce([Note(message, is_doubt=True)], depth=1)
         return Path(s, params, np.sqrt(variance / self.nobs))
 
     def sigma2_interval(self, level: float = 0.95) -> tuple[float, float]:

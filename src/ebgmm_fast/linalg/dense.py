@@ -44,13 +44,11 @@ class PivotedCholesky:
         return self.lower[np.argsort(self.kept)]
 
     def whiten(self, x: Floats) -> Floats:
-        """L⁻¹x[kept], whose squared length is x′A⁻¹x."""
+        """L⁻¹x[kept] for columns x, whose squared lengths are then x′A⁻¹x."""
         if not len(self.kept):
             return x[:0]
         # Not solve_triangular, which wakes every BLAS thread however small the system is.
-        columns = x[self.kept].reshape(len(self.kept), -1)
-        whitened: Floats = blas.dtrsm(1.0, self.lower, columns, lower=1)
-        return whitened if x.ndim == 2 else whitened[:, 0]
+        return blas.dtrsm(1.0, self.lower, x[self.kept], lower=1)
 
 
 class StackedCholesky:

@@ -52,6 +52,7 @@ class MomentFunction:
             )
         self.nobs, self.count = first.shape
         self._latest = (self.start, first)
+        self._latest_jacobian: tuple[Floats, Floats] | None = None
 
     @property
     def is_analytic(self) -> bool:
@@ -71,6 +72,12 @@ class MomentFunction:
         return contributions.T @ contributions / self.nobs
 
     def jacobian(self, params: Floats) -> Floats:
+        """The search, its checks and the next step all ask at the point where a search ends."""
+        if self._latest_jacobian is None or not np.array_equal(params, self._latest_jacobian[0]):
+            self._latest_jacobian = (params.copy(), self._differentiate(params))
+        return self._latest_jacobian[1]
+
+    def _differentiate(self, params: Floats) -> Floats:
         if self._jacobian is None:
             return self.numerical_jacobian(params)
         given = as_floats("The result of jacobian", self._jacobian(params.copy()))

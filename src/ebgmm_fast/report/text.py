@@ -82,16 +82,12 @@ def _block(heading: str, estimates: Mapping[str, Plain], k: int) -> list[list[st
                 title,
                 format(estimate["params"][k], style),
                 format(estimate["std_errors"][k], style),
-                _fixed(estimate["tstats"][k], 2),
-                _fixed(estimate["pvalues"][k], 3),
+                f"{estimate['tstats'][k]:.2f}",
+                f"{estimate['pvalues'][k]:.3f}",
                 f"[{low:{style}}, {high:{style}}]",
             ]
         )
     return rows
-
-
-def _fixed(value: float | None, decimals: int) -> str:
-    return "" if value is None else f"{value:.{decimals}f}"
 
 
 def _diagnostics(fit: Plain) -> dict[str, str]:
