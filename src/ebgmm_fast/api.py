@@ -11,7 +11,7 @@ from .data.passes import Rows
 from .data.spec import Names, Spec
 from .data.table import GroupTable
 from .errors import require_choice
-from .inference.dispersion import ESTIMATORS
+from .inference.dispersion import DISPERSIONS
 from .inference.fit import Fit
 from .inference.moments import Moments
 from .inference.repair import fit_moments
@@ -231,6 +231,6 @@ def cell_stats(
 
 def _check_options(dispersion: str, differenced: bool, weighting: str = "2sls") -> None:
     """Before any work, so that a slip does not cost a pass over the data."""
-    require_choice("dispersion", dispersion, list(ESTIMATORS))
+    require_choice("dispersion", dispersion, DISPERSIONS)
     require_choice("weighting", weighting, list(WEIGHTINGS))
     require_choice("differenced", differenced, [False, True])

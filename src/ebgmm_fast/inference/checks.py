@@ -5,6 +5,7 @@ import numpy as np
 from ..arrays import Floats, require_finite
 from ..errors import InputError, InputTypeError, require_count
 from ..linalg.dense import symmetrised
+from ..linalg.structured import Structured
 from .moments import Moments, require_overidentified
 
 # Inverting an ill-conditioned matrix leaves about this much asymmetry.
@@ -22,10 +23,13 @@ def check_layout(moments: Moments) -> None:
             raise InputError(f"{name} must be a non-empty vector, but its shape is {vector.shape}.")
     m, p = len(moments.values), len(moments.params)
     shapes = {"params": (p,), "values": (m,), "jacobian": (m, p), "weight": (m, m), "cov": (m, m)}
-    if moments.basis is not None:
+    if moments._matrices.basis is not None:
         shapes["basis"] = (m, len(moments.labels))
     elif len(moments.labels) != m:
         raise InputError(f"labels has {len(moments.labels)} entries for {m} moments.")
+    for name, matrix in moments._matrices._asdict().items():
+        if isinstance(matrix, Structured):  # a model's own, and right by construction
+            del shapes[name]
     for name, shape in shapes.items():
         array = getattr(moments, name)
         if array.shape != shape:
@@ -39,10 +43,11 @@ def check_layout(moments: Moments) -> None:
     if len(set(moments.param_names)) != p:
         raise InputError("param_names repeats a name. Give each parameter its own.")
     require_overidentified(m, p)
-    _require_symmetric("weight", moments.weight)
-    _require_symmetric("cov", moments.cov)
-    basis = moments.basis
-    if basis is not None and np.abs(basis @ basis.T - np.eye(m)).max() > 1e-8:
+    for name in ("weight", "cov"):
+        if name in shapes:
+            _require_symmetric(name, getattr(moments, name))
+    basis = moments._matrices.basis
+    if isinstance(basis, np.ndarray) and np.abs(basis @ basis.T - np.eye(m)).max() > 1e-8:
         raise InputError("The rows of basis must be orthonormal.")
 
 

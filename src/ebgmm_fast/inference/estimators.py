@@ -9,7 +9,8 @@ from ..arrays import Floats, Ints, Numbers
 from ..errors import InputError
 from ..linalg.dense import cholesky
 from ..linalg.stacks import diagonal, times
-from .dispersion import ESTIMATORS, satterthwaite_df
+from .dispersion import CLOSED_FORMS
+from .likelihood import Likelihood, likelihood_of, satterthwaite_df
 from .moments import Moments
 from .results import Estimate, estimate_where
 from .shrinkage import SINGULAR_REASON, Spectrum
@@ -27,6 +28,8 @@ class Estimates(NamedTuple):
     gmm: Estimate
     bc: Estimate
     eb: Estimate
+    shrunk: Floats  # Λ_BC - Λ_EB
+    likelihood: Likelihood | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,16 +44,28 @@ def estimate(moments: Moments, dispersion: str) -> Estimates:
     """The repair itself, for one set of moments or a stack."""
     system = System(moments)
     gmm = gmm_estimate(system)
-    spectrum = Spectrum(system)
-    sigma2_raw = ESTIMATORS[dispersion](spectrum)
+    spectrum, bc_rows = Spectrum(system), system.bc_sensitivity
+    if reason := moments.source.absorbs_errors:
+        unknown, withheld = np.array(np.nan), estimate_where(np.False_, gmm.params, gmm.cov, reason)
+        return Estimates(spectrum, unknown, unknown, gmm, withheld, withheld, np.nan * bc_rows)
+    likelihood = likelihood_of(spectrum) if dispersion == "reml" else None
+    sigma2_raw = likelihood.best if likelihood else CLOSED_FORMS[dispersion](system)
     s = np.maximum(sigma2_raw, 0.0)
-    bc_rows, eb_rows = system.bc_sensitivity, spectrum.sensitivity(s)
-    bc = _aware(system, system.bc_params, bc_rows, s, _NO_VARIANCE)
-    eb = _aware(system, _eb_params(spectrum, s), eb_rows, s, SINGULAR_REASON)
-    if dispersion == "reml":
-        bc = replace(bc, df=satterthwaite_df(spectrum, bc_rows, s))
-        eb = replace(eb, df=satterthwaite_df(spectrum, eb_rows, s))
-    return Estimates(spectrum, sigma2_raw, s, gmm, bc, eb)
+    shrunk = shrunk_rows(system, s)
+    bc, eb = _aware_pair(system, system.bc_params, bc_rows, shrunk, s)
+    if likelihood:
+        bc = replace(bc, df=satterthwaite_df(system, likelihood, bc_rows))
+        eb = replace(eb, df=satterthwaite_df(system, likelihood, bc_rows - shrunk))
+    return Estimates(spectrum, sigma2_raw, s, gmm, bc, eb, shrunk, likelihood)
+
+
+def shrunk_rows(system: System, s: Numbers) -> Floats:
+    """ΛΠ(s) = Λ_BC(V + sI)R(s), in a form that does not cancel at a large s. NaN if singular."""
+    rows, inverse = system.bc_sensitivity, system.inverse(s)
+    if inverse.is_singular:
+        return np.full_like(rows, np.nan)
+    limit = system.in_span(rows)
+    return rows - limit + inverse.times(system.cov @ limit.mT).mT
 
 
 def gmm_estimate(system: System) -> Estimate:
@@ -67,21 +82,15 @@ def gmm_estimate(system: System) -> Estimate:
     return Estimate(system.moments.params, variance / system.moments.nobs)
 
 
-def oracle(spectrum: Spectrum, mu: Numbers, s: Numbers) -> Oracle:
+def oracle(system: System, mu: Numbers, s: Numbers) -> Oracle:
     """With μ known the outer sensitivities are Λ and Λ(I - Π(s)), not centred by M_μ."""
-    system = spectrum.system
-    bc_params = system.corrected(mu)
-    eb_params = bc_params + (_eb_params(spectrum, s) - system.bc_params)
-    eb_rows = system.sensitivity + (spectrum.sensitivity(s) - system.bc_sensitivity)
-    return Oracle(
-        _aware(system, bc_params, system.sensitivity, s, _NO_VARIANCE),
-        _aware(system, eb_params, eb_rows, s, SINGULAR_REASON),
-    )
+    shrunk = shrunk_rows(system, s)
+    return Oracle(*_aware_pair(system, system.corrected(mu), system.sensitivity, shrunk, s))
 
 
-def sensitivities(spectrum: Spectrum, s: float, bc: Estimate, eb: Estimate) -> dict[str, Floats]:
+def sensitivities(system: System, shrunk: Floats, bc: Estimate, eb: Estimate) -> dict[str, Floats]:
     """Λ_BC and Λ_EB, for those of the two that are not withheld."""
-    both = (("BC", bc, spectrum.system.bc_sensitivity), ("EB", eb, spectrum.sensitivity(s)))
+    both = (("BC", bc, system.bc_sensitivity), ("EB", eb, system.bc_sensitivity - shrunk))
     return {name: rows for name, estimate, rows in both if not estimate.withheld}
 
 
@@ -90,14 +99,16 @@ def j_statistic(system: System) -> Floats:
     return (system.cov_factor.whiten(system.residuals[..., None]) ** 2).sum(axis=(-2, -1))
 
 
-def hausman_statistic(spectrum: Spectrum, s: Numbers) -> tuple[Floats, Ints]:
-    """BC against EB, and the rank of V_BC - V_EB for degrees of freedom."""
-    system = spectrum.system
-    factor, scores = spectrum.contrast(s)
-    whitened = _in_standard_errors(system.variance(system.bc_sensitivity, s), factor)
-    _, values, directions = np.linalg.svd(whitened, full_matrices=False)
-    is_seen = values**2 > _NO_GAIN
-    return (is_seen * times(directions, scores) ** 2).sum(axis=-1), is_seen.sum(axis=-1)
+def hausman_statistic(estimates: Estimates) -> tuple[Floats, Ints]:
+    """BC against EB, and the rank of V_BC - V_EB for degrees of freedom.
+
+    That difference is the variance of the difference, which is free of cancellation.
+    """
+    system = estimates.spectrum.system
+    rows = _in_standard_errors(estimates.bc.cov * system.moments.nobs, estimates.shrunk)
+    gains, directions = np.linalg.eigh(system.variance(rows, estimates.sigma2))
+    is_seen, scores = gains > _NO_GAIN, times(directions.mT, times(rows, system.residuals))
+    return (scores**2 / np.where(is_seen, gains, np.inf)).sum(axis=-1), is_seen.sum(axis=-1)
 
 
 def leverage(system: System, sensitivity: Floats, s: float) -> float:
@@ -107,8 +118,15 @@ def leverage(system: System, sensitivity: Floats, s: float) -> float:
     return float((whitened**2).sum(axis=0).max())
 
 
-def _eb_params(spectrum: Spectrum, s: Numbers) -> Floats:
-    return spectrum.path(np.asarray(s)[..., None])[0][..., 0, :]
+def _aware_pair(
+    system: System, params: Floats, rows: Floats, shrunk: Floats, s: Numbers
+) -> tuple[Estimate, Estimate]:
+    """A bias-corrected estimate and its sensitivity, before and after shrinkage."""
+    eb_params = params - times(shrunk, system.residuals) / system.root_n
+    return (
+        _aware(system, params, rows, s, _NO_VARIANCE),
+        _aware(system, eb_params, rows - shrunk, s, SINGULAR_REASON),
+    )
 
 
 def _aware(system: System, params: Floats, rows: Floats, s: Numbers, reason: str) -> Estimate:

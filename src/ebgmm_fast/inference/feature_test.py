@@ -16,8 +16,7 @@ from ..report.layout import page
 from ..report.text import chi_square
 from .moments import Moments
 from .results import ChiSquareTest, two_sided
-from .shrinkage import Spectrum
-from .system import NEGLIGIBLE
+from .system import NEGLIGIBLE, System
 
 CELL_NOISE = "cell noise"
 _LITTLE_SEEN = 0.1
@@ -61,10 +60,10 @@ class Statistics(NamedTuple):
 
 
 def feature_test(
-    spectrum: Spectrum, s: float, features: Any, cell_noise: bool, categorical: Names
+    system: System, s: float, features: Any, cell_noise: bool, categorical: Names
 ) -> FeatureTest:
-    columns, notes = _columns(spectrum.system.moments, features, cell_noise, categorical)
-    joint, df, tstats, shares = statistics(spectrum, s, np.array(list(columns.values())))
+    columns, notes = _columns(system.moments, features, cell_noise, categorical)
+    joint, df, tstats, shares = statistics(system, s, np.array(list(columns.values())))
     names = tuple(columns)
     return FeatureTest(
         float(joint) if df else np.nan,
@@ -78,16 +77,16 @@ def feature_test(
     )
 
 
-def statistics(spectrum: Spectrum, s: Numbers, features: Floats) -> Statistics:
+def statistics(system: System, s: Numbers, features: Floats) -> Statistics:
     """For uncentred features as rows (d, m₀). In a stack they must not be collinear."""
-    system, basis = spectrum.system, spectrum.system.moments.basis
     spread, size = np.ptp(features, axis=-1), np.abs(features).max(axis=-1)
     spread = np.where(spread > _LAST_DIGITS * size, spread, np.inf)
     centred = (features - features[..., :1]) / spread[..., None]
     centred -= centred.mean(axis=-1, keepdims=True)
     squares = (centred**2).sum(axis=-1)
-    rows = centred if basis is None else centred @ basis.T
-    visible = ((rows @ spectrum.vectors) ** 2).sum(axis=-1) / np.where(squares > 0, squares, np.nan)
+    rows = centred if system.basis is None else centred @ system.basis.mT
+    seen = ((rows - system.in_span(rows)) ** 2).sum(axis=-1)
+    visible = seen / np.where(squares > 0, squares, np.nan)
 
     weights = system.centred_rows(system.masked_rows(rows))  # Ξ′MM_μ
     sums, variance = times(weights, system.residuals), system.variance(weights, s)

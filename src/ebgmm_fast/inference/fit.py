@@ -11,14 +11,15 @@ from ..data.spec import Names
 from ..errors import InputError, Note, announce, require_choice
 from ..report.text import fit_summary
 from . import estimators
-from .dispersion import Likelihood
 from .doubts import withheld_notes
 from .feature_test import FeatureTest, feature_test
+from .likelihood import curve_of
 from .moments import Moments
 from .permutation_check import PermutationCheck, check_permutations
 from .predicted_errors import PredictedErrors, predict_errors
 from .results import ChiSquareTest, Estimate, Path, critical_value, plain_values
 from .shrinkage import SINGULAR_REASON, Shrinkage, Spectrum, variances
+from .system import System
 from .visual_iv import VisualIV, visual_iv
 
 
@@ -69,8 +70,12 @@ class Fit:
 
     @property
     def n_dropped(self) -> int:
-        """The number of rows dropped for missing values."""
+        """The number of rows dropped for missing values or a weight of zero."""
         return self.moments.source.n_dropped
+
+    @property
+    def n_clusters(self) -> int | None:
+        return self.moments.source.n_clusters
 
     @property
     def first_stage_f(self) -> float | None:
@@ -79,11 +84,13 @@ class Fit:
 
     @property
     def shrinkage(self) -> Shrinkage:
-        """Π(s), through the eigendecomposition that the fit already holds."""
+        """Π(s), through one eigendecomposition that the fit keeps."""
+        self._require_noise("Π(s)")
         return Shrinkage(self._spectrum)
 
     def path(self, s_values: ArrayLike) -> Path:
         """EB and its standard errors as if σ² were each of `s_values`, 0 ≤ s ≤ inf."""
+        self._require_noise("EB")
         s = variances("s_values", s_values)
         params, variance = self._spectrum.path(s)
         if (undefined := np.isnan(params[:, 0])).any():
@@ -95,9 +102,8 @@ class Fit:
         """The profile-likelihood interval for σ², of a fit with `dispersion="reml"`."""
         if self.dispersion != "reml":
             raise InputError("The interval for σ² comes from REML. Fit with dispersion='reml'.")
-        spectrum = self._spectrum
-        likelihood = Likelihood(spectrum.values, spectrum.scores, spectrum.is_noisy)
-        return likelihood.interval(float(critical_value(level)) ** 2)
+        self._require_noise("The interval for σ²")
+        return curve_of(self._spectrum).interval(float(critical_value(level)) ** 2)
 
     def feature_test(
         self, features: Any = None, *, cell_noise: bool | None = None, categorical: Names = None
@@ -117,20 +123,23 @@ class Fit:
         """
         require_choice("cell_noise", cell_noise, [None, False, True])
         wanted = features is None if cell_noise is None else cell_noise
-        return feature_test(self._spectrum, self.sigma2, features, wanted, categorical)
+        self._require_noise("The feature test")
+        return feature_test(self._system, self.sigma2, features, wanted, categorical)
 
     def visual_iv(self) -> VisualIV:
         """The GLS line, under the fit's W, of the reduced forms δ = ĝ - Gθ̂ on π = -G."""
-        return visual_iv(self._spectrum.system)
+        return visual_iv(self._system)
 
     def predicted_errors(self) -> PredictedErrors:
         """The best linear predictor of each moment's error b_j. Print it to see which stand out."""
-        return predict_errors(self._spectrum, self.sigma2)
+        self._require_noise("Predicting the errors")
+        return predict_errors(self._system, self.sigma2)
 
     def oracle(self, mu: float, sigma2: float) -> estimators.Oracle:
         """`.bc` and `.eb` with the mean and variance of b = √n·g(θ₀) taken as known."""
         mu, sigma2 = as_number("mu", mu), as_number("sigma2", sigma2)
-        oracle = estimators.oracle(self._spectrum, mu, variances("sigma2", sigma2)[0])
+        self._require_noise("The oracle")
+        oracle = estimators.oracle(self._system, mu, variances("sigma2", sigma2)[0])
         announce(withheld_notes({"Oracle BC": oracle.bc, "Oracle EB": oracle.eb}), depth=1)
         return oracle
 
@@ -139,6 +148,11 @@ class Fit:
         if (projection := self.moments.source.projection) is None:
             raise InputError(
                 "MBTSLS needs the sums of a linear IV model. Call it on a fit from iv."
+            )
+        if self.n_clusters or self.moments.source.is_weighted:
+            raise InputError(
+                "MBTSLS assumes independent rows of equal variance. Fit without clusters and "
+                "sampling weights."
             )
         estimate = projection.mbtsls()
         announce(withheld_notes({"MBTSLS": estimate}), depth=1)
@@ -168,8 +182,10 @@ class Fit:
         level : float
             The coverage of the normal interval whose misses are counted.
         """
-        sensitivities = estimators.sensitivities(self._spectrum, self.sigma2, self.bc, self.eb)
-        system = self._spectrum.system
+        self._require_noise("The permutation check")
+        system = self._system
+        shrunk = estimators.shrunk_rows(system, self.sigma2)
+        sensitivities = estimators.sensitivities(system, shrunk, self.bc, self.eb)
         return check_permutations(
             system, sensitivities, b, draws=draws, seed=seed, level=level, threads=threads
         )
@@ -188,7 +204,10 @@ class Fit:
         result |= plain_values(self, "mu", "mu_identified", "sigma2", "sigma2_raw", "kappa")
         result["dispersion"] = self.dispersion
         if self.dispersion == "reml":
-            result["sigma2_interval"] = list(self.sigma2_interval())
+            is_known = not source.absorbs_errors
+            result["sigma2_interval"] = list(self.sigma2_interval()) if is_known else [None, None]
+        if self.n_clusters:
+            result["n_clusters"] = self.n_clusters
         for name, test in (("j_test", self.j_test), ("hausman", self.hausman)):
             result[name] = plain_values(test, "statistic", "df", "pvalue")
             result[name]["withheld"] = test.withheld
@@ -196,6 +215,14 @@ class Fit:
         if self.first_stage_f is not None:
             result |= plain_values(self, "first_stage_f")
         return result | {"notes": list(self.notes)}
+
+    @property
+    def _system(self) -> System:
+        return self._spectrum.system
+
+    def _require_noise(self, subject: str) -> None:
+        if reason := self.moments.source.absorbs_errors:
+            raise InputError(f"{subject} is not available: {reason}.")
 
     def __repr__(self) -> str:
         return fit_summary(self.to_dict())

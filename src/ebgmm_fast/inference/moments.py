@@ -1,13 +1,15 @@
 """A fitted GMM model, in the terms the repair needs."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats, as_floats
+from ..arrays import Floats, as_floats, read_only
 from ..errors import InputError, Note, counted
+from ..linalg.structured import Matrix, Structured
 from .projection import Projection
 
 
@@ -31,6 +33,17 @@ class Source:
     cells: Cells | None = None
     projection: Projection | None = None
     kappa_noise: float = 0.0  # the κ̂ that sampling error in the Jacobian gives when κ = 0
+    absorbs_errors: str | None = None  # why V holds the errors b as well as noise, if it does
+    n_clusters: int | None = None
+    is_weighted: bool = False  # by sampling weights
+
+
+class Matrices(NamedTuple):
+    """W, V and the basis as they are held: structured where a model could keep them so."""
+
+    weight: Matrix
+    cov: Matrix
+    basis: Matrix | None
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -77,36 +90,57 @@ class Moments:
         params: ArrayLike,
         values: ArrayLike,
         jacobian: ArrayLike,
-        weight: ArrayLike,
-        cov: ArrayLike,
+        weight: ArrayLike | Structured,
+        cov: ArrayLike | Structured,
         nobs: float,
         *,
         param_names: Sequence[str] | None = None,
         labels: Sequence[Hashable] | None = None,
-        basis: ArrayLike | None = None,
+        basis: ArrayLike | Structured | None = None,
         source: Source | None = None,
     ) -> None:
         params = np.atleast_1d(as_floats("params", params))
         values, jacobian = as_floats("values", values), as_floats("jacobian", jacobian)
-        basis = None if basis is None else as_floats("basis", basis)
+        for name, matrix in zip(Matrices._fields, (weight, cov, basis), strict=True):
+            if isinstance(matrix, Structured):
+                vars(self)[f"_{name}"] = matrix
+            elif matrix is None:
+                vars(self)[name] = None if name == "basis" else as_floats(name, np.nan)
+            else:
+                vars(self)[name] = as_floats(name, matrix)
+        basis = self._matrices.basis
         if param_names is None:
             param_names = [f"theta{k}" for k in range(params.size)]
         if labels is None:
-            labels = range(values.size if basis is None else np.atleast_2d(basis).shape[1])
+            labels = range(values.size if basis is None else (1, *basis.shape)[-1])
         vars(self).update(
             params=params,
             values=values,
             jacobian=jacobian[:, None] if jacobian.ndim == 1 else jacobian,
-            weight=as_floats("weight", weight),
-            cov=as_floats("cov", cov),
             nobs=int(nobs) if isinstance(nobs, float) and nobs.is_integer() else nobs,
             param_names=tuple(
                 map(str, [param_names] if isinstance(param_names, str) else param_names)
             ),
             labels=tuple(labels),
-            basis=basis,
             source=source or Source(),
         )
+
+    @property
+    def _matrices(self) -> Matrices:
+        held = vars(self)
+        return Matrices._make(held.get(f"_{name}", held.get(name)) for name in Matrices._fields)
+
+    def _replace(self, **changes: Any) -> "Moments":
+        """`dataclasses.replace` that leaves structured matrices as they are."""
+        return replace(self, **self._matrices._asdict() | changes)
+
+    if not TYPE_CHECKING:
+
+        def __getattr__(self, name):
+            """A structured matrix becomes an array only when someone asks for it."""
+            if name not in Matrices._fields or f"_{name}" not in vars(self):
+                raise AttributeError(f"'Moments' object has no attribute {name!r}")
+            return vars(self).setdefault(name, read_only(vars(self)[f"_{name}"].toarray()))
 
     def __repr__(self) -> str:
         return f"Moments(m={self.values.size}, p={self.params.size}, nobs={self.nobs})"

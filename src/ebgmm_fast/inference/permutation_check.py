@@ -8,6 +8,8 @@ from numpy.typing import ArrayLike
 from .. import permutation
 from ..arrays import Floats, as_floats
 from ..errors import InputError, require_count
+from ..linalg.structured import as_dense
+from ..memory import require_memory
 from ..report.text import permutation_summary
 from .results import critical_value
 from .system import System
@@ -80,8 +82,9 @@ def check_permutations(
     if np.ptp(values) <= rounding:
         raise InputError("b is constant, so permuting it changes nothing. Pass values that vary.")
 
-    basis = system.moments.basis
-    masked = system.mask(np.eye(system.count) if basis is None else basis)
+    subject = f"The permutation check of {system.count:,} moments"
+    require_memory(8 * system.count**2, subject, "Use fewer cells.")
+    masked = system.mask(np.eye(system.count) if system.basis is None else as_dense(system.basis))
     square = masked.T @ masked
     sample = permutation.sample_quadratic(square, values, draws=draws, seed=seed, threads=threads)
     quadratic = FormCheck(permutation.quadratic_moments(square, values), _observed(sample))

@@ -7,13 +7,15 @@ import numpy as np
 
 from ..arrays import Floats, read_only
 from ..errors import InputError
+from ..linalg.stacks import diagonal
 from ..report.layout import number, page, shared_format
 from .results import critical_value
-from .shrinkage import SINGULAR_REASON, Spectrum
+from .shrinkage import SINGULAR_REASON
+from .system import System
 
 _SHOWN = 10
 # A moment with less than this share of itself outside span[G, 1] is fitted exactly.
-_UNSEEN = 1e-16
+_UNSEEN = 1e-12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,26 +63,29 @@ class PredictedErrors:
         return page(title, rows, footer, self.notes)
 
 
-def predict_errors(spectrum: Spectrum, s: float) -> PredictedErrors:
+def predict_errors(system: System, s: float) -> PredictedErrors:
     """The scores z = K′r are all that is seen of b - μ1, and their covariance with it is sK."""
-    system, inverse = spectrum.system, spectrum.inverse(s)[0]
-    if np.isnan(inverse).any():
+    inverse, basis = system.inverse(s), system.basis
+    if inverse.is_singular:
         raise InputError(f"The errors cannot be predicted: {SINGULAR_REASON}.")
-    rows = system.in_original_moments(spectrum.vectors.T)
-    residuals, precisions = (inverse * spectrum.scores) @ rows, inverse @ rows**2
-    zscores = residuals / np.sqrt(np.where((rows**2).sum(axis=0) > _UNSEEN, precisions, np.nan))
+    precision = inverse.matrix()
+    residuals = system.in_original_moments(precision @ system.residuals)
+    precisions = diagonal(precision if basis is None else basis.mT @ precision @ basis)
+    whole = 1.0 if basis is None else diagonal(basis.mT @ basis)
+    seen = whole - (system.in_original_moments(system.span.T) ** 2).sum(axis=0)
+    zscores = residuals / np.sqrt(np.where(seen > _UNSEEN, precisions, np.nan))
     deviations = s * residuals + 0.0  # the sum turns -0 into 0
     variances = np.maximum(s * (1 - 1 / system.count - s * precisions), 0.0)
 
     # μ̂ gets the correction that turns BC into EB: its own error is partly predictable from z.
-    weights, vectors = system.mean_weights, spectrum.vectors
-    weights = weights - vectors @ (inverse * (vectors.T @ (system.cov @ weights + s * weights)))
+    weights = system.mean_weights
+    weights = weights - precision @ (system.cov @ weights + s * weights)
     total = variances + system.variance(weights[None], s)[0] - 2 * s * system.contrasts(weights)
     mu, notes = weights @ system.residuals, []
     values = mu + deviations
     if system.mu_identified:
         notes.append(
-            f"The predictions average {number(mu)}, the GLS estimate of μ that goes with EB. The "
+            f"The predictions average {number(float(mu))}, the GLS estimate of μ that goes with EB. The "
             f"fit's μ, {number(float(system.mu))}, is the unweighted one that goes with BC."
         )
     else:

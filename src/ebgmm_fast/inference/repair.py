@@ -16,10 +16,10 @@ def fit_moments(moments: Moments, dispersion: str) -> Fit:
     """Repair `moments`. Warnings point at the caller of the public function that calls this."""
     check_layout(moments)
     estimates = estimators.estimate(moments, dispersion)
-    spectrum, sigma2_raw, sigma2, gmm, bc, eb = estimates
+    spectrum, sigma2_raw, sigma2, gmm, bc, eb, shrunk, likelihood = estimates
     system = spectrum.system
     j_test, hausman = _j_test(system), _hausman_test(estimates)
-    sensitivities = estimators.sensitivities(spectrum, float(sigma2), bc, eb)
+    sensitivities = estimators.sensitivities(system, shrunk, bc, eb)
     leverages = {
         name: estimators.leverage(system, rows, float(sigma2))
         for name, rows in sensitivities.items()
@@ -27,11 +27,14 @@ def fit_moments(moments: Moments, dispersion: str) -> Fit:
 
     notes = [*moments.source.notes, *design_notes(system, gmm)]
     notes += dominance_notes(system, sensitivities)
-    if dispersion == "reml" and (quiet := int(np.sum(~spectrum.is_noisy))):
+    if likelihood and (quiet := likelihood.left_out):
         text = f"REML leaves out {counted(quiet, 'combination')} of moments with no sampling noise."
         notes.append(Note(text, is_doubt=True))
-    notes += withheld_notes({"BC": bc, "EB": eb, "The J test": j_test})
-    if hausman.withheld:
+    if reason := moments.source.absorbs_errors:
+        notes.append(Note(f"σ², BC, EB and the tests are withheld: {reason}.", is_doubt=True))
+    else:
+        notes += withheld_notes({"BC": bc, "EB": eb, "The J test": j_test})
+    if hausman.withheld and not reason:
         notes.append(Note(f"The Hausman test is undefined: {hausman.withheld}."))
 
     return Fit(
@@ -56,6 +59,8 @@ def fit_moments(moments: Moments, dispersion: str) -> Fit:
 
 def _j_test(system: System) -> ChiSquareTest:
     m, p = system.jacobian.shape
+    if reason := system.moments.source.absorbs_errors:
+        return ChiSquareTest(np.nan, m - p, reason)
     if not system.cov_factor.is_full_rank:
         return ChiSquareTest(np.nan, m - p, "the moment covariance is singular")
     return ChiSquareTest(float(estimators.j_statistic(system)), m - p)
@@ -64,7 +69,7 @@ def _j_test(system: System) -> ChiSquareTest:
 def _hausman_test(estimates: estimators.Estimates) -> ChiSquareTest:
     if estimates.bc.withheld or estimates.eb.withheld:
         return ChiSquareTest(np.nan, 0, "it needs both BC and EB")
-    statistic, rank = estimators.hausman_statistic(estimates.spectrum, estimates.sigma2)
+    statistic, rank = estimators.hausman_statistic(estimates)
     if not rank:
         return ChiSquareTest(np.nan, 0, "EB equals BC here, so there is nothing to compare")
     return ChiSquareTest(float(statistic), int(rank))

@@ -1,18 +1,21 @@
-"""Π(s), and the EB estimate at any s, from one eigendecomposition."""
+"""Π(s), and EB along s, from one eigendecomposition that is made when first needed."""
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats, Mask, Numbers, as_floats, require_finite
+from ..arrays import Floats, Mask, as_floats, require_finite
 from ..errors import InputError
-from ..linalg.spectrum import restricted_spectrum
-from ..linalg.stacks import diagonal, times, with_column
+from ..linalg.restricted import restricted_spectrum
+from ..linalg.stacks import diagonal, times
+from ..linalg.structured import Structured
+from ..memory import require_memory
 from .system import System
 
-# Eigenvalues carry an absolute error of about 1e-16 times the largest variance.
-_SINGULAR = 1e-12
+# Beyond this many moments, a structured V is factorised for each s rather than decomposed once.
+MOST_DECOMPOSED = 1500
 
 SINGULAR_REASON = (
     "the moment covariance is singular to working precision on the directions that EB uses. "
@@ -22,71 +25,90 @@ SINGULAR_REASON = (
 
 
 class Spectrum:
-    """K and λ of `Shrinkage`, and the thin products that give EB at any s."""
+    """K and λ of `Shrinkage`, and whatever takes many values of s."""
 
     def __init__(self, system: System) -> None:
         self.system = system
-        span = system.jacobian
-        if system.mu_identified:
-            span = with_column(span, system.masked_direction)
-        self.values, self.vectors = restricted_spectrum(system.cov, span)
-        self._floor = _SINGULAR * diagonal(system.cov).max(axis=-1, keepdims=True)
-        self.scores = times(self.vectors.mT, system.residuals)  # z = K′r
 
-        # Λ_EB(s) = limit - coupling · diag(1/(λ + s)) K′, with both factors free of s.
-        self._loadings = system.bc_sensitivity @ self.vectors
-        self._limit = system.bc_sensitivity - self._loadings @ self.vectors.mT
-        self._coupling = self._limit @ system.cov @ self.vectors
+    def __getstate__(self) -> dict[str, Any]:
+        return {"system": self.system}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Fits that version 0.1 pickled have two of these attributes under private names."""
-        renamed = {"_values": "values", "_scores": "scores"}
-        vars(self).update({renamed.get(name, name): value for name, value in state.items()})
+        """Pickles from before version 0.3 also hold the decomposition, which is made anew."""
+        self.system = state["system"]
+
+    @property
+    def is_worthwhile(self) -> bool:
+        cov = self.system.cov
+        return not isinstance(cov, Structured) or cov.shape[0] <= MOST_DECOMPOSED
+
+    @cached_property
+    def _decomposition(self) -> tuple[Floats, Floats]:
+        return restricted_spectrum(self.system.cov, self.system.span)
+
+    @property
+    def values(self) -> Floats:
+        return self._decomposition[0]
+
+    @property
+    def vectors(self) -> Floats:
+        return self._decomposition[1]
+
+    @cached_property
+    def scores(self) -> Floats:
+        """z = K′r."""
+        return times(self.vectors.mT, self.system.residuals)
 
     @property
     def is_noisy(self) -> Mask:
         """Which eigenvalues are more than rounding error."""
-        return self.values > self._floor
-
-    def inverses(self, s: Floats) -> Floats:
-        """1/(λ + s), a row for each s; NaN where that would be made of rounding error."""
-        is_regular = self.values[..., :1] + s > self._floor
-        return 1 / (np.where(is_regular, s, np.nan)[..., None] + self.values[..., None, :])
-
-    def inverse(self, s: Numbers) -> Floats:
-        """The row of `inverses` for one s."""
-        return self.inverses(np.asarray(s)[..., None])
+        return self.values > self.system.variance_floor
 
     def path(self, s: Floats) -> tuple[Floats, Floats]:
         """The EB estimates and the diagonal of V_EB, a row for each s at O(mp)."""
-        system, inverses, row = self.system, self.inverses(s), np.s_[..., None, :]
-        correction = inverses @ (self._coupling * self.scores[row]).mT
-        correction += times(self._loadings, self.scores)[row]
-        ceiling = diagonal(system.noise_variance(self._limit))[row]
-        spread = diagonal(system.dispersion_variance(self._limit))
+        system = self.system
+        # Λ_EB(s) = limit - coupling · R(s), with both factors free of s.
+        limit = system.in_span(system.bc_sensitivity)
+        coupling = limit @ system.cov
+        if self.is_worthwhile:
+            inverses, loadings = self._inverses(s), coupling @ self.vectors
+            correction, gain = inverses @ (loadings * self.scores).T, inverses @ (loadings**2).T
+        else:
+            correction, gain = np.empty((2, len(s), len(limit)))
+            for i, each in enumerate(s):
+                solved = self._solve(each, coupling.T)
+                correction[i], gain[i] = system.residuals @ solved, np.vecdot(coupling, solved.T)
+        correction += (system.bc_sensitivity - limit) @ system.residuals
+        spread = diagonal(system.dispersion_variance(limit))
         # A parameter that only a common error moves has no spread, however large s is.
-        spread = np.where(spread > 1e-20 * (self._limit**2).sum(axis=-1), spread, 0.0)[row]
-        variance = np.where(spread > 0, s[..., None], 0.0) * spread + ceiling
-        variance -= inverses @ (self._coupling**2).mT
-        is_real = (variance > system.rounding_variance(self._limit)[row]).all(-1, keepdims=True)
-        params = system.bc_params[row] - correction / system.root_n
+        spread = np.where(spread > 1e-20 * (limit**2).sum(axis=-1), spread, 0.0)
+        variance = np.where(spread > 0, s[:, None], 0.0) * spread - gain
+        variance += diagonal(system.noise_variance(limit))
+        is_real = (variance > system.rounding_variance(limit)).all(axis=-1, keepdims=True)
+        params = system.bc_params - correction / system.root_n
         return np.where(is_real, params, np.nan), np.where(is_real, variance, np.nan)
-
-    def sensitivity(self, s: Numbers) -> Floats:
-        """Λ_EB = Λ(I - Π(s))M_μ."""
-        return self._limit - (self._coupling * self.inverse(s)) @ self.vectors.mT
-
-    def contrast(self, s: Numbers) -> tuple[Floats, Floats]:
-        """F and z with √n(θ̂_BC - θ̂_EB) = Fz and V_BC - V_EB = FF′, free of cancellation."""
-        root = np.sqrt(self.inverse(s))
-        return self._loadings / root + self._coupling * root, self.scores * root[..., 0, :]
 
     def shrink(self, s: Floats, columns: Floats) -> Floats:
         """Π(s)X for one s and several columns, or for one column and several s."""
-        scores = self.vectors.mT @ columns
-        # (VK + sK)/(λ + s) = K + (I - KK′)VK/(λ + s), which holds at s = ∞ too.
-        noise = self.system.cov @ (self.vectors @ (scores * self.inverses(s).mT))
-        return self.system.centre(self.vectors @ (scores - self.vectors.mT @ noise) + noise)
+        system = self.system
+        if self.is_worthwhile:
+            solved = self.vectors @ (self.vectors.mT @ columns * self._inverses(s).mT)
+        else:
+            solved = np.hstack([self._solve(each, columns) for each in s])
+        # (V + sI)R(s) = KK′ + (I - KK′)VR(s), which holds at s = ∞ too.
+        return system.centre(columns + system.in_span((system.cov @ solved - columns).mT).mT)
+
+    def _inverses(self, s: Floats) -> Floats:
+        """1/(λ + s), a row for each s; NaN where that would be made of rounding error."""
+        is_regular = self.values[..., :1] + s > self.system.variance_floor
+        return 1 / (np.where(is_regular, s, np.nan)[..., None] + self.values[..., None, :])
+
+    def _solve(self, s: float, columns: Floats) -> Floats:
+        """R(s)X, or NaN likewise."""
+        if s == np.inf:
+            return np.zeros_like(columns)
+        inverse = self.system.inverse(s)
+        return np.full_like(columns, np.nan) if inverse.is_singular else inverse.times(columns)
 
 
 class Shrinkage:
@@ -105,21 +127,22 @@ class Shrinkage:
 
     def matrix(self, s: float) -> Floats:
         """Π(s) as an (m, m) array."""
-        return self.apply(s, np.eye(len(self._spectrum.vectors)))
+        m = len(self._spectrum.system.residuals)
+        require_memory(8 * m * m, f"Π(s) for {m:,} moments", "Use shrinkage.apply.")
+        return self.apply(s, np.eye(m))
 
     def apply(self, s: float, x: ArrayLike) -> Floats:
         """Π(s)x for x of shape (m,) or (m, k), without forming Π(s)."""
         variance = variances("s", s)
         if variance.size != 1:
             raise InputError("s must be one number. For many values, use fit.path.")
-        if np.isnan(self._spectrum.inverses(variance)).any():
+        x, m = require_finite("x", as_floats("x", x)), len(self._spectrum.system.residuals)
+        if x.ndim not in (1, 2) or len(x) != m:
+            raise InputError(f"x must have {m} rows, one per moment, not shape {x.shape}.")
+        shrunk = self._spectrum.shrink(variance, x.reshape(m, -1))
+        if np.isnan(shrunk).any():
             raise InputError(f"Π(s) is undefined at s = {s}: {SINGULAR_REASON}. Use a larger s.")
-        x, vectors = require_finite("x", as_floats("x", x)), self._spectrum.vectors
-        if x.ndim not in (1, 2) or len(x) != len(vectors):
-            raise InputError(
-                f"x must have {len(vectors)} rows, one per moment, not shape {x.shape}."
-            )
-        return self._spectrum.shrink(variance, x.reshape(len(x), -1)).reshape(x.shape)
+        return shrunk.reshape(x.shape)
 
 
 def variances(name: str, s: ArrayLike) -> Floats:

@@ -8,19 +8,24 @@ Leading axes of the arrays are a stack of separate problems, here and in all tha
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from ..arrays import Floats, Numbers
 from ..errors import InputError, listing
 from ..linalg.dense import cholesky, symmetrised
-from ..linalg.stacks import diagonal, outer, times
+from ..linalg.restricted import DenseInverse, StructuredInverse, restricted_inverse
+from ..linalg.stacks import diagonal, outer, times, with_column
+from ..linalg.structured import Matrix, Structured
 from .moments import Moments
 
 # At or below this κ̂, μ is unidentified. A numerical Jacobian leaves κ̂ near 1e-16 in that case.
 UNIDENTIFIED_KAPPA = 1e-10
 # A variance below this share of its scale is rounding error.
 NEGLIGIBLE = 1e-11
+# Eigenvalues carry an absolute error of about 1e-16 times the largest variance.
+_SINGULAR = 1e-12
 _SINGULAR_WEIGHT, _DEPENDENT_JACOBIAN, _NEGATIVE_VARIANCE = 1e-13, 1e-10, -1e-7
 
 
@@ -29,22 +34,23 @@ class System:
 
     def __init__(self, moments: Moments) -> None:
         self.moments = moments
-        self.jacobian, self.cov = moments.jacobian, symmetrised(moments.cov)
+        weight, cov, self.basis = moments._matrices
+        self.jacobian, self.cov = moments.jacobian, symmetrised(cov)
         self.root_n = float(np.sqrt(moments.nobs))
         self.residuals = self.root_n * moments.values  # r
-        root = weight_root(moments.weight)
+        root = weight_root(weight)
         self.sensitivity = least_squares(root, -self.jacobian, moments.param_names) @ root.mT  # Λ
 
         # A variance that is zero but for rounding cannot be its own scale, so W lends a floor.
-        variances, weights = diagonal(self.cov), diagonal(moments.weight)
+        variances, weights = diagonal(self.cov), diagonal(weight)
         typical = np.abs(variances * weights).max(axis=-1, keepdims=True) / weights
         self.cov_scale = np.maximum(variances, 1e-3 * typical)
         self.cov_factor = cholesky(self.cov, NEGLIGIBLE, self.cov_scale)
-        if not self.cov_factor.is_full_rank:
+        if not self.cov_factor.is_full_rank and not isinstance(self.cov, Structured):
             _require_semidefinite(self.cov, self.cov_scale)
 
         self.count = len(moments.labels)  # the m of Q = I - aa′/m
-        self.direction = mean_direction(moments.basis, self.count)
+        self.direction = mean_direction(self.basis, self.count)
         self.bias_per_mu = self.sensitivity @ self.direction
         self.masked_direction = masked = self.direction + times(self.jacobian, self.bias_per_mu)
         length = np.vecdot(masked, masked)
@@ -57,6 +63,26 @@ class System:
         self.bc_sensitivity = self.centred_rows(self.sensitivity)
         self.bc_params = self.corrected(self.mu)
         self.centred_residuals = self.residuals - self.mu[..., None] * masked
+
+        fitted = with_column(self.jacobian, masked) if self.mu_identified else self.jacobian
+        self.span: Floats = np.linalg.qr(fitted).Q  # of [G, a], or of G if μ is unidentified
+        self.variance_floor = _SINGULAR * variances.max(axis=-1, keepdims=True)
+
+    def __reduce__(self) -> tuple[type["System"], tuple[Moments]]:
+        """All else follows from the moments, so a pickle need not tie down the attributes."""
+        return System, (self.moments,)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Pickles from before version 0.3 hold attributes."""
+        vars(self).update(vars(System(state["moments"])))
+
+    def inverse(self, s: Numbers) -> DenseInverse | StructuredInverse:
+        """R(s) = K diag(1/(λ + s)) K′, by a factorisation for this s alone."""
+        return restricted_inverse(self.cov, self.span, s, self.variance_floor)
+
+    def in_span(self, rows: Floats) -> Floats:
+        """L(I - KK′)."""
+        return (rows @ self.span) @ self.span.mT
 
     def corrected(self, mu: Numbers) -> Floats:
         """θ̂ less the bias that a mean error of `mu` gives it."""
@@ -79,7 +105,7 @@ class System:
         return rows - outer(rows @ self.direction, self.mean_weights)
 
     def in_original_moments(self, rows: Floats) -> Floats:
-        return rows if self.moments.basis is None else rows @ self.moments.basis
+        return rows if self.basis is None else rows @ self.basis
 
     def noise_variance(self, sensitivity: Floats) -> Floats:
         """LVL′."""
@@ -105,7 +131,7 @@ class System:
         return NEGLIGIBLE * times(sensitivity**2, self.cov_scale)
 
 
-def mean_direction(basis: Floats | None, count: int) -> Floats:
+def mean_direction(basis: Matrix | None, count: int) -> Floats:
     return np.ones(count) if basis is None else basis @ np.ones(count)
 
 
@@ -114,7 +140,7 @@ def common_error_cancels(direction: Floats, count: int) -> bool:
     return bool(direction @ direction <= UNIDENTIFIED_KAPPA * count)
 
 
-def weight_root(weight: Floats) -> Floats:
+def weight_root(weight: Matrix) -> Matrix:
     """R with W = RR′."""
     factor = cholesky(symmetrised(weight), _SINGULAR_WEIGHT)
     if not factor.is_full_rank:
@@ -125,7 +151,7 @@ def weight_root(weight: Floats) -> Floats:
     return factor.root
 
 
-def least_squares(root: Floats, columns: Floats, names: Sequence[str]) -> Floats:
+def least_squares(root: Matrix, columns: Floats, names: Sequence[str]) -> Floats:
     """(X′WX)⁻¹X′R, from the singular values of R′X, since X′WX squares the condition number."""
     whitened = root.mT @ columns
     lengths = np.linalg.norm(whitened, axis=-2, keepdims=True)

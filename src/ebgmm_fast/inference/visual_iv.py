@@ -54,13 +54,13 @@ class VisualIV:
 
 def visual_iv(system: System) -> VisualIV:
     moments, first_stage = system.moments, -system.jacobian
-    (m, p), root = first_stage.shape, weight_root(moments.weight)
+    (m, p), root = first_stage.shape, weight_root(moments._matrices.weight)
     columns = with_column(first_stage, system.direction) if system.mu_identified else first_stage
     solver = least_squares(root, columns, [*moments.param_names, "the intercept"])
-    steps = solver @ (root.T @ moments.values)  # from θ̂ and a zero intercept
-    residuals = root.T @ (moments.values - columns @ steps)
+    steps = solver @ (root.mT @ moments.values)  # from θ̂ and a zero intercept
+    residuals = root.mT @ (moments.values - columns @ steps)
     reduced_form = moments.values + first_stage @ moments.params
-    if np.linalg.norm(residuals) <= _ON_THE_LINE * np.linalg.norm(root.T @ reduced_form):
+    if np.linalg.norm(residuals) <= _ON_THE_LINE * np.linalg.norm(root.mT @ reduced_form):
         raise InputError("The moments lie exactly on a line, so visual IV has no error to measure.")
     freedom = m - len(steps)
     cov = solver @ solver.T * (residuals @ residuals) / freedom

@@ -1,13 +1,21 @@
 """Rank-revealing factorisations, with every tolerance relative to a scale the caller gives."""
 
+from functools import cached_property
+from typing import TypeVar
+
 import numpy as np
 from scipy.linalg import blas, lapack
 
 from ..arrays import Array, Floats
 from .stacks import diagonal
+from .structured import Matrix, Structured, StructuredFactor, sparse_module
+
+_M = TypeVar("_M", Floats, Structured, Matrix)
 
 
-def symmetrised(matrix: Floats) -> Floats:
+def symmetrised(matrix: _M) -> _M:
+    if isinstance(matrix, Structured):  # averaging would double its width for a rounding error
+        return matrix
     total = matrix + matrix.mT
     total *= 0.5
     return total
@@ -50,6 +58,14 @@ class PivotedCholesky:
         # Not solve_triangular, which wakes every BLAS thread however small the system is.
         return blas.dtrsm(1.0, self.lower, x[self.kept], lower=1)
 
+    def solve(self, x: Floats) -> Floats:
+        """A⁻¹x, if A has full rank."""
+        solution = blas.dtrsm(1.0, self.lower, self.whiten(x), lower=1, trans_a=1)
+        return solution[np.argsort(self.kept)]
+
+    def inverse(self) -> Floats:
+        return symmetrised(self.solve(np.eye(self._size)))
+
 
 class StackedCholesky:
     """A = RR′ for each of a stack of matrices, all of which must be positive definite."""
@@ -57,19 +73,54 @@ class StackedCholesky:
     is_full_rank = True
 
     def __init__(self, matrices: Floats) -> None:
-        self.root: Floats = np.linalg.cholesky(matrices).astype(np.float64, copy=False)
+        self._matrices = matrices
+
+    @cached_property
+    def root(self) -> Floats:
+        return np.linalg.cholesky(self._matrices).astype(np.float64, copy=False)
 
     def whiten(self, x: Floats) -> Floats:
         return np.linalg.solve(self.root, x).astype(np.float64, copy=False)
 
+    def solve(self, x: Floats) -> Floats:
+        return np.linalg.solve(self._matrices, x).astype(np.float64, copy=False)
+
+    def inverse(self) -> Floats:
+        return symmetrised(self.solve(np.eye(self._matrices.shape[-1])))
+
+
+class StructuredCholesky:
+    """The same for a structured matrix, in O(m). Its root is not triangular."""
+
+    def __init__(self, matrix: Structured, scale: Floats, tolerance: float) -> None:
+        units = Structured.diagonal_of(np.where(scale > 0, scale, np.inf) ** -0.5)
+        factor = StructuredFactor(units @ matrix @ units, tolerance)
+        self.is_full_rank = factor.is_full_rank
+        if self.is_full_rank:
+            self._matrix, self._whitener = matrix, factor.whitener @ units
+
+    @property
+    def root(self) -> Matrix:
+        return self._matrix @ self._whitener.mT
+
+    def whiten(self, x: Floats) -> Floats:
+        return self._whitener @ x
+
+    def solve(self, x: Floats) -> Floats:
+        return self._whitener.mT @ self.whiten(x)
+
+    def inverse(self) -> Matrix:
+        return self._whitener.mT @ self._whitener
+
 
 def cholesky(
-    matrix: Floats, tolerance: float, scale: Floats | None = None
-) -> PivotedCholesky | StackedCholesky:
+    matrix: Matrix, tolerance: float, scale: Floats | None = None
+) -> PivotedCholesky | StackedCholesky | StructuredCholesky:
     """The factor of one matrix or of a stack. The scale is by default the diagonal."""
-    if matrix.ndim > 2:
-        return StackedCholesky(matrix)
-    return PivotedCholesky(matrix, matrix.diagonal() if scale is None else scale, tolerance)
+    scale = diagonal(matrix) if scale is None else scale
+    if isinstance(matrix, Structured):
+        return StructuredCholesky(matrix, scale, tolerance)
+    return StackedCholesky(matrix) if matrix.ndim > 2 else PivotedCholesky(matrix, scale, tolerance)
 
 
 class Complement:
@@ -87,14 +138,22 @@ class Complement:
             np.triu(gram) - diagonal(gram)[..., None] * np.eye(self._rank) / 2
         )
 
-    def coordinates(self, x: Floats) -> Floats:
+    def rows(self) -> Structured:
+        """N′."""
+        size = len(self._reflectors)
+        rest = sparse_module().eye_array(size - self._rank, size, k=self._rank, format="csr")
+        return Structured(rest, -self._reflectors[self._rank :] @ self._mixing.T, self._reflectors)
+
+    def coordinates(self, x: _M) -> _M:
         """N′x."""
+        if isinstance(x, Structured):
+            return self.rows() @ x
         rest = np.s_[..., self._rank :, :]
         result = self._reflectors[rest] @ (-self._mixing.mT @ (self._reflectors.mT @ x))
         result += x[rest]
         return result
 
-    def restrict(self, matrix: Floats) -> Floats:
+    def restrict(self, matrix: _M) -> _M:
         """N′AN for a symmetric A."""
         return self.coordinates(self.coordinates(matrix).mT)
 

@@ -3,9 +3,10 @@
 import numpy as np
 
 from ..arrays import Floats
+from .structured import Matrix, Structured
 
 
-def times(matrix: Floats, vector: Floats) -> Floats:
+def times(matrix: Matrix, vector: Floats) -> Floats:
     return (matrix @ vector[..., None])[..., 0]
 
 
@@ -13,7 +14,16 @@ def outer(left: Floats, right: Floats) -> Floats:
     return left[..., :, None] * right[..., None, :]
 
 
-def diagonal(matrix: Floats) -> Floats:
+def minus_square(matrix: Matrix, vector: Floats) -> Matrix:
+    """A - vv′."""
+    if isinstance(matrix, Structured):
+        return matrix.plus_thin(-vector[:, None], vector[:, None])
+    return matrix - outer(vector, vector)
+
+
+def diagonal(matrix: Matrix) -> Floats:
+    if isinstance(matrix, Structured):
+        return matrix.diagonal()
     return np.diagonal(matrix, axis1=-2, axis2=-1)
 
 

@@ -1,10 +1,10 @@
 """Solve with a block-diagonal matrix minus a low-rank one."""
 
 import numpy as np
-from scipy import linalg
 
 from ..arrays import Floats, Mask
 from .dense import Complement
+from .structured import Matrix, Structured, block_diagonal
 
 
 class Downdated:
@@ -48,17 +48,26 @@ class Downdated:
         is_lost = (overlaps > 0.5) & (1 - overlaps <= limit)
         self._gains = 1 / np.where(is_lost, -overlaps, 1 - overlaps)  # projects the lost ones out
 
-        block, column = np.nonzero(is_flat)
-        flat = np.zeros((*values.shape, len(block)))
-        flat[block, :, np.arange(len(block))] = vectors[block, :, column]
-        lost = candidates[:, is_lost]
-        self.null_space: Floats = np.hstack([flat.reshape(len(factor), len(block)), lost])
+        self._flat = vectors * is_flat[:, None, :]  # the null vectors of single blocks
+        self._lost = candidates[:, is_lost]  # and those of the whole
+        self.nullity = int(is_flat.sum() + is_lost.sum())
 
     def solve(self, x: Floats) -> Floats:
         """S⁻¹x for an (m, j) matrix x; by a generalised inverse if S is singular."""
         whitened = _block_product(self._root.mT, x)
         whitened += self._directions @ (self._gains[:, None] * (self._directions.T @ whitened))
         return _block_product(self._root, whitened)
+
+    def sandwich(self, filling: Matrix) -> Matrix:
+        """S⁻¹AS⁻¹ for a symmetric A, structured if A is."""
+        if not isinstance(filling, Structured):
+            return self.solve(self.solve(filling).T)
+        thin = _block_product(self._root, self._directions)
+        inverse = Structured(block_diagonal(self._root @ self._root.mT), thin * self._gains, thin)
+        return inverse @ filling @ inverse
+
+    def structured(self) -> Structured:
+        return Structured(block_diagonal(self._blocks), -self._factor, self._factor)
 
     def dense(self) -> Floats:
         count, size, _ = self._blocks.shape
@@ -69,16 +78,42 @@ class Downdated:
 
     def entangled(self) -> Mask:
         """Which coordinates take part in a linear dependence."""
-        loadings = np.abs(self.null_space) * self._lengths.reshape(-1, 1)
-        return np.any(loadings > 1e-9 * loadings.max(axis=0), axis=1)
+        in_blocks = _involved(self._flat, self._lengths).ravel()
+        return in_blocks | _involved(self._lost, self._lengths.reshape(-1, 1))
 
-    def range_basis(self) -> Floats:
-        """Orthonormal rows that span the range of a singular S, mixing only what they must."""
-        involved = self.entangled()
-        count, nullity = int(involved.sum()), self.null_space.shape[1]
-        contrasts = Complement(self.null_space[involved]).combine(np.eye(count - nullity))
-        basis: Floats = linalg.block_diag(np.eye(len(involved) - count), contrasts.T)
-        return basis[:, np.argsort(np.argsort(involved, kind="stable"))]
+    def range_basis(self, kept: Mask) -> Structured:
+        """Orthonormal rows that span the range of a singular S on the `kept` coordinates.
+
+        They mix only what they must, since coordinates may differ widely in scale.
+        """
+        rows = self._block_ranges(kept)
+        involved = _involved(self._lost, self._lengths.reshape(-1, 1))
+        mixed = abs(rows.sparse) @ involved.astype(np.float64) > 0
+        # The complement eliminates its leading coordinates, which must be mixed ones.
+        rows = rows.part(np.argsort(~mixed, kind="stable"), np.arange(len(kept)))
+        if involved.any():
+            rows = Complement(rows @ (self._lost * involved[:, None])).coordinates(rows)
+        return rows.part(np.arange(rows.shape[0]), np.flatnonzero(kept))
+
+    def _block_ranges(self, kept: Mask) -> Structured:
+        """The same for B alone. Blocks with the same pattern of dependence go together."""
+        count, size, _ = self._blocks.shape
+        rows, kept = np.tile(np.eye(size), (count, 1, 1)), kept.reshape(count, size).copy()
+        described = np.hstack([_involved(self._flat, self._lengths), self._flat.any(axis=1)])
+        patterns, which = np.unique(described, axis=0, return_inverse=True)
+        for k, pattern in enumerate(patterns):
+            at, flat = np.flatnonzero(pattern[:size]), np.flatnonzero(pattern[size:])
+            if len(flat):
+                blocks = np.flatnonzero(which == k)
+                complement = Complement(self._flat[np.ix_(blocks, at, flat)])
+                rows[np.ix_(blocks, at[len(flat) :], at)] = complement.coordinates(np.eye(len(at)))
+                kept[np.ix_(blocks, at[: len(flat)])] = False
+        return Structured.of(block_diagonal(rows)[np.flatnonzero(kept)])
+
+
+def _involved(null_vectors: Floats, lengths: Floats) -> Mask:
+    loadings = np.abs(null_vectors) * lengths
+    return np.any(loadings > 1e-9 * loadings.max(axis=-2, keepdims=True), axis=-1)
 
 
 def _block_product(blocks: Floats, x: Floats) -> Floats:

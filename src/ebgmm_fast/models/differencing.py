@@ -1,6 +1,7 @@
 """Differenced moments Dĝ, from which an error common to all moments has cancelled."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,8 @@ from ..inference.doubts import weak_kappa
 from ..inference.moments import Moments, Source
 from ..inference.system import System, common_error_cancels
 from ..linalg.dense import Complement, symmetrised
-from ..linalg.stacks import outer
+from ..linalg.stacks import minus_square
+from ..linalg.structured import Matrix, identity_like
 
 DESCRIPTION = ("Moments", "differenced")
 UNIDENTIFIED = (
@@ -23,32 +25,34 @@ UNIDENTIFIED = (
 class Differencing:
     """D, with orthonormal rows and Da = 0. No result depends on which such D it is."""
 
-    def __init__(self, direction: Floats, basis: Floats | None, p: int) -> None:
+    def __init__(self, direction: Floats, p: int) -> None:
         if (m := len(direction)) - p < 3:
             raise InputError(
                 f"Differencing {counted(m, 'moment')} leaves {m - 1} for "
                 f"{counted(p, 'parameter')}, and estimating σ² takes m - p ≥ 2. Fit in levels."
             )
         self._direction, self._complement = direction, Complement(direction[:, None])
-        self.basis = self.columns(np.eye(m) if basis is None else basis)
+
+    def basis(self, before: Matrix | None, weight: Matrix) -> Matrix:
+        """The basis of the differenced moments, held as the weight is."""
+        return self._complement.coordinates(identity_like(weight) if before is None else before)
 
     def columns(self, x: Floats) -> Floats:
         """DX."""
         return self._complement.coordinates(x)
 
-    def cov(self, cov: Floats) -> Floats:
+    def cov(self, cov: Matrix) -> Matrix:
         """DVD′."""
         return symmetrised(self._complement.restrict(cov))
 
-    def removed(self, weight: Floats) -> Floats:
+    def removed(self, weight: Matrix) -> Floats:
         """u, such that g′Wg - (u′g)² is the objective of the differenced moments."""
         pull = weight @ self._direction
         return pull / np.sqrt(pull @ self._direction)[..., None]
 
-    def weight(self, weight: Floats) -> Floats:
+    def weight(self, weight: Matrix) -> Matrix:
         """(DW⁻¹D′)⁻¹, without an inverse."""
-        removed = self.removed(weight)
-        return self.cov(weight - outer(removed, removed))
+        return self.cov(minus_square(weight, self.removed(weight)))
 
 
 def differenced_moments(moments: Moments) -> Moments:
@@ -59,19 +63,19 @@ def differenced_moments(moments: Moments) -> Moments:
         return moments
     if not levels.mu_identified:
         raise InputError(UNIDENTIFIED)
-    differencing = Differencing(levels.direction, moments.basis, len(moments.params))
-    unfitted = replace(
-        moments,
+    differencing = Differencing(levels.direction, len(moments.params))
+    weight = symmetrised(moments._matrices.weight)
+    unfitted = moments._replace(
         values=differencing.columns(moments.values[:, None])[:, 0],
         jacobian=differencing.columns(moments.jacobian),
-        weight=differencing.weight(symmetrised(moments.weight)),
+        weight=differencing.weight(weight),
         cov=differencing.cov(levels.cov),
-        basis=differencing.basis,
+        basis=differencing.basis(levels.basis, weight),
         source=_differenced_source(levels),
     )
     step = System(unfitted).sensitivity @ unfitted.values
     values = unfitted.values + unfitted.jacobian @ step
-    return replace(unfitted, params=moments.params + step, values=values)
+    return unfitted._replace(params=moments.params + step, values=values)
 
 
 def _differenced_source(levels: System) -> Source:
@@ -87,4 +91,5 @@ def _differenced_source(levels: System) -> Source:
             )
         )
     description = (*source.description, DESCRIPTION)
-    return Source(description, source.n_dropped, notes=tuple(notes), cells=source.cells)
+    of_levels: dict[str, Any] = {"first_stage_f": None, "projection": None, "kappa_noise": 0.0}
+    return replace(source, description=description, notes=tuple(notes), **of_levels)

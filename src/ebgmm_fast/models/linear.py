@@ -58,7 +58,7 @@ def _reduced_form(
             "the constant, controls and absorbed effects are removed."
             + ("" if spec.instruments else " Cells that are the instruments cannot be absorbed.")
         )
-    rank = int(varies.sum()) - zz.null_space.shape[1]
+    rank = int(varies.sum()) - zz.nullity
     require_overidentified(rank, len(spec.treatment))
     if n <= partial.rank + rank:
         raise InputError(
@@ -69,8 +69,7 @@ def _reduced_form(
     basis = None
     if rank < varies.sum():
         # Dropping a reference level instead would make the answer depend on the level dropped.
-        basis = zz.range_basis()[:, varies]
-        basis = basis[basis.any(axis=1)]
+        basis = zz.range_basis(varies).toarray()
 
     def in_basis(matrix: Floats) -> Floats:
         kept = matrix[np.ix_(varies, varies)]

@@ -56,7 +56,7 @@ def gmm_moments(
         )
         system = _minimise(function, moments, max_evaluations, keep_cov=False)
     if steps == 2:
-        moments = replace(system.moments, weight=efficient_weight(system.cov, "steps=1"))
+        moments = system.moments._replace(weight=efficient_weight(system.cov, "steps=1"))
         system = _minimise(function, moments, max_evaluations, keep_cov=True)
 
     moments = _with_noise(function, system)
@@ -73,7 +73,7 @@ def _minimise(
 ) -> System:
     """One step of GMM from the estimate and with the weight in `before`."""
     basis = np.eye(function.count) if before.basis is None else before.basis
-    whitener = weight_root(before.weight).T @ basis
+    whitener = weight_root(before.weight).mT @ basis
     params, ran_out = search(function, whitener, before.params, max_evaluations)
     moments = replace(
         before,

@@ -10,8 +10,9 @@ from ..errors import InputError
 from ..inference.moments import Moments, Source
 from ..inference.projection import Projection
 from ..inference.system import NEGLIGIBLE, common_error_cancels, mean_direction
-from ..linalg.dense import cholesky, symmetrised
+from ..linalg.dense import cholesky
 from ..linalg.stacks import diagonal, outer, times
+from ..linalg.structured import Matrix, identity_like
 from .differencing import Differencing
 
 WEIGHTINGS = {"2sls": "2SLS", "efficient": "efficient two-step", "identity": "identity"}
@@ -22,19 +23,19 @@ class ReducedForm:
     """One model, or a stack of them along leading axes."""
 
     coefficients: Floats  # δ, then π
-    second_moment: Floats  # S
-    cov_at: Callable[[Floats], Floats]  # V from the residuals at some θ
+    second_moment: Matrix  # S
+    cov_at: Callable[[Floats], Matrix]  # V from the residuals at some θ
     projection: Projection
     param_names: Sequence[str]
     labels: Sequence[Hashable]
-    basis: Floats | None = None
+    basis: Matrix | None = None
 
     def differenced(self) -> "ReducedForm":
         """The model whose instruments are DS⁻¹z̃."""
         direction = mean_direction(self.basis, len(self.labels))
         if common_error_cancels(direction, len(self.labels)):
             return self
-        differencing = Differencing(direction, self.basis, len(self.param_names))
+        differencing = Differencing(direction, len(self.param_names))
         lost = times(self.coefficients.mT, differencing.removed(self.second_moment))
         projection = replace(
             self.projection,
@@ -47,19 +48,21 @@ class ReducedForm:
             second_moment=differencing.weight(self.second_moment),
             cov_at=lambda params: differencing.cov(self.cov_at(params)),
             projection=projection,
-            basis=differencing.basis,
+            basis=differencing.basis(self.basis, self.second_moment),
         )
 
     def moments(self, weighting: str, source: Source | None = None) -> Moments:
         """At the GMM estimate. Two-step GMM keeps the V of its first step, so that W = V⁻¹."""
         coefficients, weight = self.coefficients, self.second_moment
         if weighting == "identity":
-            weight = np.broadcast_to(np.eye(weight.shape[-1]), weight.shape)
+            weight = identity_like(weight)
             params = minimiser(coefficients.mT @ coefficients)
         else:
             params = minimiser(self.projection.explained)
         cov = self.cov_at(params)
         if weighting == "efficient":
+            if source and source.absorbs_errors:
+                raise InputError(f"Efficient weighting is not available: {source.absorbs_errors}.")
             weight = efficient_weight(cov, "weighting='2sls'")
             params = minimiser(coefficients.mT @ weight @ coefficients)
         return Moments(
@@ -76,7 +79,7 @@ class ReducedForm:
         )
 
 
-def efficient_weight(cov: Floats, remedy: str) -> Floats:
+def efficient_weight(cov: Matrix, remedy: str) -> Matrix:
     """V⁻¹."""
     factor = cholesky(cov, NEGLIGIBLE)
     if not factor.is_full_rank:
@@ -84,8 +87,7 @@ def efficient_weight(cov: Floats, remedy: str) -> Floats:
             "Efficient weighting needs the inverse of the moment covariance, which is singular: "
             f"some moments have no sampling noise or repeat others. Remove them, or use {remedy}."
         )
-    whitener = factor.whiten(np.eye(cov.shape[-1]))
-    return symmetrised(whitener.mT @ whitener)
+    return factor.inverse()
 
 
 def minimiser(form: Floats) -> Floats:

@@ -107,11 +107,15 @@ def _diagnostics(fit: Plain) -> dict[str, str]:
         title = "First-stage F" if len(fit["param_names"]) == 1 else "Cragg-Donald F"
         f_statistic = fit["first_stage_f"]
         rows[title] = "infinite" if f_statistic is None else f"{f_statistic:,.2f}"
+        if "n_clusters" in fit:
+            rows[title] += "   (ignores the clusters)"
     return rows
 
 
 def _dispersion(fit: Plain) -> dict[str, str]:
     sigma2, raw, method = fit["sigma2"], fit["sigma2_raw"], fit["dispersion"]
+    if sigma2 is None:
+        return {"Error variance σ²": "withheld"}
     if sigma2 > 0:
         spread = f"{number(sigma2)}   (σ/√n = {number((sigma2 / fit['nobs']) ** 0.5)})"
     else:

@@ -58,18 +58,18 @@ class Study:
     def _estimate(self, errors: Floats, records: Floats, present: Mask) -> Columns:
         n, errors = self.design.n, errors[:, present]
         form = _reduced_form(records, n)
-        spectrum, _, sigma2, gmm, bc, eb = estimators.estimate(
-            form.moments("2sls"), self.dispersion
-        )
+        estimates = estimators.estimate(form.moments("2sls"), self.dispersion)
+        system, sigma2 = estimates.spectrum.system, estimates.sigma2
         true_mu, true_sigma2 = errors.mean(axis=1), errors.var(axis=1, ddof=1)
-        oracle = estimators.oracle(spectrum, true_mu, true_sigma2)
-        found = {"gmm": gmm, "bc": bc, "eb": eb, "oracle_bc": oracle.bc, "oracle_eb": oracle.eb}
+        oracle = estimators.oracle(system, true_mu, true_sigma2)
+        found = {"gmm": estimates.gmm, "bc": estimates.bc, "eb": estimates.eb}
+        found |= {"oracle_bc": oracle.bc, "oracle_eb": oracle.eb}
         if self.comparisons:
             found |= self._comparisons(form)
 
         columns: Columns = {
-            ("statistics", "j"): estimators.j_statistic(spectrum.system),
-            ("statistics", "mu"): spectrum.system.mu,
+            ("statistics", "j"): estimators.j_statistic(system),
+            ("statistics", "mu"): system.mu,
             ("statistics", "sigma2"): sigma2,
             ("statistics", "true_mu"): true_mu,
             ("statistics", "true_sigma2"): true_sigma2,
@@ -82,8 +82,8 @@ class Study:
         if self.features is not None:
             noise = (records[:, None, :-1, 0] / n) ** -0.5
             given = np.tile(self.features[:, present], (len(noise), 1, 1))
-            test = feature_test.statistics(spectrum, sigma2, np.hstack([noise, given]))
-            hausman, rank = estimators.hausman_statistic(spectrum, sigma2)
+            test = feature_test.statistics(system, sigma2, np.hstack([noise, given]))
+            hausman, rank = estimators.hausman_statistic(estimates)
             columns["pvalues", "hausman"] = special.chdtrc(np.where(rank, rank, np.nan), hausman)
             columns["pvalues", "cell_noise"] = two_sided(test.tstats[:, 0])
             columns["pvalues", "features"] = special.chdtrc(test.df, test.joint)

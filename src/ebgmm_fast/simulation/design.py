@@ -9,8 +9,8 @@ from scipy import special
 
 from ..arrays import Array, Floats, Ints, as_floats, as_number, read_only, require_finite
 from ..errors import InputError, require_count
+from ..inference.estimators import shrunk_rows
 from ..inference.moments import Moments
-from ..inference.shrinkage import Spectrum
 from ..inference.system import System
 from ..kernels.draws import draw_rows
 from ..linalg.stacks import outer
@@ -105,7 +105,8 @@ class Design:
     def risk_ratio(self) -> float:
         """V_EB/V_BC in the population, at σ² = sigma²."""
         system, s = System(self.population), self.sigma**2
-        eb, bc = Spectrum(system).sensitivity(s), system.bc_sensitivity
+        bc = system.bc_sensitivity
+        eb = bc - shrunk_rows(system, s)
         return float((system.variance(eb, s) / system.variance(bc, s))[0, 0])
 
     def sample(self, seed: int = 0, draw: int = 0) -> Sample:

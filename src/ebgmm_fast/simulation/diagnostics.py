@@ -6,7 +6,7 @@ import numpy as np
 from scipy import special
 
 from ..arrays import Floats
-from ..inference.estimators import leverage
+from ..inference.estimators import leverage, shrunk_rows
 from ..inference.shrinkage import Shrinkage, Spectrum
 from ..inference.system import System
 from .design import Design, streams
@@ -37,7 +37,7 @@ def exact_diagnostics(design: Design) -> Diagnostics:
         float((np.linalg.svdvals(root) ** -4).sum()) / m,
         float(np.linalg.svdvals(residuals).max()),
         leverage(system, system.bc_sensitivity, s),
-        leverage(system, spectrum.sensitivity(s), s),
+        leverage(system, system.bc_sensitivity - shrunk_rows(system, s), s),
     )
 
 

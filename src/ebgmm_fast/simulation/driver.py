@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Floats, as_floats, read_only, require_finite
 from ..errors import InputError, InputTypeError, require_choice, require_count
-from ..inference.dispersion import ESTIMATORS
+from ..inference.dispersion import DISPERSIONS
 from ..progress import progress_bar
 from ..threads import ordered_map, serial_blas, thread_count
 from .batch import Study
@@ -56,7 +56,7 @@ def monte_carlo(
     if not isinstance(design, Design):
         raise InputTypeError(f"design must be a simulation.Design, not {type(design).__name__}.")
     require_count("draws", draws, least=2)
-    require_choice("dispersion", dispersion, list(ESTIMATORS))
+    require_choice("dispersion", dispersion, DISPERSIONS)
     require_choice("comparisons", comparisons, [False, True])
     require_choice("tests", tests, [False, True])
     tested = _feature_rows(design, features) if tests or features is not None else None

@@ -1,0 +1,153 @@
+"""The restricted likelihood of σ²: the scores z = K′r are uncorrelated, with variances λ + σ²."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+
+from ..arrays import Floats, Mask, Numbers
+from ..errors import InputError
+from ..linalg.restricted import StructuredInverse
+from ..linalg.stacks import diagonal
+from .shrinkage import Spectrum
+from .system import System
+
+# Each term of the likelihood bends over about one unit of log(λ + s), so this step sees every mode.
+_LOG_STEP = 0.25
+
+
+class _Curve(ABC):
+    """The deviance of one problem, its minimum `best`, and Σ(λ + best)⁻² as `information`."""
+
+    left_out = 0
+    information: Numbers
+
+    def __init__(self, least_value: float, most_square: float) -> None:
+        """From a lower bound on λ and an upper bound on z²."""
+        self._least, self._most = least_value, 2 * most_square
+        # Every term rises beyond z² - λ. Below that the curve can have several minima.
+        grid = self._grid(self._most)
+        slopes = self._slope(grid)
+        turns = np.flatnonzero((slopes[:-1] < 0) & (slopes[1:] >= 0))
+        self._minima = np.array([0.0, *(_root(self._slope, *grid[k : k + 2]) for k in turns)])
+        self.best: Floats = self._minima[self._deviance(self._minima).argmin()]
+
+    def interval(self, critical: float) -> tuple[float, float]:
+        """The lowest and highest s whose deviance is within `critical` of the best."""
+        limit = self._deviance(self.best) + critical
+
+        def excess(s: Numbers) -> Floats:
+            return self._deviance(s) - limit
+
+        highest = self._most + self._least
+        while excess(highest) <= 0:
+            highest *= 4
+        grid = np.union1d(self._grid(highest), self._minima)
+        first, last = np.flatnonzero(excess(grid) <= 0)[[0, -1]]
+        low = _root(excess, grid[first - 1], grid[first]) if first else 0.0
+        return low, _root(excess, grid[last], grid[last + 1])
+
+    @abstractmethod
+    def _deviance(self, s: Numbers) -> Floats: ...
+
+    @abstractmethod
+    def _slope(self, s: Numbers) -> Floats: ...
+
+    def _grid(self, highest: float) -> Floats:
+        """From 0 to `highest` or just beyond, in even steps of log(λ + s) for the smallest λ."""
+        span = np.log1p(highest / self._least)
+        return self._least * np.expm1(np.arange(0, span + 2 * _LOG_STEP, _LOG_STEP))
+
+
+class _SpectralCurve(_Curve):
+    """Scores without sampling noise are left out.
+
+    One that is also zero, as for a cell whose outcome never varies, would make the likelihood
+    infinite at σ² = 0.
+    """
+
+    def __init__(self, values: Floats, scores: Floats, is_noisy: Mask) -> None:
+        if not is_noisy.any():
+            raise InputError(
+                "dispersion='reml' needs moments with sampling noise beyond what the parameters "
+                "absorb, and the moment covariance has none. Use dispersion='moments'."
+            )
+        self._values, self._squares = values[is_noisy], scores[is_noisy] ** 2
+        super().__init__(self._values[0], self._squares.max())
+        self.left_out = int(np.sum(~is_noisy))
+        self.information = float(np.sum((self._values + self.best) ** -2.0))
+
+    def _deviance(self, s: Numbers) -> Floats:
+        variances = np.add.outer(s, self._values)
+        return (np.log(variances / self._values) + self._squares / variances).sum(axis=-1)
+
+    def _slope(self, s: Numbers) -> Floats:
+        variances = np.add.outer(s, self._values)
+        return ((1 - self._squares / variances) / variances).sum(axis=-1)
+
+
+class _StructuredCurve(_Curve):
+    """The same sums as a determinant and traces of R(s), at O(m) for each s."""
+
+    def __init__(self, system: System) -> None:
+        self._system, self._terms = system, np.vectorize(cache(self._terms_at), otypes="dd")
+        super().__init__(self._trace_of_square(0.0) ** -0.5, float(np.sum(system.residuals**2)))
+        self.information = self._trace_of_square(float(self.best))
+
+    def _deviance(self, s: Numbers) -> Floats:
+        return self._terms(s)[0]
+
+    def _slope(self, s: Numbers) -> Floats:
+        return self._terms(s)[1]
+
+    def _terms_at(self, s: float) -> tuple[float, float]:
+        inverse, residuals = self._system.inverse(s), self._system.residuals
+        assert isinstance(inverse, StructuredInverse)
+        solved = inverse.times(residuals)
+        deviance = inverse.factor.log_determinant + float(solved @ residuals)
+        return deviance, diagonal(inverse.matrix()).sum() - solved @ solved
+
+    def _trace_of_square(self, s: float) -> float:
+        inverse = self._system.inverse(s).matrix()
+        return diagonal(inverse @ inverse).sum()
+
+
+class _Stack:
+    """The minima of a stack of problems."""
+
+    left_out = 0
+
+    def __init__(self, spectrum: Spectrum) -> None:
+        each = zip(spectrum.values, spectrum.scores, spectrum.is_noisy, strict=True)
+        curves = [_SpectralCurve(*parts) for parts in each]
+        self.best, self.information = np.array([(c.best, c.information) for c in curves]).T
+
+
+Likelihood = _Curve | _Stack
+
+
+def likelihood_of(spectrum: Spectrum) -> Likelihood:
+    return _Stack(spectrum) if spectrum.system.cov.ndim > 2 else curve_of(spectrum)
+
+
+def curve_of(spectrum: Spectrum) -> _Curve:
+    # Only the spectrum can tell which scores of a singular V to leave out.
+    if spectrum.is_worthwhile or spectrum.system.inverse(0.0).is_singular:
+        return _SpectralCurve(spectrum.values, spectrum.scores, spectrum.is_noisy)
+    return _StructuredCurve(spectrum.system)
+
+
+def satterthwaite_df(system: System, likelihood: Likelihood, sensitivity: Floats) -> Floats:
+    """Degrees of freedom that allow for REML's error in σ², for each row of a sensitivity."""
+    total = diagonal(system.variance(sensitivity, likelihood.best))
+    spread = diagonal(system.dispersion_variance(sensitivity))
+    # An estimate that σ² does not touch has a normal distribution, and so in effect has this one.
+    ratio = total / np.maximum(spread, 1e-20 * (sensitivity**2).sum(axis=-1))
+    return (ratio * np.sqrt(np.asarray(likelihood.information))[..., None]) ** 2
+
+
+def _root(function: Callable[[float], Floats], low: float, high: float) -> float:
+    from scipy.optimize import brentq  # slow to import, and most fits never need it
+
+    return float(brentq(function, low, high, xtol=1e-15 * high))

@@ -1,0 +1,171 @@
+"""Matrices that are sparse but for a thin product, and that mix with NumPy and SciPy arrays."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+
+from ..arrays import Array, Floats
+from ..memory import require_memory
+
+Sparse: TypeAlias = Any  # a SciPy sparse array
+
+
+def sparse_module() -> Any:
+    from scipy import sparse  # slow to import, and small designs never need it
+
+    return sparse
+
+
+@dataclass(frozen=True, eq=False)
+class Structured:
+    """sparse + left · right′. Sums, products and transposes keep the form, in O(rows) numbers."""
+
+    sparse: Sparse
+    left: Floats
+    right: Floats
+
+    ndim = 2
+    __array_ufunc__ = None  # so that NumPy hands `array @ self` over
+
+    @classmethod
+    def of(cls, sparse: Sparse) -> "Structured":
+        rows, columns = sparse.shape
+        return cls(sparse_module().csr_array(sparse), np.zeros((rows, 0)), np.zeros((columns, 0)))
+
+    @classmethod
+    def diagonal_of(cls, values: Floats) -> "Structured":
+        return cls.of(sparse_module().diags_array(values))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self.left), len(self.right)
+
+    @property
+    def mT(self) -> "Structured":
+        return Structured(self.sparse.T, self.right, self.left)
+
+    def plus_thin(self, left: Floats, right: Floats) -> "Structured":
+        return Structured(self.sparse, np.hstack([self.left, left]), np.hstack([self.right, right]))
+
+    def part(self, rows: Array, columns: Array) -> "Structured":
+        return Structured(self.sparse[rows][:, columns], self.left[rows], self.right[columns])
+
+    def diagonal(self) -> Floats:
+        return self.sparse.diagonal() + np.vecdot(self.left, self.right)
+
+    def toarray(self) -> Floats:
+        rows, columns = self.shape
+        remedy = "Use the results that need no full matrix, or fewer cells."
+        require_memory(2 * rows * columns, f"A {rows:,} × {columns:,} matrix", remedy)
+        result = self.sparse.toarray()
+        result += self.left @ self.right.T
+        return result
+
+    def __mul__(self, factor: float) -> "Structured":
+        return Structured(self.sparse * factor, self.left * factor, self.right)
+
+    def __matmul__(self, other: "Matrix") -> Any:
+        if not isinstance(other, Structured):
+            return self.sparse @ other + self.left @ (self.right.T @ other)
+        product = Structured(self.sparse @ other.sparse, self.sparse @ other.left, other.right)
+        return product.plus_thin(self.left, other.mT @ self.right)
+
+    def __rmatmul__(self, other: Floats) -> Floats:
+        return (self.mT @ other.T).T
+
+    @cached_property
+    def block_spectrum(self) -> tuple[Floats, Sparse]:
+        """λ and O with sparse = O diag(λ) O′, for a symmetric part made of small blocks."""
+        from scipy.sparse.csgraph import connected_components
+
+        _, block = connected_components(self.sparse, directed=False)
+        order, sizes = np.argsort(block, kind="stable"), np.bincount(block)
+        values, vectors = np.empty(len(block)), []
+        for size in np.unique(sizes):
+            members = order[sizes[block[order]] == size].reshape(-1, size)
+            rows, columns = (at.ravel() for at in _block_positions(members))
+            blocks = self.sparse[rows, columns].reshape(-1, size, size)
+            values[members], rotations = np.linalg.eigh(blocks)
+            vectors.append(block_diagonal(rotations, members, len(block)))
+        return values, sum(vectors)
+
+
+Matrix: TypeAlias = Floats | Structured
+
+
+def block_diagonal(blocks: Floats, members: Array | None = None, size: int = 0) -> Sparse:
+    """Square blocks one after another, or each on its own `members` of `size` coordinates."""
+    if members is None:
+        size = blocks.shape[0] * blocks.shape[1]
+        members = np.arange(size).reshape(blocks.shape[:2])
+    rows, columns = _block_positions(members)
+    entries = blocks.ravel(), (rows.ravel(), columns.ravel())
+    return sparse_module().csr_array(entries, shape=(size, size))
+
+
+def _block_positions(members: Array) -> tuple[Array, ...]:
+    return np.broadcast_arrays(members[:, :, None], members[:, None, :])
+
+
+def as_dense(matrix: Matrix | Sparse) -> Floats:
+    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def identity_like(matrix: Matrix) -> Matrix:
+    if isinstance(matrix, Structured):
+        return Structured.diagonal_of(np.ones(matrix.shape[0]))
+    return np.eye(matrix.shape[-1])
+
+
+def scale_rows(factors: Floats, matrix: Floats | Sparse) -> Floats | Sparse:
+    if isinstance(matrix, np.ndarray):
+        return factors[:, None] * matrix
+    return sparse_module().diags_array(factors, format="csr") @ matrix
+
+
+class StructuredFactor:
+    """T with T′T = N(N′(A + sI)N)⁻¹N′, for a symmetric A whose sparse part is block diagonal.
+
+    N spans the complement of the `excluded` columns. Once the blocks are whitened, A + sI is the
+    identity except on a few directions, where one small eigendecomposition settles it. The matrix
+    counts as singular if it has an eigenvalue at or below `floor`.
+    """
+
+    def __init__(
+        self, matrix: Structured, floor: float, s: float = 0.0, excluded: Floats | None = None
+    ) -> None:
+        values, rotation = matrix.block_spectrum
+        values, size = values + s, len(values)
+        excluded = np.zeros((size, 0)) if excluded is None else excluded
+        count = excluded.shape[1]
+        thin, right = rotation.T @ np.hstack([excluded, matrix.left]), rotation.T @ matrix.right
+
+        # By interlacing, the thin part can make up for no more small values than it has columns.
+        # Moving those into it leaves the whitening no worse conditioned than the matrix itself.
+        place = min(thin.shape[1], size - 1)
+        level = np.partition(values, place)[place]
+        self.is_full_rank = bool(level > floor)
+        if not self.is_full_rank:
+            return
+        low = np.flatnonzero(values < 1e-3 * level)
+        units = (np.arange(size)[:, None] == low).astype(np.float64)
+        thin, right = np.hstack([thin, units]), np.hstack([right, units * (values[low] - level)])
+        values[low] = level
+
+        scale = values[:, None] ** -0.5
+        span, triangle = np.linalg.qr(scale * thin)
+        free = span[:, count:]
+        core = triangle[count:, count:] @ ((scale * right).T @ free)
+        gains, mixing = np.linalg.eigh(np.eye(len(core)) + (core + core.T) / 2)
+        free[:] = free @ mixing
+        self.is_full_rank = bool((gains > floor * ((scale * free) ** 2).sum(axis=0)).all())
+        if not self.is_full_rank:
+            return
+        change = np.concatenate([np.zeros(count), gains**-0.5]) - 1
+        whitening = scale_rows(scale[:, 0], rotation.T)
+        self.whitener = Structured(whitening, span * change, whitening.T @ span)
+        pivots = triangle.diagonal()[:count] ** 2
+        # Of N′(A + sI)N, if the excluded columns are orthonormal.
+        self.log_determinant = float(np.log(np.concatenate([values, gains, pivots])).sum())

@@ -1,0 +1,30 @@
+"""Refuse work that cannot fit in memory, before it allocates anything."""
+
+import os
+from contextlib import suppress
+from functools import cache
+from pathlib import Path
+
+from .errors import InputError
+
+_CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+
+
+@cache
+def memory_limit() -> float:
+    """The bytes of the machine or of this container; infinite where the system does not say."""
+    limits = [float("inf")]
+    with suppress(AttributeError, ValueError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    for path in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(Path(path).read_text()))
+    return min(limits)
+
+
+def require_memory(floats: float, subject: str, remedy: str) -> None:
+    if 8 * floats > memory_limit():
+        raise InputError(
+            f"{subject} needs about {8 * floats / 1e9:,.1f} GB, and the limit is this machine's "
+            f"{memory_limit() / 1e9:,.1f} GB. {remedy}"
+        )
