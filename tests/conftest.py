@@ -3,7 +3,7 @@ from pathlib import Path
 
 import pytest
 
-from ebgmm_fast.data import passes
+from ebgmm_fast.data import batch
 
 
 @pytest.fixture(scope="session")
@@ -16,4 +16,4 @@ def data_folder():
 @pytest.fixture
 def short_chunks(monkeypatch):
     """Cut even a small sample into many chunks, so that merging and threads come into play."""
-    monkeypatch.setattr(passes, "CHUNK_VALUES", 1000)
+    monkeypatch.setattr(batch, "CHUNK_VALUES", 1000)

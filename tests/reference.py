@@ -33,18 +33,22 @@ def design(data, outcome, treatment, instruments=None, cells=None, controls=None
     )
 
 
-def partialled(data, **roles):
-    """The residuals of y, T and Z, and the rank of the controls."""
+def partialled(data, weights=None, **roles):
+    """The residuals of y, T and Z, and the rank of the controls. Weights scale the rows."""
     y, T, Z, X = design(data, **roles)
+    if weights:
+        root = np.sqrt(data[weights] / np.mean(data[weights]))
+        y, T, Z, X = y * root, T * root[:, None], Z * root[:, None], X * root[:, None]
     y, T, Z = (a - X @ np.linalg.lstsq(X, a, rcond=1e-10)[0] for a in (y, T, Z))
     return y, T, Z[:, (Z**2).sum(axis=0) > 1e-12], np.linalg.matrix_rank(X, rtol=1e-10)
 
 
-def iv_moments(data, **roles):
-    return partialled_moments(*partialled(data, **roles)[:3])
+def iv_moments(data, cluster=None, weighting="2sls", differenced=False, **roles):
+    clusters = dummies(pd.DataFrame(data), [cluster]) if cluster else None
+    return partialled_moments(*partialled(data, **roles)[:3], weighting, differenced, clusters)
 
 
-def partialled_moments(y, T, Z, weighting="2sls", differenced=False):
+def partialled_moments(y, T, Z, weighting="2sls", differenced=False, clusters=None):
     n = len(y)
     S = Z.T @ Z / n
     values, vectors = np.linalg.eigh(S)
@@ -61,6 +65,8 @@ def partialled_moments(y, T, Z, weighting="2sls", differenced=False):
         W = np.eye(len(W))
     theta = np.linalg.solve(pi.T @ W @ pi, pi.T @ W @ delta)
     scores = (y - T @ theta)[:, None] * Z
+    if clusters is not None:
+        scores = clusters.T @ scores
     V = inverse @ (scores.T @ scores / n) @ inverse.T
     if weighting == "efficient":
         W = np.linalg.inv(V)

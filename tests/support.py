@@ -14,6 +14,27 @@ import reference
 ROOT = Path(__file__).parents[1]
 BASE = {"outcome": "y", "treatment": "t0", "instruments": "z", "cells": "cell", "absorb": "cell"}
 JUDGES = {"outcome": "y", "treatment": "t0", "cells": "cell"}
+DENSE = [f"w{k}" for k in range(6)]
+DESIGNS = {
+    "cell effects": BASE,
+    "constant only": BASE | {"absorb": None},
+    "discrete controls": BASE | {"controls": ["d", "dose"]},
+    "continuous controls": BASE | {"controls": ["x0", "d", "x1"]},
+    "controls, no effects": BASE | {"controls": ["x0", "d"], "absorb": None},
+    "a larger effect": BASE | {"absorb": ["cell", "firm", "year"], "controls": "x0"},
+    "a crossed effect only": BASE | {"absorb": "firm"},
+    "redundant effects": BASE | {"absorb": ["region", "cell", "town", "year"]},
+    "two instruments": BASE | {"instruments": ["z", "dose"]},
+    "continuous instrument": BASE | {"instruments": "w0"},
+    "mixed instruments": BASE | {"instruments": ["w0", "z"], "controls": "x0", "absorb": "year"},
+    "two cell columns": BASE | {"cells": ["cell", "half"], "absorb": ["cell", "half"]},
+    "dense instruments": BASE | {"instruments": DENSE, "cells": None, "absorb": None},
+    "dense, with effects": BASE
+    | {"instruments": [*DENSE, "z"], "cells": None, "absorb": ["firm", "year"], "controls": "x1"},
+    "judges": JUDGES,
+    "judges, with controls": JUDGES | {"controls": ["x0", "d"], "absorb": ["firm", "year"]},
+    "judges within courts": JUDGES | {"absorb": "region"},
+}
 
 
 def sample(seed=0, n=3000, cells=9, dispersion=0.5):
@@ -44,7 +65,12 @@ def sample(seed=0, n=3000, cells=9, dispersion=0.5):
         t += sum(rng.normal() * data[f"w{j}"] for j in range(1, 6)) / 2
         data[f"t{k}"] = t
         y += t / (k + 1)
-    return data | {"y": y}
+    data |= {"weight": rng.lognormal(3, 0.7, n), "count": rng.integers(1, 5, n)}
+    return data | {"y": y, "family": cell * 40 + rng.integers(40, size=n), "row": np.arange(n)}
+
+
+def rows_of(data, rows):
+    return {name: column[rows] for name, column in data.items()}
 
 
 def random_moments(seed=0, m=12, p=2, dispersion=3.0, **replaced):

@@ -54,7 +54,7 @@ def test_sorting_does_not_make_a_column_discrete():
 @pytest.mark.parametrize("controls", [None, "x"])
 def test_no_column_is_copied_whole(controls, monkeypatch):
     n, rng = 2_000_000, np.random.default_rng(0)
-    monkeypatch.setattr("ebgmm_fast.data.passes.CHUNK_VALUES", 1 << 15)
+    monkeypatch.setattr("ebgmm_fast.data.batch.CHUNK_VALUES", 1 << 15)
     frame = pd.DataFrame({name: rng.random(n, np.float32) for name in ("y", "t0", "x")})
     frame["z"] = frame["t0"] > 0.5
     frame["cell"] = pd.Categorical.from_codes(rng.integers(5, size=n), list("abcde"))

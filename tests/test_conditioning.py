@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import ebgmm_fast as ebgmm
-from ebgmm_fast.data import passes
+from ebgmm_fast.data import plan
 from support import JUDGES, assert_same, sample
 
 each_order = pytest.mark.parametrize("order", range(6))
@@ -16,7 +16,7 @@ def rtol(request, monkeypatch):
     """Continuous controls cannot be made orthogonal after the pass, and keep fewer digits."""
     if request.param == "discrete":
         return 1e-7
-    monkeypatch.setattr(passes, "MOST_GROUPS", 0)
+    monkeypatch.setattr(plan, "MOST_GROUPS", 0)
     return 1e-4
 
 

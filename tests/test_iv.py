@@ -7,30 +7,18 @@ from scipy import linalg
 
 import ebgmm_fast as ebgmm
 import reference
-from ebgmm_fast.data import passes
-from support import BASE, JUDGES, assert_matches_reference, assert_same, notes, sample
-
-DENSE = [f"w{k}" for k in range(6)]
-DESIGNS = {
-    "cell effects": BASE,
-    "constant only": BASE | {"absorb": None},
-    "discrete controls": BASE | {"controls": ["d", "dose"]},
-    "continuous controls": BASE | {"controls": ["x0", "d", "x1"]},
-    "controls, no effects": BASE | {"controls": ["x0", "d"], "absorb": None},
-    "a larger effect": BASE | {"absorb": ["cell", "firm", "year"], "controls": "x0"},
-    "a crossed effect only": BASE | {"absorb": "firm"},
-    "redundant effects": BASE | {"absorb": ["region", "cell", "town", "year"]},
-    "two instruments": BASE | {"instruments": ["z", "dose"]},
-    "continuous instrument": BASE | {"instruments": "w0"},
-    "mixed instruments": BASE | {"instruments": ["w0", "z"], "controls": "x0", "absorb": "year"},
-    "two cell columns": BASE | {"cells": ["cell", "half"], "absorb": ["cell", "half"]},
-    "dense instruments": BASE | {"instruments": DENSE, "cells": None, "absorb": None},
-    "dense, with effects": BASE
-    | {"instruments": [*DENSE, "z"], "cells": None, "absorb": ["firm", "year"], "controls": "x1"},
-    "judges": JUDGES,
-    "judges, with controls": JUDGES | {"controls": ["x0", "d"], "absorb": ["firm", "year"]},
-    "judges within courts": JUDGES | {"absorb": "region"},
-}
+from ebgmm_fast.data import passes, plan
+from support import (
+    BASE,
+    DENSE,
+    DESIGNS,
+    JUDGES,
+    assert_matches_reference,
+    assert_same,
+    notes,
+    rows_of,
+    sample,
+)
 
 
 @pytest.mark.usefixtures("short_chunks")
@@ -110,10 +98,16 @@ def test_too_many_groups_fall_back_to_two_passes_with_the_same_answer(monkeypatc
     data, roles = sample(), DESIGNS["discrete controls"]
     data["y"][::7] = np.nan
     expected = ebgmm.iv(data, **roles)
-    monkeypatch.setattr(passes, "MOST_GROUPS", 150)
+    monkeypatch.setattr(plan, "MOST_GROUPS", 150)
     fit = ebgmm.iv(data, **roles)
     assert_same(fit, expected)
     assert fit.notes == expected.notes
+
+
+def test_a_second_pass_skips_a_cell_whose_outcomes_are_all_missing():
+    data, roles = sample(), DESIGNS["continuous controls"]
+    fit = ebgmm.iv(data | {"y": np.where(data["cell"] == 2, np.nan, data["y"])}, **roles)
+    assert_same(fit, ebgmm.iv(rows_of(data, data["cell"] != 2), **roles))
 
 
 class TestJudges:
@@ -224,9 +218,3 @@ def test_a_zero_first_stage_is_refused():
     data = {"cell": grid[0], "z": grid[1], "t0": grid[2], "y": np.sin(np.arange(200))}
     with pytest.raises(ebgmm.InputError, match="first stage is zero"):
         ebgmm.iv(data, **BASE)
-
-
-def test_a_row_identifier_as_cells_is_refused():
-    data = sample(n=300_000) | {"cell": np.arange(300_000)}
-    with pytest.raises(ebgmm.InputError, match=r"needs about .* GB.*300,000 moments"):
-        ebgmm.iv(data, **JUDGES)

@@ -5,6 +5,7 @@ import pickle
 import re
 
 import numba
+import numpy as np
 import pytest
 
 import ebgmm_fast as ebgmm
@@ -58,6 +59,16 @@ def test_a_fit_pickled_by_version_0_1_still_works():
     assert str(stored) == str(fresh)
     assert stored.path([0, 9]).params == pytest.approx(fresh.path([0, 9]).params)
     assert stored.predicted_errors().values == pytest.approx(fresh.predicted_errors().values)
+
+
+def test_results_pickled_by_version_0_2_still_work():
+    stored = pickle.loads((ROOT / "tests/stored/results-0.2.pickle").read_bytes())
+    fit, stats = stored["fit"], stored["stats"]
+    assert str(fit) == stored["fit_text"] == str(ebgmm.repair(fit.moments, dispersion="reml"))
+    assert fit.path([fit.sigma2]).params[0] == pytest.approx(fit.eb.params)
+    np.testing.assert_allclose(stored["shrinkage"].matrix(2.0), stored["matrix"], atol=1e-12)
+    assert str(stats.fit()) == stored["stats_text"]
+    assert ((stats + stats).nobs, (stats + stats).n_dropped) == (794, 6)
 
 
 def test_kernels_still_run_where_no_cache_can_be_written():

@@ -94,6 +94,8 @@ def test_one_eigendecomposition_serves_every_s(monkeypatch):
     calls, eigh = [], linalg.eigh
     monkeypatch.setattr(linalg, "eigh", lambda *a, **k: calls.append(1) or eigh(*a, **k))
     fit = repair(random_moments())
+    assert str(fit)
+    assert not calls
     assert fit.path(np.linspace(0, 9, 50)).params.shape == (50, 2)
     assert fit.shrinkage.matrix(3).shape == (12, 12)
     assert len(calls) == 1

@@ -1,12 +1,13 @@
 """Bias-corrected and empirical Bayes estimates for locally misspecified GMM and IV models."""
 
 from . import permutation, simulation
-from .api import CellStats, cell_stats, gmm, iv, ols, repair
+from .api import cell_stats, gmm, iv, ols, repair
 from .errors import ConvergenceError, InferenceWarning, InputError, InputTypeError
 from .inference.fit import Fit
 from .inference.moments import Moments
+from .statistics import CellStats
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CellStats",

@@ -3,15 +3,11 @@
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
-import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Array, Floats, Ints, read_only
+from .arrays import Floats
 from .data.passes import Rows
 from .data.spec import Names, Spec
-from .data.table import GroupTable
-from .errors import require_choice
-from .inference.dispersion import DISPERSIONS
 from .inference.fit import Fit
 from .inference.moments import Moments
 from .inference.repair import fit_moments
@@ -20,7 +16,8 @@ from .models.linear import iv_moments
 from .models.moment_function import MomentFunction
 from .models.nonlinear import gmm_moments
 from .models.ols import LeastSquares, least_squares_fit
-from .models.reduced import WEIGHTINGS
+from .options import check_options
+from .statistics import CellStats
 
 
 def iv(
@@ -32,6 +29,9 @@ def iv(
     cells: Names = None,
     controls: Names = None,
     absorb: Names = None,
+    weights: str | None = None,
+    weight_type: str = "sampling",
+    cluster: str | None = None,
     threads: int | None = None,
     dispersion: str = "moments",
     weighting: str = "2sls",
@@ -44,7 +44,10 @@ def iv(
 
     Parameters
     ----------
-    data : mapping of arrays, or a pandas, Polars or Arrow table
+    data : table, path, batches or Dask DataFrame
+        A mapping of arrays or a pandas, Polars or Arrow table; a path, glob, folder or list of
+        Parquet, CSV, Stata or Arrow files; or tables from an iterable, or from a function that
+        returns one. Files and batches are read in bounded memory.
         Rows with a missing value in a column used are dropped and counted. Infinities are refused.
     outcome : str
     treatment : str or list of str
@@ -57,6 +60,13 @@ def iv(
         Numeric or boolean columns. A constant is always included.
     absorb : str or list of str, optional
         Labels, each a set of fixed effects. Cells are not absorbed unless they are listed here.
+    weights : str, optional
+        A column of weights. Negative ones are refused, and rows with a zero are dropped.
+    weight_type : {"sampling", "frequency"}
+        A sampling weight is a row's inverse chance of being drawn, on any scale. A frequency
+        weight is the number of times that the row is repeated.
+    cluster : str, optional
+        Labels, within which the rows' errors may be correlated.
     threads : int, optional
         By default every core. The result is bit-identical for any number.
     dispersion : {"moments", "j", "reml"}
@@ -76,8 +86,9 @@ def iv(
     ----------
     Kline (2026), "Repairing Locally Misspecified GMM: An Empirical Bayes Approach".
     """
-    _check_options(dispersion, differenced, weighting)
-    rows = Rows(data, Spec.parse(outcome, treatment, instruments, cells, controls, absorb), threads)
+    check_options(dispersion, differenced, weighting)
+    roles = (outcome, treatment, instruments, cells, controls, absorb, weights, cluster)
+    rows = Rows(data, Spec.parse(*roles, weight_type=weight_type), threads)
     moments = iv_moments(rows.first_pass(), rows.second_pass, weighting, differenced)
     return fit_moments(moments, dispersion)
 
@@ -91,6 +102,9 @@ def ols(
     cells: Names = None,
     controls: Names = None,
     absorb: Names = None,
+    weights: str | None = None,
+    weight_type: str = "sampling",
+    cluster: str | None = None,
     threads: int | None = None,
 ) -> LeastSquares:
     """Regress the outcome on the treatments, with robust standard errors, to compare with `iv`.
@@ -98,8 +112,11 @@ def ols(
     The arguments are those of `iv`. Instruments and cells are optional, and serve only to drop
     the rows that `iv` drops.
     """
-    roles = (outcome, treatment, instruments, cells, controls, absorb)
-    rows = Rows(data, Spec.parse(*roles, needs_instruments=False), threads)
+    roles = (outcome, treatment, instruments, cells, controls, absorb, weights, cluster)
+    spec = Spec.parse(*roles, weight_type=weight_type, needs_instruments=False)
+    rows = Rows(data, spec, threads)
+    if not spec.cluster:
+        rows.require_second_pass("The robust standard errors of OLS take a second pass.")
     return least_squares_fit(rows.first_pass(), rows.second_pass)
 
 
@@ -143,7 +160,7 @@ def gmm(
     ConvergenceError
         If a step ends short of a minimum.
     """
-    _check_options(dispersion, differenced)
+    check_options(dispersion, differenced)
     function = MomentFunction(moment_function, jacobian, start, param_names, labels)
     moments = gmm_moments(function, weight, steps, max_evaluations, differenced)
     return fit_moments(moments, dispersion)
@@ -156,58 +173,8 @@ def repair(moments: Moments, *, dispersion: str = "moments", differenced: bool =
     A first-order condition that is materially off draws a warning. The options are those of
     `iv`; differencing takes the moments to be linear in θ, and keeps the V that was given.
     """
-    _check_options(dispersion, differenced)
+    check_options(dispersion, differenced)
     return fit_moments(differenced_moments(moments) if differenced else moments, dispersion)
-
-
-class CellStats:
-    """Sufficient statistics of a discrete design, made by `cell_stats`. It holds no rows.
-
-    There is one group for each combination of labels, instruments and controls that occurs, in
-    order of first appearance.
-    """
-
-    def __init__(self, table: GroupTable) -> None:
-        self._table = table
-
-    @property
-    def nobs(self) -> int:
-        return self._table.nobs
-
-    @property
-    def n_dropped(self) -> int:
-        """The number of rows dropped for missing values."""
-        return self._table.dropped
-
-    @property
-    def groups(self) -> dict[str, Array]:
-        """Each group's labels, instruments and controls, by column name."""
-        fixed = {name: read_only(values) for name, values in self._table.fixed.items()}
-        return fixed | {name: f.levels[f.codes] for name, f in self._table.factors.items()}
-
-    @property
-    def counts(self) -> Ints:
-        return self._table.sums.weights.astype(np.int64)
-
-    @property
-    def means(self) -> Floats:
-        """Of the outcome, then the p treatments: (groups, 1 + p)."""
-        return self._table.sums.means + self._table.origin
-
-    @property
-    def comoments(self) -> Floats:
-        """Their sums of squares and products about those means: (groups, 1 + p, 1 + p)."""
-        return self._table.sums.unpack(self._table.sums.packed_comoments)
-
-    def fit(
-        self, *, dispersion: str = "moments", weighting: str = "2sls", differenced: bool = False
-    ) -> Fit:
-        """The fit that `iv` gives for the same rows, columns and options."""
-        _check_options(dispersion, differenced, weighting)
-        return fit_moments(iv_moments(self._table, None, weighting, differenced), dispersion)
-
-    def __repr__(self) -> str:
-        return f"CellStats({self.nobs:,} rows in {len(self.counts):,} groups)"
 
 
 def cell_stats(
@@ -219,18 +186,15 @@ def cell_stats(
     cells: Names = None,
     controls: Names = None,
     absorb: Names = None,
+    weights: str | None = None,
+    weight_type: str = "sampling",
+    cluster: str | None = None,
     threads: int | None = None,
 ) -> CellStats:
     """Reduce the rows to sufficient statistics in one pass. The columns are named as for `iv`.
 
     Instruments and controls must be discrete, since V otherwise needs the rows a second time.
     """
-    rows = Rows(data, Spec.parse(outcome, treatment, instruments, cells, controls, absorb), threads)
+    roles = (outcome, treatment, instruments, cells, controls, absorb, weights, cluster)
+    rows = Rows(data, Spec.parse(*roles, weight_type=weight_type), threads)
     return CellStats(rows.only_pass())
-
-
-def _check_options(dispersion: str, differenced: bool, weighting: str = "2sls") -> None:
-    """Before any work, so that a slip does not cost a pass over the data."""
-    require_choice("dispersion", dispersion, DISPERSIONS)
-    require_choice("weighting", weighting, list(WEIGHTINGS))
-    require_choice("differenced", differenced, [False, True])

@@ -8,7 +8,7 @@ from importlib.util import find_spec
 
 @contextmanager
 def progress_bar(
-    total: int, title: str, unit: str, show: bool | None
+    total: int | None, title: str, unit: str, show: bool | None
 ) -> Iterator[Callable[[int], object]]:
     """Gives a function that advances the bar. `show=None` shows it on a terminal if it can."""
     if show is None:
@@ -20,5 +20,7 @@ def progress_bar(
         raise ModuleNotFoundError("A progress bar needs tqdm: pip install 'ebgmm_fast[simulation]'")
     from tqdm import tqdm
 
-    with tqdm(total=total, desc=title, unit=unit, leave=False) as bar:
+    with tqdm(
+        total=total, desc=title, unit=unit, unit_scale=unit in ("B", "row"), leave=False
+    ) as bar:
         yield bar.update

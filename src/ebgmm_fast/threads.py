@@ -8,10 +8,11 @@ pool, where Numba's threading layers abort the process.
 import os
 import threading
 from collections import deque
-from collections.abc import Callable, Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 from importlib.util import find_spec
+from itertools import chain, islice
 from typing import TypeVar
 
 from .errors import require_count
@@ -31,11 +32,25 @@ def thread_count(threads: int | None) -> int:
     return os.cpu_count() or 1
 
 
+def several(tasks: Iterable[_Task]) -> tuple[bool, Iterator[_Task]]:
+    """Whether there is more than one task, and all of them."""
+    rest = iter(tasks)
+    first = list(islice(rest, 2))
+    return len(first) > 1, chain(first, rest)
+
+
 def ordered_map(
-    work: Callable[[_Task], _Result], tasks: Sequence[_Task], threads: int
+    work: Callable[[_Task], _Result],
+    tasks: Iterable[_Task],
+    threads: int,
+    stop: Callable[[], object] = lambda: None,
 ) -> Generator[_Result, None, None]:
-    """Like `map`. Few tasks are in flight at once, which bounds memory and stops promptly."""
-    if threads == 1 or len(tasks) <= 1:
+    """Like `map`. Few tasks are in flight at once, which bounds memory and stops promptly.
+
+    `stop` is called before waiting for the tasks that still run, so that long ones can give up.
+    """
+    has_several, tasks = several(tasks)
+    if threads == 1 or not has_several:
         yield from map(work, tasks)
         return
     pool = ThreadPoolExecutor(threads, thread_name_prefix="ebgmm")
@@ -48,6 +63,7 @@ def ordered_map(
         while pending:
             yield pending.popleft().result()
     finally:
+        stop()
         pool.shutdown(cancel_futures=True)
 
 

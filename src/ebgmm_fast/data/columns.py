@@ -30,6 +30,7 @@ class Column:
     dtype: np.dtype[Any]
     read: Callable[[slice], Piece]
     decode: Callable[[Array], Array] = np.asarray
+    first_row: int = 0  # of this batch in its file, for messages
 
 
 def any_missing(missing: Mask | None) -> Mask | None:

@@ -1,6 +1,5 @@
 """Features of the moments, matched to them by label and turned into numeric columns."""
 
-import datetime
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
@@ -11,6 +10,7 @@ from ..arrays import Floats
 from ..errors import InputError, InputTypeError, Note, listing
 from .columns import NUMBER_TYPES, is_missing
 from .frames import as_frame, is_instance, require_one_index
+from .labels import label_key
 from .spec import Names, parse_names
 
 _UNNAMED = "feature"
@@ -68,7 +68,7 @@ class _Matcher:
         given = list(column.values()) if isinstance(column, Mapping) else _as_list(name, column)
         lookup = _lookup(name, self._keys(name, column, len(given)), given)
         pairs = zip(self._labels, self._cells, strict=True)
-        values = [lookup.get(_key(own), lookup.get(_key(cell))) for own, cell in pairs]
+        values = [lookup.get(label_key(own), lookup.get(label_key(cell))) for own, cell in pairs]
         if absent := [label for label, v in zip(self._labels, values, strict=True) if v is None]:
             raise InputError(
                 f"Feature {name!r} has no value for {listing(absent)}. Every moment needs one; "
@@ -169,7 +169,7 @@ def _lookup(name: str, keys: list[Any], values: list[Any]) -> dict[Any, Any]:
                 raise TypeError(f"it holds {value!r}")
             if is_missing(key) or is_missing(value):
                 continue
-            if lookup.setdefault(_key(key), value) != value:
+            if lookup.setdefault(label_key(key), value) != value:
                 raise InputError(
                     f"Feature {name!r} has more than one value for {key!r}. Aggregate it by cell, "
                     "or, if it varies by instrument, give it under fit.moments.labels."
@@ -227,12 +227,3 @@ def _as_list(name: str, column: Any) -> list[Any]:
         )
     is_plain = isinstance(column, np.ndarray) and column.dtype.kind not in "Mm"
     return list(column.tolist() if is_plain else column)
-
-
-def _key(label: Any) -> Any:
-    """Equal dates of different libraries and units need not hash alike."""
-    if isinstance(label, tuple):
-        return tuple(map(_key, label))
-    if isinstance(label, datetime.date | np.datetime64) and not getattr(label, "tzinfo", None):
-        return np.datetime64(label).astype("datetime64[us]")
-    return label

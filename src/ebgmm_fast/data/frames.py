@@ -41,24 +41,26 @@ def open_columns(
                 f"Column {column.name!r} has {column.size:,} rows but {first.name!r} has "
                 f"{first.size:,}. All columns must have the same length."
             )
-    if first.size == 0:
-        raise InputError("The data has no rows.")
     return numbers, codes
 
 
 def _select(data: Any, names: list[str]) -> dict[str, Any]:
     if isinstance(data, Mapping):
-        _require_names(names, list(data))
+        require_names(names, list(data))
         found = {name: data[name] for name in names}
         require_one_index(found)
         return found
     if (frame := as_frame(data)) is None:
         raise InputTypeError(
-            "data must be a mapping of arrays or a pandas, Polars or Arrow table in memory, not "
-            f"{type(data).__name__}. Read a file, or collect a lazy frame, first."
+            "A batch must be a mapping of arrays or a pandas, Polars or Arrow table, not "
+            f"{type(data).__name__}."
         )
-    _require_names(names, frame.columns)
+    require_names(names, frame.columns)
     return {name: frame.to_native()[name] for name in names}
+
+
+def is_table(data: Any) -> bool:
+    return isinstance(data, Mapping) or as_frame(data) is not None
 
 
 def as_frame(data: Any) -> Any:
@@ -73,12 +75,14 @@ def as_frame(data: Any) -> Any:
         return None
 
 
-def _require_names(names: list[str], available: list[Any]) -> None:
+def require_names(names: list[str], available: list[Any]) -> None:
     for name in names:
         if name not in available:
             close = difflib.get_close_matches(name, list(map(str, available)), n=1)
             hint = f"Did you mean {close[0]!r}?" if close else f"It has {listing(available)}."
             raise InputError(f"The data has no column {name!r}. {hint}")
+        if available.count(name) > 1:
+            raise InputError(f"The data has more than one column {name!r}. Rename one.")
 
 
 def require_one_index(found: dict[str, Any]) -> None:

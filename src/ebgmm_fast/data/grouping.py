@@ -52,6 +52,10 @@ class KeyIndex:
     def __init__(self, width: int, room: int = 2048) -> None:
         self._allocate(width, room)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Arrays may reach another process read-only, which the kernel's types do not allow."""
+        vars(self).update(state, _slots=state["_slots"].copy(), _known=state["_known"].copy())
+
     @property
     def keys(self) -> Ints:
         """The distinct rows met so far, in the order of their numbers."""

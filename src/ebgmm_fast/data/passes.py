@@ -1,182 +1,153 @@
-"""The passes over the rows: fixed-size chunks on a thread pool, merged in order."""
+"""The passes over a source of rows: which columns to group by, and when a second is needed."""
 
-from collections import Counter
-from collections.abc import Callable
-from contextlib import closing
-from typing import Any
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Codes, Floats
 from ..errors import InputError, listing
-from ..kernels.sums import merge_records, squared_residuals, summarise_groups
-from ..threads import ordered_map, thread_count
-from .chunks import Chunk, checked, read_chunk
-from .columns import Column
-from .frames import open_columns
-from .grouping import KeyIndex, KeyLayout, number_groups
+from ..kernels.sums import merge_records
+from .batch import Batch, data_changed
+from .labels import parsed_numbers
+from .merging import Merger, merge
+from .plan import Plan, TooManyGroups, looks_discrete
+from .sources.opening import open_source
+from .sources.tables import Table
 from .spec import Spec
 from .table import Factor, GroupTable, Sums
 
-# Long chunks spend less of their time in Python and in merging; a table is cut shorter than its
-# memory allows only to have something to share out.
-_SHORTEST_CHUNK, _ENOUGH_CHUNKS = 1 << 17, 16
-CHUNK_VALUES = 1 << 21  # rows times columns, which bounds the memory of each thread
-_SAMPLE_SLICES, _SAMPLE_SLICE_ROWS = 8, 512
-_SAMPLE_ROWS = _SAMPLE_SLICES * _SAMPLE_SLICE_ROWS
-# Discrete columns that split the rows more finely than this are cheaper to treat as continuous.
-MOST_GROUPS = 1 << 18
+_ONE_SHOT = (
+    "An iterator can be read only once: pass a list of batches, a function that returns a new "
+    "iterator, or files."
+)
 
 
 class Rows:
-    """A user's table, ready to be passed over."""
+    """A user's data, ready to be passed over."""
 
     def __init__(self, data: Any, spec: Spec, threads: int | None) -> None:
-        self._spec = spec
-        self._threads = thread_count(threads)
-        self._numeric, self._labels = open_columns(data, spec.numeric, spec.labels)
-        self._samples = {column.name: _sample(column) for column in self._numeric}
-        self._most_values = max(16, min(self._numeric[0].size, _SAMPLE_ROWS) // 4)
-        regressors = spec.instruments + spec.controls
-        self._group_by([name for name in regressors if self._is_discrete(self._samples[name])])
+        self._spec, self._source = spec, open_source(data, spec, threads)
+
+    def require_second_pass(self, reason: str) -> None:
+        if not self._source.is_repeatable:
+            raise InputError(f"{reason} {_ONE_SHOT}")
 
     def only_pass(self) -> GroupTable:
         """The first pass, for a design that must not need a second."""
-        self._refuse([c.name for c in self._varying[: -1 - len(self._spec.treatment)]])
-        table = self.first_pass(may_regroup=False)
+        plan = self._plan_for(self._samples(), "Use iv, which takes a second pass.")
+        self._refuse_varying(plan)
+        table = self._reduce(plan)
         # A sample of sorted rows can miss values, and row order must not decide the matter.
-        self._refuse([name for name, v in table.fixed.items() if not self._is_discrete(v)])
+        plan.refuse_continuous(table.fixed)
         return table
 
-    def first_pass(self, may_regroup: bool = True) -> GroupTable:
+    def first_pass(self) -> GroupTable:
         """Count and sum the rows by group.
 
-        If the discrete columns make too many groups and it `may_regroup`, it starts again with
-        the controls, and failing that the instruments too, treated as continuous.
+        If the discrete columns make too many groups, it starts again with the controls, and
+        failing that the instruments too, treated as continuous.
         """
-        missing: Counter[str] = Counter()
-        most_groups = MOST_GROUPS if may_regroup and self._fixed else None
-        sums = self._reduce(lambda chunk: None, most_groups, missing)
-        if sums is None:
-            instruments = [c.name for c in self._fixed if c.name in self._spec.instruments]
-            self._group_by(instruments if len(instruments) < len(self._fixed) else [])
-            return self.first_pass()
-        if not len(sums.records):
-            raise InputError(
-                f"No rows are left: every row has a missing value in {listing(list(missing))}."
-            )
-
-        keys = self._layout.unpack(self._index.keys)
-        factors = {}
-        for column in self._labels:
-            column_keys = keys.pop(0)
-            codes, first_rows = number_groups([column_keys], len(column_keys))
-            factors[column.name] = Factor(codes, column.decode(column_keys[first_rows]))
-        fixed = {c.name: keys.pop(0).astype(np.float64) for c in self._fixed}
-        dropped = self._numeric[0].size - int(sums.weights.sum())
-        return GroupTable(
-            self._spec,
-            factors,
-            fixed,
-            self._varying_names,
-            self._origin,
-            sums,
-            dropped,
-            {**missing},
-        )
+        samples = self._samples()
+        plan = self._plan_for(samples, None if self._source.is_repeatable else _ONE_SHOT)
+        if plan.one_pass_remedy and not self._spec.cluster:
+            self._refuse_varying(plan)
+        while True:
+            try:
+                return self._reduce(plan)
+            except TooManyGroups:
+                instruments = [name for name in plan.fixed if name in self._spec.instruments]
+                fewer = instruments if len(instruments) < len(plan.fixed) else []
+                plan = _plan(self._spec, samples, fewer, None)
 
     def second_pass(self, slopes: Floats, intercepts: Floats) -> Sums:
-        """The sums of the first pass again, each row weighted by its squared residual.
+        """The sums of the first pass again, weighted as `Batch.second_pass` describes."""
+        if isinstance(self._source, Table):
+            return self._source.batch.second_pass(slopes, intercepts)
+        known = Merger(self._plan)
+        known.add(self._as_read)
+        second = _SecondPass(self._plan, known, self._merged_groups, slopes, intercepts)
+        merge_parts = partial(_merge_reweighted, len(intercepts), len(slopes))
+        total = self._source.reduce(second.over, merge_parts)
+        if total.rows != self._as_read.nobs:
+            raise data_changed()
+        return total.sums
 
-        A residual is `intercepts[group] + slopes · (row - origin)`.
-        """
+    def _samples(self) -> dict[str, Floats]:
+        if (samples := self._source.peek(Batch.samples)) is None:
+            raise InputError("The data has no rows.")
+        return samples
 
-        def weigh(chunk: Chunk) -> Floats:
-            groups = self._index.find(chunk.keys)
-            if groups is None:
-                raise InputError("The data changed while it was being fitted. Fit it again.")
-            local = np.zeros(len(chunk.first_rows))
-            local[chunk.present] = intercepts[groups]
-            return squared_residuals(chunk.groups, chunk.values, self._origin, slopes, local)
+    def _plan_for(self, samples: dict[str, Floats], one_pass_remedy: str | None) -> Plan:
+        regressors = self._spec.instruments + self._spec.controls
+        discrete = [name for name in regressors if looks_discrete(samples[name])]
+        return _plan(self._spec, samples, discrete, one_pass_remedy)
 
-        sums = self._reduce(weigh, None, Counter())
-        assert sums is not None
-        return sums
+    def _refuse_varying(self, plan: Plan) -> None:
+        if continuous := plan.varying[: -1 - len(self._spec.treatment)]:
+            raise plan.not_in_one_pass(list(continuous))
 
-    def _is_discrete(self, values: Floats) -> bool:
-        ordered = np.sort(values, kind="stable")  # a sample is sorted already
-        return bool(np.count_nonzero(ordered[1:] != ordered[:-1]) < self._most_values)
-
-    def _refuse(self, continuous: list[str]) -> None:
-        if continuous:
-            raise InputError(
-                f"The design cannot be reduced in one pass: there are over {self._most_values:,} "
-                f"distinct values in {listing(continuous)}. Use iv, which takes a second pass."
-            )
-
-    def _group_by(self, discrete: list[str]) -> None:
-        self._fixed = [column for column in self._numeric if column.name in discrete]
-        self._varying = [column for column in self._numeric if column.name not in discrete]
-        self._varying_names = tuple(column.name for column in self._varying)
-        self._origin = np.array([_middle(self._samples[name]) for name in self._varying_names])
-        self._layout = KeyLayout([column.dtype for column in self._labels + self._fixed])
-        self._index = KeyIndex(self._layout.width)
-
-    def _reduce(
-        self,
-        weigh: Callable[[Chunk], Floats | None],
-        most_groups: int | None,
-        missing: Counter[str],
-    ) -> Sums | None:
-        keys, width = self._labels + self._fixed, len(self._varying)
-
-        def summarise(rows: slice) -> tuple[Ints, Floats, dict[str, int]]:
-            for scan_values in (False, True):  # most chunks are clean, and a scan costs a read
-                chunk = read_chunk(keys, self._layout, self._varying, rows, scan_values)
-                records = summarise_groups(
-                    chunk.groups, chunk.first_rows, chunk.values, weigh(chunk), self._origin
-                )
-                if scan_values or np.isfinite(records).all():
-                    break
-            return chunk.keys, records.take(chunk.present, axis=0), chunk.missing
-
-        size, columns = self._numeric[0].size, len(keys) + width
-        # Starting threads costs more than they would save on a table this small.
-        threads = self._threads if size * columns > CHUNK_VALUES else 1
-        totals = np.zeros((0, 1 + width + width * (width + 1) // 2))
-        with closing(ordered_map(summarise, _slices(size, columns), threads)) as results:
-            for chunk_keys, records, chunk_missing in results:
-                groups = self._index.add(chunk_keys)
-                if most_groups is not None and self._index.count > most_groups:
-                    return None
-                if self._index.count > len(totals):
-                    grown = np.zeros((3 * self._index.count // 2, totals.shape[1]))
-                    grown[: len(totals)] = totals
-                    totals = grown
-                merge_records(totals, groups, records, width)
-                missing.update(chunk_missing)
-        return Sums(totals[: self._index.count], width)
+    def _reduce(self, plan: Plan) -> GroupTable:
+        table = self._source.reduce(partial(Batch.first_pass, plan=plan), partial(merge, plan))
+        _require_rows(table)
+        self._plan, self._as_read = plan, table
+        self._merged_groups = np.arange(len(table.counts), dtype=np.int32)
+        if self._source.is_text:  # only now is it known which label columns hold numbers
+            factors = {
+                k: Factor(f.codes, parsed_numbers(f.levels)) for k, f in table.factors.items()
+            }
+            merger = Merger(plan)
+            self._merged_groups = merger.add(replace(table, factors=factors))
+            table = merger.table()
+        table = replace(table, notes=self._source.notes(table))
+        table.check_magnitudes()
+        return table
 
 
-def _slices(size: int, columns: int) -> list[slice]:
-    """The chunks of a table, which depend on its shape alone."""
-    pieces = 1
-    while pieces < _ENOUGH_CHUNKS and size >= 2 * pieces * _SHORTEST_CHUNK:
-        pieces *= 2
-    step = min(-(-size // pieces), CHUNK_VALUES // columns)
-    return [slice(start, min(start + step, size)) for start in range(0, size, step)]
+class _Reweighted(NamedTuple):
+    groups: Codes
+    sums: Sums
+    rows: int
 
 
-def _sample(column: Column) -> Floats:
-    """Sorted values from slices spread over the column."""
-    stride = max(_SAMPLE_SLICE_ROWS, -(-column.size // _SAMPLE_SLICES))
-    parts = []
-    for start in range(0, column.size, stride):
-        rows = slice(start, start + _SAMPLE_SLICE_ROWS)
-        values, missing = checked(column, rows, column.read(rows))
-        parts.append(values if missing is None else values[~missing])
-    return np.sort(np.concatenate(parts, dtype=np.float64))
+@dataclass(frozen=True)
+class _SecondPass:
+    """What a batch needs to find its residuals, on whichever machine it is."""
+
+    plan: Plan
+    known: Merger
+    merged_groups: Codes
+    slopes: Floats
+    intercepts: Floats
+
+    def over(self, batch: Batch) -> _Reweighted:
+        table = batch.first_pass(self.plan)  # the batch is new, and has yet to be grouped
+        if (found := self.known.find(table)) is None:
+            raise data_changed()
+        groups = self.merged_groups[found]
+        sums = batch.second_pass(self.slopes, self.intercepts[groups])
+        return _Reweighted(groups, sums, table.nobs)
 
 
-def _middle(sample: Floats) -> float:
-    return float(sample[len(sample) // 2]) if len(sample) else 0.0
+def _merge_reweighted(count: int, width: int, parts: Iterable[_Reweighted]) -> _Reweighted:
+    sums, rows = Sums.zeros(count, width), 0
+    for part in parts:
+        merge_records(sums.records, part.groups, part.sums.records, width)
+        rows += part.rows
+    return _Reweighted(np.arange(count, dtype=np.int32), sums, rows)
+
+
+def _plan(spec: Spec, samples: dict[str, Floats], fixed: list[str], remedy: str | None) -> Plan:
+    others = [samples[name] for name in spec.numeric if name not in fixed]
+    origin = np.array([sample[len(sample) // 2] if len(sample) else 0.0 for sample in others])
+    return Plan(spec, tuple(fixed), origin, remedy)
+
+
+def _require_rows(table: GroupTable) -> None:
+    if not len(table.counts):
+        dropped = table.dropped
+        causes = [f"a missing value in {listing(list(dropped.missing))}"] * bool(dropped.missing)
+        causes += ["a weight of zero"] * bool(dropped.zero_weight)
+        raise InputError(f"No rows are left: every row has {' or '.join(causes)}.")

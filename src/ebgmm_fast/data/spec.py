@@ -1,13 +1,14 @@
 """Which column plays which role."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from typing import TypeAlias
 
-from ..errors import InputError, InputTypeError
+from ..errors import InputError, InputTypeError, require_choice
 
 Names: TypeAlias = str | Iterable[str] | None
 
+ROLES = ("outcome", "treatment", "instruments", "cells", "controls", "absorb", "weights", "cluster")
 _NUMERIC_ROLES = ("instruments", "controls", "treatment", "outcome")
 
 
@@ -21,13 +22,25 @@ class Spec:
     cells: tuple[str, ...]
     controls: tuple[str, ...]
     absorb: tuple[str, ...]
+    weights: tuple[str, ...] = ()
+    cluster: tuple[str, ...] = ()
+    weight_type: str = "sampling"
 
     @classmethod
-    def parse(cls, *given: Names, needs_instruments: bool = True) -> "Spec":
-        """From what the user gave for each role, in the order of the fields."""
-        spec = cls(
-            *(parse_names(f.name, names) for f, names in zip(fields(cls), given, strict=True))
-        )
+    def parse(cls, *given: Names, weight_type: str, needs_instruments: bool = True) -> "Spec":
+        """From what the user gave for each role, in the order of `ROLES`."""
+        require_choice("weight_type", weight_type, ["sampling", "frequency"])
+        roles = {role: parse_names(role, names) for role, names in zip(ROLES, given, strict=True)}
+        spec = cls(**roles, weight_type=weight_type)
+        if len(spec.weights) > 1:
+            raise InputError(f"weights must name one column, not {len(spec.weights)}.")
+        if weight_type == "frequency" and not spec.weights:
+            raise InputError("weight_type is 'frequency', but weights names no column.")
+        if len(spec.cluster) > 1:
+            raise InputError(
+                f"cluster must name one column, not {len(spec.cluster)}: clustering is one-way. "
+                "To cluster by their combinations, put those in one column."
+            )
         if len(spec.outcome) != 1:
             raise InputError(f"outcome must name one column, not {len(spec.outcome)}.")
         if not spec.treatment:
@@ -50,7 +63,15 @@ class Spec:
 
     @property
     def labels(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(self.cells + self.absorb))
+        return tuple(dict.fromkeys(self.cells + self.absorb + self.cluster))
+
+    @property
+    def columns(self) -> list[str]:
+        return list(dict.fromkeys(self.numeric + self.weights + self.labels))
+
+    @property
+    def has_sampling_weights(self) -> bool:
+        return bool(self.weights) and self.weight_type == "sampling"
 
 
 def parse_names(role: str, given: Names) -> tuple[str, ...]:

@@ -81,12 +81,12 @@ def predict_errors(system: System, s: float) -> PredictedErrors:
     weights = system.mean_weights
     weights = weights - precision @ (system.cov @ weights + s * weights)
     total = variances + system.variance(weights[None], s)[0] - 2 * s * system.contrasts(weights)
-    mu, notes = weights @ system.residuals, []
+    mu, notes = float(weights @ system.residuals), []
     values = mu + deviations
     if system.mu_identified:
         notes.append(
-            f"The predictions average {number(float(mu))}, the GLS estimate of μ that goes with EB. The "
-            f"fit's μ, {number(float(system.mu))}, is the unweighted one that goes with BC."
+            f"The predictions average {number(mu)}, the GLS estimate of μ that goes with EB. "
+            f"The fit's μ, {number(float(system.mu))}, is the unweighted one that goes with BC."
         )
     else:
         values = total = np.full(system.count, np.nan)

@@ -85,7 +85,7 @@ class Structured:
         values, vectors = np.empty(len(block)), []
         for size in np.unique(sizes):
             members = order[sizes[block[order]] == size].reshape(-1, size)
-            rows, columns = (at.ravel() for at in _block_positions(members))
+            rows, columns = (at.ravel() for at in block_positions(members))
             blocks = self.sparse[rows, columns].reshape(-1, size, size)
             values[members], rotations = np.linalg.eigh(blocks)
             vectors.append(block_diagonal(rotations, members, len(block)))
@@ -100,17 +100,21 @@ def block_diagonal(blocks: Floats, members: Array | None = None, size: int = 0) 
     if members is None:
         size = blocks.shape[0] * blocks.shape[1]
         members = np.arange(size).reshape(blocks.shape[:2])
-    rows, columns = _block_positions(members)
+    rows, columns = block_positions(members)
     entries = blocks.ravel(), (rows.ravel(), columns.ravel())
     return sparse_module().csr_array(entries, shape=(size, size))
 
 
-def _block_positions(members: Array) -> tuple[Array, ...]:
+def block_positions(members: Array) -> tuple[Array, ...]:
     return np.broadcast_arrays(members[:, :, None], members[:, None, :])
 
 
 def as_dense(matrix: Matrix | Sparse) -> Floats:
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def submatrix(matrix: Matrix, kept: Array) -> Matrix:
+    return matrix.part(kept, kept) if isinstance(matrix, Structured) else matrix[np.ix_(kept, kept)]
 
 
 def identity_like(matrix: Matrix) -> Matrix:

@@ -1,44 +1,26 @@
 """The regression that a table of groups stands for, and its cross-products."""
 
 import copy
-import os
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Codes, Floats, Mask
+from ..arrays import Array, Codes, Floats
 from ..data.grouping import number_groups
+from ..data.labels import as_list
+from ..data.plan import too_many_cells
 from ..data.table import GroupTable, Sums
-from ..errors import InputError
-from ..kernels.products import cross_products, subtract_level_means
+from ..errors import counted
+from ..kernels.products import subtract_level_means
+from ..linalg.structured import Sparse, as_dense, block_positions, sparse_module
+from ..memory import require_memory
+from .effects import split_effects
+from .terms import Products, Term, cross
 
-_PEAK_COPIES = 12  # of the largest dense matrices, over a whole fit
-
-
-@dataclass(frozen=True)
-class Term:
-    """Columns of values, each interacted with the indicators of one set of levels."""
-
-    codes: Codes
-    levels: int
-    values: Floats  # (groups, columns)
-
-    @property
-    def size(self) -> int:
-        return self.levels * int(self.values.shape[1])
-
-
-@dataclass(frozen=True)
-class Products:
-    """Weighted cross-products of A = [instruments | effects | controls | y, T] and of P.
-
-    P holds the indicators of the main effect, the one with the most levels, or the constant.
-    """
-
-    inner: Floats  # A′A
-    by_level: Floats  # P′A
-    level_weights: Floats  # the diagonal of P′P
+# V is kept structured from this many moments on, if they outnumber its thin part by this factor.
+LEAST_STRUCTURED, THINNESS = 300, 16
+# Of the largest dense matrices, and of a structured one's thin part, over a whole fit.
+_DENSE_COPIES, _THIN_COPIES = 12, 100
 
 
 class Design:
@@ -52,31 +34,28 @@ class Design:
         weights = table.sums.weights
         ones = np.ones((len(weights), 1))
         constant = Term(np.zeros(len(weights), np.int32), 1, ones)
-        factors = [table.factors[name] for name in spec.absorb]
-        effects = [Term(factor.codes, len(factor.levels), ones) for factor in factors]
-        effects.sort(key=lambda effect: -effect.levels)
-        self.main, *self.effects = effects or [constant]
+        labelled = {name: Term(f.codes, len(f.levels), ones) for name, f in table.factors.items()}
+        self.large, self.effects = split_effects([labelled[n] for n in spec.absorb] or [constant])
+        self.clusters = labelled[spec.cluster[0]] if spec.cluster else None
         cell_codes, self.cell_labels = _cells(table)
-        self._cell_rows = np.bincount(cell_codes, weights).astype(np.float64)
+        self.cell_weights = np.bincount(cell_codes, weights).astype(np.float64)
 
         # An effect whose levels each lie in one cell spans that level's share of an instrument.
-        nested = next((e for e in [*effects, constant] if _determines(e, cell_codes)), None)
+        main, candidates = self.large[0], [*self.large, *self.effects]
+        nested = next((effect for effect in candidates if effect.determines(cell_codes)), None)
         self.is_within_cells = nested is not None
-        self.main_is_nested = nested is self.main
-        z = (
-            self._gather(spec.instruments, centre=self.is_within_cells)
-            if spec.instruments
-            else ones
-        )
-        self.instruments = Term(cell_codes, len(self.cell_labels), z.copy())
+        self.main_is_nested = nested is main and len(self.large) == 1
+        z = table.means(spec.instruments, self.is_within_cells) if spec.instruments else ones.copy()
+        self.instruments = Term(cell_codes, len(self.cell_labels), z)
         if nested is not None:
-            subtract_level_means(self.instruments.values, weights, nested.codes, nested.levels)
-        dense = self._gather(spec.controls + spec.outcome + spec.treatment, centre=True)
-        subtract_level_means(dense, weights, self.main.codes, self.main.levels)
+            subtract_level_means(z, weights, nested.codes, nested.levels)
+        dense = table.means(spec.controls + spec.outcome + spec.treatment, centre=True)
+        subtract_level_means(dense, weights, main.codes, main.levels)
         self.dense = Term(constant.codes, 1, dense)
 
         self.size = sum(term.size for term in (self.instruments, *self.effects, self.dense))
-        self._require_memory()
+        self.clusters_lie_in_cells = bool(self.clusters and self.clusters.determines(cell_codes))
+        self._choose_form()
         self.gross_squares = self._gross_squares()
 
     def with_controls(self, replaced: dict[str, Floats]) -> "Design":
@@ -92,47 +71,63 @@ class Design:
 
     def products(self, sums: Sums) -> Products:
         """The cross-products under the weights that `sums` was made with."""
-        instruments, dense = self.instruments, self.dense
+        instruments, dense, weights = self.instruments, self.dense, sums.weights
         z_at, z_from, dense_at, dense_from = self._varying_positions()
         if sums.width and sums is not self.table.sums:  # new weights move the groups' means
             moved = sums.means - self.table.sums.means
-            instruments = _moved(instruments, z_at, moved[:, z_from])
-            dense = _moved(dense, dense_at, moved[:, dense_from])
-
-        weights, m, width = sums.weights, instruments.size, instruments.values.shape[1]
+            instruments = instruments.moved(z_at, moved[:, z_from])
+            dense = dense.moved(dense_at, moved[:, dense_from])
         terms = [instruments, *self.effects, dense]
-        edges = np.cumsum([0] + [term.size for term in terms])
-        inner = np.zeros((self.size, self.size))
-        for i, left in enumerate(terms):
-            for j, right in enumerate(terms[i:], i):
-                block = _cross(weights, left, right)
-                inner[edges[j] : edges[j + 1], edges[i] : edges[i + 1]] = block.T
-                inner[edges[i] : edges[i + 1], edges[j] : edges[j + 1]] = block
+        inner = cross(weights, terms, terms, sparse=self.is_structured)
 
         if sums.width:  # add what varies within the groups
             within = Term(dense.codes, 1, np.ascontiguousarray(sums.packed_comoments))
-            cells = Term(instruments.codes, instruments.levels, self.main.values)
-            by_cell = sums.unpack(_cross(np.ones(len(weights)), cells, within))
+            cells = instruments if len(z_at) else dense
+            cells = Term(cells.codes, cells.levels, self.large[0].values)
+            by_cell = sums.unpack(as_dense(cross(np.ones(len(weights)), [cells], [within])))
             place = np.empty((cells.levels, sums.width), np.intp)
-            place[:, z_from] = np.arange(0, m, width)[:, None] + z_at
-            place[:, dense_from] = edges[-2] + dense_at
-            np.add.at(inner, (place[:, :, None], place[:, None, :]), by_cell)
+            place[:, z_from] = np.arange(cells.levels)[:, None] * instruments.values.shape[1] + z_at
+            place[:, dense_from] = self.size - dense.size + dense_at
+            at = tuple(each.ravel() for each in block_positions(place))
+            if isinstance(inner, np.ndarray):
+                np.add.at(inner, at, by_cell.ravel())
+            else:
+                inner += sparse_module().csr_array((by_cell.ravel(), at), shape=inner.shape)
 
-        by_level = np.hstack([_cross(weights, self.main, term) for term in terms])
-        level_weights = np.bincount(self.main.codes, weights, self.main.levels).astype(np.float64)
-        return Products(inner, by_level, level_weights)
+        main, *others = self.large
+        if others:
+            levels = cross(weights, self.large, self.large, sparse=True)
+        else:
+            levels = np.bincount(main.codes, weights, main.levels)
+        return Products(inner, cross(weights, self.large, terms), levels)
 
-    def residual_line(self, coefficients: Floats, main_effects: Floats) -> tuple[Floats, Floats]:
-        """For a combination of P and of the columns after the instruments: its mean in each
+    def cluster_sums(self, means: Floats, slopes: Floats) -> tuple[Sparse, Sparse]:
+        """Each cluster's weighted sums of A and of F, times a residual given as a line."""
+        assert self.clusters is not None
+        totals, within = self.table.sums.weights * means, self.table.sums.products_with(slopes)
+        z_at, z_from, dense_at, dense_from = self._varying_positions()
+        z, *effects, dense = (
+            Term(term.codes, term.levels, term.values * totals[:, None])
+            for term in (self.instruments, *self.effects, self.dense)
+        )
+        z.values[:, z_at] += within[:, z_from]
+        dense.values[:, dense_at] += within[:, dense_from]
+        ones, clusters = np.ones(len(totals)), [self.clusters]
+        by_column = cross(ones, clusters, [z, *effects, dense], sparse=True)
+        return by_column, cross(totals, clusters, self.large, sparse=True)
+
+    def residual_line(self, coefficients: Floats, on_levels: Floats) -> tuple[Floats, Floats]:
+        """For a combination of F and of the columns after the instruments: its mean in each
         group, and its slopes on the columns that vary within groups."""
-        means, start = main_effects[self.main.codes], 0
-        for effect in self.effects:
-            means += coefficients[start + effect.codes]
+        on_dense = coefficients[-self.dense.size :]
+        means, start = np.einsum("gj,j->g", self.dense.values, on_dense), 0
+        on_effects = np.concatenate([on_levels, coefficients])
+        for effect in (*self.large, *self.effects):
+            means += on_effects[start:].take(effect.codes)
             start += effect.levels
-        means += np.einsum("gj,j->g", self.dense.values, coefficients[start:])
         _, _, dense_at, dense_from = self._varying_positions()
         slopes = np.zeros(len(self.table.varying))
-        slopes[dense_from] = coefficients[start + dense_at]
+        slopes[dense_from] = on_dense[dense_at]
         return means, slopes
 
     def _gross_squares(self) -> Floats:
@@ -140,51 +135,9 @@ class Design:
         table, spec = self.table, self.table.spec
         sizes = np.array([table.magnitudes[name] for name in spec.numeric]) ** 2
         count = len(spec.instruments)
-        on_z = np.outer(self._cell_rows, sizes[:count] if count else 1.0)
+        on_z = np.outer(self.cell_weights, sizes[:count] if count else 1.0)
         on_effects = np.zeros(sum(effect.levels for effect in self.effects))
-        return np.concatenate([on_z.ravel(), on_effects, table.nobs * sizes[count:]])
-
-    def rows_behind_moments(self) -> Floats:
-        """Each moment's cell size or, for a binary instrument, the rows that identify it."""
-        cells, weights = self.instruments, self.table.sums.weights
-        in_cell = self._cell_rows
-        rows = np.repeat(in_cell[:, None], cells.values.shape[1], axis=1)
-        for j, name in enumerate(self.table.spec.instruments):
-            z = self.table.fixed.get(name)
-            if z is None or not ((z == z.min()) | (z == z.max())).all():
-                continue
-            if self.is_within_cells:
-                high = np.bincount(cells.codes, weights * (z == z.max()))
-                rows[:, j] = np.minimum(high, in_cell - high)
-            else:
-                rows[:, j] = np.bincount(cells.codes, weights * (z != 0))
-        return rows.ravel()
-
-    def cell_shares(self) -> Floats:
-        """Each moment's q̂: the share of rows in its cell and, for a 0/1 instrument, at 1."""
-        table, cells = self.table, self.instruments
-        rows = np.repeat(self._cell_rows[:, None], cells.values.shape[1], axis=1)
-        weights = table.sums.weights
-        for j, name in enumerate(table.spec.instruments):
-            means = self._gather((name,), centre=False)[:, 0]
-            excess = means * (means - 1)  # the mean of z² - z
-            if name in table.varying:
-                excess += table.sums.sum_of_squares(np.array(table.varying) == name) / weights
-            if np.abs(excess).max() < 1e-12:
-                rows[:, j] = np.bincount(cells.codes, weights * means)
-        return rows.ravel() / table.nobs
-
-    def _gather(self, names: tuple[str, ...], centre: bool) -> Floats:
-        """The groups' means of some columns. With `centre`, from any origin that is handy."""
-        table = self.table
-        values = np.empty((len(table.sums.records), len(names)))
-        for j, name in enumerate(names):
-            if name in table.fixed:
-                values[:, j] = table.fixed[name] - (table.fixed[name][0] if centre else 0.0)
-            else:
-                k = table.varying.index(name)
-                values[:, j] = table.sums.means[:, k] + (0.0 if centre else table.origin[k])
-        return values
+        return np.concatenate([on_z.ravel(), on_effects, table.total_weight * sizes[count:]])
 
     def _varying_positions(self) -> list[Array]:
         """For the instruments, then the dense columns: which vary, and their place in the sums."""
@@ -195,52 +148,38 @@ class Design:
             positions += [at, [varying.index(names[j]) for j in at]]
         return [np.array(position, np.intp) for position in positions]
 
-    def _require_memory(self) -> None:
-        if not hasattr(os, "sysconf"):
-            return
-        limit = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-        needed = 8 * self.size * (_PEAK_COPIES * self.size + 5 * self.main.levels)
-        if needed > limit:
-            raise InputError(
-                f"This design needs about {needed / 1e9:,.0f} GB and the machine has "
-                f"{limit / 1e9:,.0f} GB: it has {self.instruments.size:,} moments and absorbs "
-                f"{sum(e.levels for e in (self.main, *self.effects)):,} levels. Use coarser cells "
-                "or effects, and check that none of them is a row identifier."
-            )
+    def _choose_form(self) -> None:
+        """Whether V is block diagonal plus a thin product; and whether it fits in memory."""
+        m, levels = self.instruments.size, sum(effect.levels for effect in self.large)
+        rest = self.size - m
+        thin = len(self.table.spec.controls) + sum(effect.levels for effect in self.effects)
+        thin += 0 if self.main_is_nested else levels
+        if self.clusters and not self.clusters_lie_in_cells:
+            thin += self.clusters.levels
+        is_thin = len(self.large) == 1 and THINNESS * thin <= m
+        self.is_structured = is_thin and m >= LEAST_STRUCTURED
 
-
-def _cross(weights: Floats, left: Term, right: Term) -> Floats:
-    shape = (left.size, right.size)
-    a, b = (t.values[:, 0] if t.values.shape[1] == 1 else t.values for t in (left, right))
-    return cross_products(shape, weights, left.codes, a, right.codes, b)
-
-
-def _moved(term: Term, columns: Array, by: Floats) -> Term:
-    values = term.values.copy()
-    values[:, columns] += by
-    return Term(term.codes, term.levels, values)
-
-
-def _determines(effect: Term, cell_codes: Codes) -> bool:
-    cell_of = np.empty(effect.levels, np.int32)
-    cell_of[effect.codes] = cell_codes
-    same: Mask = cell_of.take(effect.codes) == cell_codes
-    return bool(same.all())
+        needed = _DENSE_COPIES * self.size * (rest if self.is_structured else self.size)
+        needed += _THIN_COPIES * m * thin if self.is_structured else 0
+        needed += 5 * levels * self.size if len(self.large) > 1 else 0
+        absorbed = levels + sum(effect.levels for effect in self.effects)
+        require_memory(
+            needed,
+            f"This design, with {m:,} moments and {counted(absorbed, 'absorbed level')},",
+            "Use coarser cells or effects, and check that none of them is a row identifier.",
+        )
 
 
 def _cells(table: GroupTable) -> tuple[Codes, list[tuple[Any, ...]]]:
     """Each group's cell and each cell's labels, sorted so that row order does not show."""
     factors = [table.factors[name] for name in table.spec.cells]
     codes, first = number_groups([factor.codes for factor in factors], len(table.sums.records))
-    columns = [_as_list(factor.levels[factor.codes[first]]) for factor in factors]
+    if len(first) == table.nobs > 1:
+        raise too_many_cells(table.spec, f"as many cells as rows, {len(first):,},")
+    columns = [as_list(factor.levels[factor.codes[first]]) for factor in factors]
     labels = list(zip(*columns, strict=True)) or [()]
     try:
         order = sorted(range(len(labels)), key=labels.__getitem__)
     except TypeError:  # labels of mixed types
         order = sorted(range(len(labels)), key=lambda cell: repr(labels[cell]))
     return np.argsort(order).astype(np.int32).take(codes), [labels[cell] for cell in order]
-
-
-def _as_list(levels: Array) -> list[Any]:
-    # tolist() would turn nanosecond dates into integers.
-    return list(levels) if levels.dtype.kind in "Mm" else list(levels.tolist())

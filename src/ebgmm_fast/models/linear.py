@@ -10,11 +10,14 @@ from ..errors import InputError, Note, counted, listing
 from ..inference.moments import Cells, Moments, Source, require_overidentified
 from ..inference.projection import Projection
 from ..linalg.dense import symmetrised
+from ..linalg.structured import Matrix, submatrix
 from . import differencing
+from .cells import cell_shares, rows_behind_moments
+from .clusters import cluster_doubts, count_clusters
 from .design import Design
 from .partial import COLLINEAR, Partialled
 from .reduced import WEIGHTINGS, ReducedForm
-from .residuals import SecondPass, checked_partial, sample_notes, squared_residual_products
+from .residuals import SecondPass, checked_partial, filling, sample_notes
 
 _WEAK_F = 10.0
 _FEW_ROWS = 10
@@ -40,9 +43,18 @@ def iv_moments(
         description += (differencing.DESCRIPTION,)
     if weighting != "2sls":
         description += (("Weighting", WEIGHTINGS[weighting]),)
-    notes = (*sample_notes(partial), *_notes(partial, labels, rank, f_statistic))
+    absorbs_errors, cluster_notes = cluster_doubts(partial, labels, rank)
+    notes = (*sample_notes(partial), *_notes(partial, labels, rank, f_statistic), *cluster_notes)
     source = Source(
-        description, table.dropped, f_statistic, notes, _cells(partial), form.projection
+        description,
+        table.dropped.total,
+        f_statistic,
+        notes,
+        _cells(partial),
+        form.projection,
+        absorbs_errors=absorbs_errors,
+        n_clusters=count_clusters(table),
+        is_weighted=table.spec.has_sampling_weights,
     )
     return form.moments(weighting, source)
 
@@ -66,26 +78,26 @@ def _reduced_form(
             f"{n:,} rows. Use coarser cells, and check that none is a row identifier."
         )
 
-    basis = None
-    if rank < varies.sum():
-        # Dropping a reference level instead would make the answer depend on the level dropped.
-        basis = zz.range_basis(varies).toarray()
+    # Dropping a reference level instead would make the answer depend on the level dropped.
+    basis = zz.range_basis(varies) if zz.nullity else None
+    kept, total = np.flatnonzero(varies), table.total_weight
 
-    def in_basis(matrix: Floats) -> Floats:
-        kept = matrix[np.ix_(varies, varies)]
-        return symmetrised(kept if basis is None else basis @ kept @ basis.T)
+    def in_basis(matrix: Matrix) -> Matrix:
+        if len(kept) < len(varies):
+            matrix = submatrix(matrix, kept)
+        return symmetrised(matrix if basis is None else basis @ matrix @ basis.mT)
 
-    def cov_at(params: Floats) -> Floats:
-        meat = partial.reweighted_zz(squared_residual_products(partial, params, second_pass))
-        return in_basis(n * zz.solve(zz.solve(meat).T))
+    def cov_at(params: Floats) -> Matrix:
+        return in_basis(zz.sandwich(filling(partial, params, second_pass, partial.z)) * n)
 
     coefficients = zz.solve(partial.zy)
     explained = symmetrised(partial.zy.T @ coefficients)
+    is_structured = partial.design.is_structured
     return ReducedForm(
         coefficients[varies] if basis is None else basis @ coefficients[varies],
-        in_basis(zz.dense() / n),
+        in_basis((zz.structured() if is_structured else zz.dense()) * (1 / total)),
         cov_at,
-        Projection(explained / n, partial.yy / n, n, rank, partial.rank),
+        Projection(explained / total, partial.yy / total, n, rank, partial.rank),
         spec.treatment,
         [label for label, keep in zip(labels, varies, strict=True) if keep],
         basis,
@@ -106,7 +118,7 @@ def _cells(partial: Partialled) -> Cells | None:
     if not (names := design.table.spec.cells):
         return None
     labels = [design.cell_labels[cell] for cell in kept // design.instruments.values.shape[1]]
-    return Cells(names, tuple(map(_bare, labels)), design.cell_shares()[kept])
+    return Cells(names, tuple(map(_bare, labels)), cell_shares(design)[kept])
 
 
 def _bare(label: tuple[Hashable, ...]) -> Hashable:
@@ -125,12 +137,17 @@ def _description(table: GroupTable) -> tuple[tuple[str, str], ...]:
     instruments, cells = ", ".join(spec.instruments), " × ".join(spec.cells)
     if cells:
         instruments = f"{instruments} by {cells}" if instruments else f"indicators of {cells}"
-    absorbed = [f"{name} ({len(table.factors[name].levels):,})" for name in spec.absorb]
+
+    def with_levels(name: str) -> str:
+        return f"{name} ({len(table.factors[name].levels):,})"
+
     rows = {
         "Outcome": spec.outcome[0],
         "Instruments": instruments,
         "Controls": ", ".join(spec.controls),
-        "Absorbed": ", ".join(absorbed),
+        "Absorbed": ", ".join(map(with_levels, spec.absorb)),
+        "Weights": "".join(f"{name} ({spec.weight_type})" for name in spec.weights),
+        "Clusters": "".join(map(with_levels, spec.cluster)),
     }
     return tuple((role, names) for role, names in rows.items() if names)
 
@@ -150,13 +167,19 @@ def _notes(
             f"moments enter as {rank:,} orthonormal combinations."
         )
         notes.append(Note(text))
+    if len(partial.design.large) > 2:
+        text = (
+            "With three or more effects of very many levels, redundant levels are counted pair by "
+            "pair. The first-stage F may be slightly too small; GMM, BC and EB are not affected."
+        )
+        notes.append(Note(text))
     if f_statistic < _WEAK_F:
         text = (
             f"The first stage is weak (F = {f_statistic:.2f}, below {_WEAK_F:g}). All three "
             "estimates may carry weak-instrument bias, which BC and EB do not remove."
         )
         notes.append(Note(text, is_doubt=True))
-    is_small = partial.varies & (partial.design.rows_behind_moments() < _FEW_ROWS)
+    is_small = partial.varies & (rows_behind_moments(partial.design) < _FEW_ROWS)
     if small := [labels[j] for j in np.flatnonzero(is_small)]:
         text = (
             f"Very few rows (under {_FEW_ROWS}) lie behind {counted(len(small), 'moment')}: "

@@ -1,15 +1,19 @@
 """Partial the effects and controls out of a design, from its cross-products alone.
 
-The main effect goes first, exactly, since its own cross-product is diagonal. The other effects
-and the controls, B, follow by a pivoted Cholesky factorisation that skips the redundant ones.
+The large effects, F, go first: one alone exactly, since its own cross-product is diagonal. The
+other effects and the controls, B, follow by a pivoted Cholesky factorisation that skips the
+redundant ones.
 """
 
 import numpy as np
 
 from ..arrays import Array, Floats, Mask
 from ..linalg.dense import PivotedCholesky, symmetrised
+from ..linalg.structured import Matrix, Sparse, Structured, as_dense, block_positions, scale_rows
 from ..linalg.woodbury import Downdated
-from .design import Design, Products
+from .design import Design
+from .effects import level_coefficients, rank_of
+from .terms import Products
 
 # A column is redundant when less than this share of its sum of squares is left. A year's square,
 # given the year, keeps about 1e-7.
@@ -18,6 +22,7 @@ COLLINEAR = 1e-11
 _LAST_DIGITS = 1e-29
 # A bound on the relative error of a cross-product. Nearly collinear controls amplify it.
 _PRODUCT_ERROR = 1e-13
+_ROUNDING = 1e-15
 _WORTH_REFINING = 1e5  # the amplification at which discrete controls are made orthogonal
 
 
@@ -50,27 +55,27 @@ class Partialled:
         self.design, spec = design, design.table.spec
         products = design.products(design.table.sums)
         m, first_y = design.instruments.size, design.size - 1 - len(spec.treatment)
-        self._z, self._b, self._y = z, b, y = slice(m), slice(m, first_y), slice(first_y, None)
+        self.z, self._b, self.y = z, b, y = slice(m), slice(m, first_y), slice(first_y, None)
 
-        root = np.sqrt(products.level_weights)[:, None]
-        on_main = products.by_level / root
-        if design.main_is_nested:
-            on_main[:, z] = 0.0  # exactly, which keeps the main effect out of the low-rank part
-        self._level_means = on_main / root
         squares = products.inner.diagonal()
+        self._on_levels = level_coefficients(products, design.large[0].levels)
+        if design.main_is_nested:  # exactly zero, which keeps the effect out of the low-rank part
+            is_rest = (np.arange(design.size) >= m).astype(np.float64)
+            self._on_levels = scale_rows(is_rest, self._on_levels.T).T
         scale = np.maximum(squares, design.gross_squares * (_LAST_DIGITS / COLLINEAR))
-        with_b = products.inner[:, b] - on_main.T @ on_main[:, b]
+        net = self._net_of_levels(products, slice(m, None))
+        with_b, with_y = net[:, : first_y - m], net[:, first_y - m :]
         self._orthonormalise(with_b[b], scale[b])
-        self.rank = design.main.levels + self._basis.shape[1]
+        self.rank = rank_of(design.large) + self._basis.shape[1]
 
         self._on_b = on_b = with_b @ self._basis
         # What is left of a column is uncertain in proportion to its coefficients on B.
         noise = on_b @ self._basis.T * np.sqrt(_PRODUCT_ERROR * squares[b])
         scale += (noise**2).sum(axis=1) / COLLINEAR
-        with_y = products.inner[:, y] - on_main.T @ on_main[:, y] - on_b @ on_b[y].T
+        with_y = with_y - on_b @ on_b[y].T
         self.yy, self.yy_scale = symmetrised(with_y[y]), scale[y]
 
-        low_rank = on_b[z] if design.main_is_nested else np.hstack([on_main[:, z].T, on_b[z]])
+        low_rank = np.hstack([self._explained_by_levels(products, squares[z]), on_b[z]])
         self.varies: Mask = squares[z] - (low_rank**2).sum(axis=1) > COLLINEAR * scale[z]
         keep = self.varies[:, None]
         self.zy = with_y[z] * keep
@@ -80,25 +85,51 @@ class Partialled:
     def residual_line(self, params: Floats) -> tuple[Floats, Floats]:
         """ê = ỹ - T̃θ as its mean in each group and its slopes within groups."""
         on_y = np.append(1.0, -params)
-        return self._line(-self._basis @ (on_y @ self._on_b[self._y]), on_y)
+        return self._line(-self._basis @ (on_y @ self._on_b[self.y]), on_y)
 
-    def reweighted_zz(self, products: Products) -> Floats:
-        """Σ w z̃z̃′, from cross-products with weights w."""
-        return self._reweighted(products, self._z)
+    def reweighted(self, products: Products, columns: slice) -> Matrix:
+        """Σ w x̃x̃′ for some columns, from cross-products with weights w."""
+        on_levels, on_b = self._on_levels[:, columns], self._on_b[columns]
+        with_b = self._net_of_levels(products, self._b) @ self._basis
+        # The result is `inner` less each coefficient times its half, and less the transpose.
+        half_b = with_b[columns] - on_b @ (self._basis.T @ with_b[self._b]) / 2
+        half_levels = products.by_level[:, columns] - products.times_levels(on_levels) / 2
+        inner = products.inner[columns, columns]
+        if not (self.design.is_structured and columns == self.z):
+            mixed = as_dense(on_levels.T @ half_levels) + on_b @ half_b.T
+            return as_dense(inner) - mixed - mixed.T
+        if not self.design.main_is_nested:
+            on_b = np.hstack([as_dense(on_levels).T, on_b])
+            half_b = np.hstack([as_dense(half_levels).T, half_b])
+        return Structured(inner, -np.hstack([on_b, half_b]), np.hstack([half_b, on_b]))
 
-    def reweighted_yy(self, products: Products) -> Floats:
-        return self._reweighted(products, self._y)
+    def residuals(self, rows: Sparse, level_rows: Sparse, columns: slice) -> Floats:
+        """Some columns of x̃, for any rows of A and the same rows of F."""
 
-    def _reweighted(self, products: Products, columns: slice) -> Floats:
-        on_b = self._basis @ self._on_b[columns].T
+        def net(which: slice) -> Floats:
+            return as_dense(rows[:, which]) - as_dense(level_rows @ self._on_levels[:, which])
 
-        def less_b(matrix: Floats) -> Floats:
-            return matrix[:, columns] - matrix[:, self._b] @ on_b
+        return net(columns) - net(self._b) @ self._basis @ self._on_b[columns].T
 
-        on_main = less_b(self._level_means)
-        half = less_b(products.by_level) - products.level_weights[:, None] * on_main / 2
-        mixed = on_main.T @ half
-        return less_b(less_b(products.inner).T) - mixed - mixed.T
+    def _net_of_levels(self, products: Products, columns: slice) -> Floats:
+        """Every column's weighted products with some, once F is taken out of them all."""
+        return as_dense(products.inner[:, columns]) - self._taken_by_levels(products, columns)
+
+    def _taken_by_levels(self, products: Products, columns: slice) -> Floats:
+        """In this form, an error in the coefficients on F enters only through its square."""
+        on_levels = self._on_levels[:, columns]
+        left = products.by_level[:, columns] - products.times_levels(on_levels)
+        return as_dense(products.by_level.T @ on_levels) + as_dense(self._on_levels.T @ left)
+
+    def _explained_by_levels(self, products: Products, squares: Floats) -> Floats:
+        """U with UU′ = Z′F(F′F)⁻¹F′Z, and no more columns than F or Z has."""
+        design, by_level = self.design, products.by_level[:, self.z]
+        if design.main_is_nested:
+            return np.zeros((len(squares), 0))
+        if len(design.large) == 1 and design.large[0].levels <= len(squares):
+            return as_dense(scale_rows(products.levels**-0.5, by_level)).T
+        gram = symmetrised(self._taken_by_levels(products, self.z)[self.z])
+        return PivotedCholesky(gram, squares, _ROUNDING).whiten(gram).T
 
     def orthogonal_controls(self) -> dict[str, Floats]:
         """Orthonormal stand-ins for the discrete controls, by group; zero for a redundant one."""
@@ -131,12 +162,11 @@ class Partialled:
 
     def _line(self, on_b: Floats, on_y: Floats) -> tuple[Floats, Floats]:
         coefficients = np.append(on_b, on_y)
-        main_effects = -self._level_means[:, self._b.start :] @ coefficients
-        return self.design.residual_line(coefficients, main_effects)
+        on_levels = -(self._on_levels[:, self._b.start :] @ coefficients)
+        return self.design.residual_line(coefficients, on_levels)
 
-    def _cell_blocks(self, inner: Floats) -> Floats:
+    def _cell_blocks(self, inner: Floats | Sparse) -> Floats:
         width = self.design.instruments.values.shape[1]
-        place = np.arange(len(self.varies)).reshape(-1, width)
-        rows, columns = place[:, :, None], place[:, None, :]
-        both_vary = self.varies[rows] & self.varies[columns]
-        return np.where(both_vary, inner[rows, columns], np.eye(width))
+        rows, columns = block_positions(np.arange(len(self.varies)).reshape(-1, width))
+        blocks = inner[rows.ravel(), columns.ravel()].reshape(rows.shape)
+        return np.where(self.varies[rows] & self.varies[columns], blocks, np.eye(width))

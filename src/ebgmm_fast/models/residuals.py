@@ -9,7 +9,9 @@ from ..arrays import Floats
 from ..data.table import GroupTable, Sums
 from ..errors import InputError, Note, counted, listing
 from ..linalg.dense import PivotedCholesky
-from .design import Design, Products
+from ..linalg.structured import Matrix
+from .clusters import clustered_filling, count_clusters
+from .design import Design
 from .partial import COLLINEAR, Partialled, partial_out
 
 SecondPass: TypeAlias = Callable[[Floats, Floats], Sums]
@@ -19,7 +21,13 @@ _NO_RESIDUAL = 1e-12  # the share of the outcome's sum of squares that is roundi
 
 def checked_partial(table: GroupTable) -> Partialled:
     """The partialled design, if the outcome and each treatment have variation of their own."""
-    spec, partial = table.spec, partial_out(Design(table))
+    spec = table.spec
+    if count_clusters(table) == 1:
+        raise InputError(
+            f"All rows lie in one cluster of {spec.cluster[0]!r}, which leaves no sampling error "
+            "to measure. Cluster at a finer level."
+        )
+    partial = partial_out(Design(table))
     if table.nobs <= partial.rank:
         raise InputError(
             f"The effects and controls use up all {counted(table.nobs, 'row')}. "
@@ -41,33 +49,49 @@ def checked_partial(table: GroupTable) -> Partialled:
     return partial
 
 
-def squared_residual_products(
-    partial: Partialled, params: Floats, second_pass: SecondPass | None
-) -> Products:
-    """Cross-products weighted by ê². Without a pass, only those of the discrete columns hold."""
-    table = partial.design.table
+def filling(
+    partial: Partialled, params: Floats, second_pass: SecondPass | None, columns: slice
+) -> Matrix:
+    """The middle of the sandwich, Σê²x̃x̃′ or its clustered form, for the instruments or for Y.
+
+    Without a pass it holds only for discrete columns. Clusters never need one.
+    """
+    design, table = partial.design, partial.design.table
     means, slopes = partial.residual_line(params)
-    if second_pass is None:
-        squares = table.sums.weights * means**2 + table.sums.sum_of_squares(slopes)
-        reweighted = Sums(squares[:, None], width=0)
+    mean_weight = table.total_weight / table.nobs
+    if table.spec.cluster:
+        reweighted, mean_weight = _squares(table.sums, means, slopes), 1.0
+    elif second_pass is None:
+        moved = table.squared.means - table.sums.means if table.others else None
+        reweighted = _squares(
+            table.squared, means if moved is None else means + moved @ slopes, slopes
+        )
     else:
         reweighted = second_pass(slopes, means - np.einsum("gj,j->g", table.sums.means, slopes))
-    if reweighted.weights.sum() <= _NO_RESIDUAL * partial.yy_scale[0]:
+    if reweighted.weights.sum() <= _NO_RESIDUAL * mean_weight * partial.yy_scale[0]:
         raise InputError(
             f"The outcome {table.spec.outcome[0]!r} is an exact linear function of the treatment "
             "and controls, so there is no sampling error to measure."
         )
-    return partial.design.products(reweighted)
+    if table.spec.cluster:
+        return clustered_filling(partial, means, slopes, columns)
+    return partial.reweighted(design.products(reweighted), columns)
+
+
+def _squares(sums: Sums, means: Floats, slopes: Floats) -> Sums:
+    return Sums((sums.weights * means**2 + sums.sum_of_squares(slopes))[:, None], width=0)
 
 
 def sample_notes(partial: Partialled) -> list[Note]:
     """The rows and the controls that were dropped."""
-    table, notes = partial.design.table, []
-    if table.dropped:
-        where = ", ".join(f"{name}: {count:,}" for name, count in table.missing.items())
-        notes.append(
-            Note(f"Dropped {counted(table.dropped, 'row')} with missing values ({where}).")
-        )
+    table = partial.design.table
+    dropped, notes = table.dropped, list(table.notes)
+    if dropped.incomplete:
+        where = ", ".join(f"{name}: {count:,}" for name, count in dropped.missing.items())
+        rows = counted(dropped.incomplete, "row")
+        notes.append(Note(f"Dropped {rows} with missing values ({where})."))
+    if dropped.zero_weight:
+        notes.append(Note(f"Dropped {counted(dropped.zero_weight, 'row')} with a weight of zero."))
     if partial.redundant_controls:
         names = listing(partial.redundant_controls, most=len(partial.redundant_controls))
         text = (

@@ -1,0 +1,123 @@
+"""Match labels by value across batches, whatever dtype or dictionary each batch has."""
+
+import datetime
+import re
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array, Codes, Ints
+from ..errors import InputTypeError
+from .columns import NUMBER_TYPES
+from .grouping import KeyIndex
+
+_INTEGER = re.compile(r"\s*[-+]?\d+\s*", re.ASCII)
+_DECIMAL = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", re.ASCII)
+_KINDS = {
+    "dates": (datetime.date, np.datetime64),
+    "durations": (datetime.timedelta, np.timedelta64),
+    "numbers": NUMBER_TYPES,
+    "text": (str,),
+}
+
+
+class Levels:
+    """Numbers one column's labels as they first appear. Whole numbers never pass through Python."""
+
+    def __init__(self, name: str) -> None:
+        self._name, self._parts, self._kinds = name, list[Array](), set[str]()
+        self._whole, self._others = KeyIndex(width=1), dict[Any, int]()
+
+    def add(self, labels: Array) -> Codes:
+        self._require_same_kind(labels)
+        before = len(self._others) or self._whole.count
+        if not self._others and (whole := _as_whole(labels)) is not None:
+            codes = self._whole.add(whole[:, None])
+        else:
+            known = self._others or {
+                key: k for k, key in enumerate(self._whole.keys[:, 0].tolist())
+            }
+            codes = np.array([known.setdefault(k, len(known)) for k in _keys(labels)], np.int32)
+            self._others = known
+        if len(new := np.flatnonzero(codes >= before)):
+            self._parts.append(labels[new[np.unique(codes[new], return_index=True)[1]]])
+        return codes
+
+    def find(self, labels: Array) -> Codes | None:
+        """Like `add`, but None if a label is new. It changes nothing, so threads may share it."""
+        if not self._others:
+            whole = _as_whole(labels)
+            return None if whole is None else self._whole.find(whole[:, None])
+        codes = np.array([self._others.get(key, -1) for key in _keys(labels)], np.int32)
+        return None if (codes < 0).any() else codes
+
+    def labels(self) -> Array:
+        if len({part.dtype for part in self._parts}) == 1:
+            return np.concatenate(self._parts)
+        if not self._others:
+            return self._whole.keys[:, 0].copy()
+        return object_array([label for part in self._parts for label in as_list(part)])
+
+    def _require_same_kind(self, labels: Array) -> None:
+        """1 and "1" are different labels, but between batches they are a reader's accident."""
+        types = set(map(type, labels)) if labels.dtype == object else {labels.dtype.type}
+        kinds = {_kind(each) for each in types}
+        if kinds and self._kinds and not kinds & self._kinds:
+            raise InputTypeError(
+                f"Column {self._name!r} holds {min(self._kinds)} in one part of the data and "
+                f"{min(kinds)} in another, so its labels cannot be matched. Give it one type."
+            )
+        self._kinds |= kinds
+
+
+def label_key(label: Any) -> Any:
+    """Equal dates of different libraries and units need not hash alike."""
+    if isinstance(label, tuple):
+        return tuple(map(label_key, label))
+    is_date = isinstance(label, _KINDS["dates"])
+    if not (is_date or isinstance(label, _KINDS["durations"])) or getattr(label, "tzinfo", None):
+        return label
+    convert: Any = np.datetime64 if is_date else np.timedelta64
+    exact = label.to_numpy() if hasattr(label, "to_numpy") else convert(label)  # pandas has ns
+    rounded = exact.astype(f"{exact.dtype.kind}8[us]")
+    return rounded if rounded == exact else exact
+
+
+def as_list(labels: Array) -> list[Any]:
+    # tolist() would turn nanosecond dates into integers.
+    return list(labels) if labels.dtype.kind in "Mm" else list(labels.tolist())
+
+
+def object_array(labels: list[Any]) -> Array:
+    return np.fromiter(labels, object, len(labels))
+
+
+def parsed_numbers(labels: Array) -> Array:
+    """Text labels as numbers if every one of them is a number, and otherwise as they are."""
+    if labels.dtype != object or not all(_DECIMAL.fullmatch(label) for label in labels):
+        return labels
+    numbers = object_array([int(t) if _INTEGER.fullmatch(t) else float(t) for t in labels])
+    return numbers if (whole := _as_whole(numbers)) is None else whole
+
+
+def _kind(label_type: type) -> str:
+    each = (kind for kind, types in _KINDS.items() if issubclass(label_type, types))
+    return next(each, label_type.__name__)
+
+
+def _keys(labels: Array) -> list[Any]:
+    items = as_list(labels)
+    is_plain = set(map(type, items)) <= {str, int, float}
+    return items if is_plain else list(map(label_key, items))
+
+
+def _as_whole(labels: Array) -> Ints | None:
+    """As 64-bit integers, if that changes none of them."""
+    if labels.dtype.kind in "Mm" or (len(labels) and _kind(type(labels[0])) != "numbers"):
+        return None
+    try:
+        with np.errstate(invalid="ignore"):
+            whole = labels.astype(np.int64)
+    except (TypeError, ValueError, OverflowError):
+        return None
+    return whole if (whole == labels).all() else None

@@ -1,0 +1,1 @@
+"""Where rows come from. A source runs some work on each of its batches, and merges in order."""

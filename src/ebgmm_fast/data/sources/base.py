@@ -1,0 +1,40 @@
+"""What a pass asks of any source of rows."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import TypeAlias, TypeVar
+
+from ...errors import InputError, InputTypeError, Note
+from ..batch import Batch
+from ..table import GroupTable
+
+Result = TypeVar("Result")
+Work: TypeAlias = Callable[[Batch], Result]
+Combine: TypeAlias = Callable[[Iterable[Result]], Result]
+
+
+class Source(ABC):
+    is_repeatable = True
+    is_text = False  # whether numbers among the labels come as text
+
+    @abstractmethod
+    def peek(self, look: Callable[[Batch], Result | None]) -> Result | None:
+        """The first result that is not None. The batches looked at are still to be reduced."""
+
+    @abstractmethod
+    def reduce(self, work: Work[Result], combine: Combine[Result]) -> Result:
+        """Combine every batch's result, in an order that no thread count or timing affects."""
+
+    def notes(self, table: GroupTable) -> tuple[Note, ...]:
+        """What the user should know of how a table's rows were read."""
+        return ()
+
+
+@contextmanager
+def located(where: str) -> Iterator[None]:
+    """Say in which part of the data an error arose."""
+    try:
+        yield
+    except (InputError, InputTypeError) as error:
+        raise type(error)(f"In {where}: {error}") from error

@@ -1,0 +1,138 @@
+"""Files as a source: find them, and read their parts on a thread pool."""
+
+import glob
+import os
+import threading
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from pathlib import Path
+from typing import Any
+
+from ...errors import InputError, InputTypeError, Note, listing
+from ...progress import progress_bar
+from ...threads import ordered_map, several
+from ..batch import Batch
+from ..spec import Spec
+from ..table import GroupTable
+from . import readers
+from .base import Combine, Result, Source, Work, located
+
+
+class Files(Source):
+    def __init__(self, patterns: Sequence[Any], spec: Spec, threads: int) -> None:
+        self._spec, self._threads = spec, threads
+        self._stamps = {path: _stamp(path) for path in _find(patterns)}
+        self._readers = {path: readers.reader_for(path) for path in self._stamps}
+        self._text = [path for path, each in self._readers.items() if each is readers.csv_parts]
+        self.is_text = bool(self._text)
+        if self._text and len(self._text) < len(self._readers):
+            raise InputError(
+                f"{str(self._text[0])!r} is text, which has no types, and other files are not. "
+                "Convert it, or add the cell_stats of each format."
+            )
+
+    def peek(self, look: Callable[[Batch], Result | None]) -> Result | None:
+        for part in self._parts():
+            with closing(self._results(part, look, 1, lambda size: None)) as results:
+                if (seen := next((r for r in results if r is not None), None)) is not None:
+                    return seen
+        return None
+
+    def reduce(self, work: Work[Result], combine: Combine[Result]) -> Result:
+        has_several, parts = several(self._parts())
+        within, stopped = 1 if has_several else self._threads, threading.Event()
+        size = sum(size for size, _ in self._stamps.values())
+        with progress_bar(size, "Reading", "B", None) as advance:
+
+            def step(size: int) -> None:
+                if stopped.is_set():  # another part failed, or the user interrupted
+                    raise InputError("The pass was stopped.")
+                advance(size)
+
+            def reduce_part(part: readers.Part) -> Result:
+                return combine(self._results(part, work, within, step))
+
+            with closing(ordered_map(reduce_part, parts, self._threads, stopped.set)) as results:
+                total = combine(results)
+        for path, stamp in self._stamps.items():
+            if _stamp(path) != stamp:
+                raise InputError(f"{str(path)!r} changed while it was being read. Fit it again.")
+        return total
+
+    def notes(self, table: GroupTable) -> tuple[Note, ...]:
+        notes = []
+        if unended := [str(path) for path in self._text if readers.lacks_last_newline(path)]:
+            text = f"No line break ends {listing(unended)}, which may have been cut short."
+            notes.append(Note(text, is_doubt=True))
+        if self._text and (gaps := [n for n in self._spec.labels if n in table.dropped.missing]):
+            text = (
+                f"In {listing(gaps)}, as in every column of a text file, "
+                f"{listing(readers.MISSING, most=20)} were read as missing, not as labels."
+            )
+            notes.append(Note(text))
+        return tuple(notes)
+
+    def _parts(self) -> Iterator[readers.Part]:
+        for path, parts_of in self._readers.items():
+            with located(repr(str(path))), _reading():
+                parts = parts_of(path, self._spec)
+            yield from parts
+
+    def _results(
+        self, part: readers.Part, work: Work[Result], threads: int, step: Callable[[int], object]
+    ) -> Generator[Result, None, None]:
+        row, done = part.first_row, 0
+        with located(repr(str(part.path))):
+            for table, position in _guarded(part.read(threads > 1)):
+                step(position - done)
+                batch = Batch(table, self._spec, threads, row)
+                row, done = row + batch.size, position
+                yield work(batch)
+
+
+def _guarded(tables: Iterable[Any]) -> Iterator[Any]:
+    with _reading():
+        yield from tables
+
+
+@contextmanager
+def _reading() -> Iterator[None]:
+    """Readers meet a damaged file with errors of every kind."""
+    try:
+        yield
+    except (InputError, InputTypeError):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"The file cannot be read, and may be truncated or corrupt ({error})."
+        ) from error
+
+
+def _stamp(path: Path) -> tuple[int, int]:
+    try:
+        status = path.stat()
+    except OSError as error:
+        raise InputError(f"{str(path)!r} cannot be read: {error.strerror}.") from error
+    return status.st_size, status.st_mtime_ns
+
+
+def _find(patterns: Sequence[Any]) -> list[Path]:
+    found: dict[Path, Path] = {}
+    for pattern in map(os.path.expanduser, patterns):
+        is_literal = os.path.exists(pattern)
+        matches = [pattern] if is_literal else sorted(glob.glob(pattern, recursive=True))
+        paths = list(dict.fromkeys(path for match in matches for path in _files_in(Path(match))))
+        if not paths:
+            raise InputError(f"No file matches {pattern!r}.")
+        for path in paths:
+            if found.setdefault(path.resolve(), path) is not path:
+                raise InputError(f"{str(path)!r} is given twice, which would count its rows twice.")
+    return list(found.values())
+
+
+def _files_in(path: Path) -> list[Path]:
+    """A folder's files, without the hidden and bookkeeping ones that writers of data sets add."""
+    if not path.is_dir():
+        return [path]
+    inside = sorted(each for each in path.iterdir() if each.name[0] not in "._")
+    return [file for each in inside for file in _files_in(each)]

@@ -1,0 +1,40 @@
+"""Tell what kind of source the user gave."""
+
+import os
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from ...errors import InputTypeError
+from ...threads import thread_count
+from ..batch import Batch, batch_rows
+from ..frames import is_instance, is_table, require_names
+from ..spec import Spec
+from .base import Source
+from .files import Files
+from .partitions import Partitions
+from .tables import Batches, Table
+
+
+def open_source(data: Any, spec: Spec, threads: int | None) -> Source:
+    count = thread_count(threads)
+    if is_instance(data, "dask.dataframe", "DataFrame"):
+        return Partitions(data, spec, threads or 1)  # the scheduler has threads of its own
+    if is_table(data):
+        return Table(Batch(data, spec, count))
+    paths = data if isinstance(data, list | tuple) and data else [data]
+    if all(isinstance(path, str | os.PathLike) for path in paths):
+        return Files(paths, spec, count)
+    if is_instance(data, "pyarrow.dataset", "Dataset"):
+        require_names(spec.columns, data.schema.names)
+        rows = batch_rows(len(spec.columns))
+        options = {"batch_size": rows, "batch_readahead": 2, "fragment_readahead": 1}
+        return Batches(lambda: data.to_batches(columns=spec.columns, **options), spec, count)
+    if callable(data) or (isinstance(data, Iterable) and not isinstance(data, np.ndarray | bytes)):
+        return Batches(data, spec, count)
+    raise InputTypeError(
+        "data must be a mapping of arrays, a pandas, Polars, Arrow or Dask table, the path of "
+        f"some files, or a source of batches, not {type(data).__name__}. For a lazy frame, pass a "
+        "function that returns its batches."
+    )

@@ -1,0 +1,212 @@
+"""Each file format's reader. Only the columns needed are decoded, a batch at a time."""
+
+import os
+import re
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from importlib.util import find_spec
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+from ...errors import InputError, listing
+from ..batch import batch_rows
+from ..frames import require_names
+from ..spec import Spec
+
+MISSING = ["", ".", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "null"]  # in a text file
+PART_ROWS = 1 << 21  # small row groups are read together up to this
+BUFFER_BYTES = 1 << 22
+
+# Each table comes with the bytes of its part that are done.
+Tables: TypeAlias = Iterator[tuple[Any, int]]
+
+
+class Part(NamedTuple):
+    """Rows of a file that one thread can read. `read` is told whether it may use more."""
+
+    path: Path
+    read: Callable[[bool], Tables]
+    first_row: int = 0
+
+
+def parquet_parts(path: Path, spec: Spec) -> list[Part]:
+    from pyarrow import parquet
+
+    metadata = parquet.read_metadata(path)
+    require_names(spec.columns, metadata.schema.to_arrow_schema().names)
+    sizes = [metadata.row_group(k).num_rows for k in range(metadata.num_row_groups)]
+    if sum(sizes) != metadata.num_rows:
+        raise ValueError("its row groups do not add up to its row count")
+    bytes_per_row = path.stat().st_size / max(metadata.num_rows, 1)
+
+    def read(groups: range, use_threads: bool) -> Tables:
+        with parquet.ParquetFile(
+            path,
+            metadata=metadata,
+            read_dictionary=spec.labels,
+            buffer_size=BUFFER_BYTES // 4,  # so that a row group is streamed, however long it is
+            pre_buffer=False,
+            page_checksum_verification=True,
+        ) as file:
+            rows, step = 0, batch_rows(len(spec.columns))
+            for batch in file.iter_batches(step, groups, spec.columns, use_threads):
+                rows += len(batch)
+                yield batch, int(rows * bytes_per_row)
+        if rows != sum(sizes[k] for k in groups):
+            raise ValueError("a row group holds other rows than its footer says")
+
+    parts, start, first_row, rows = [], 0, 0, 0
+    for stop, size in enumerate(sizes, 1):
+        rows += size
+        if rows - first_row >= PART_ROWS or stop == len(sizes):
+            parts.append(Part(path, partial(read, range(start, stop)), first_row))
+            start, first_row = stop, rows
+    return parts
+
+
+def arrow_parts(path: Path, spec: Spec) -> list[Part]:
+    import pyarrow as pa
+
+    def read(use_threads: bool) -> Tables:
+        with pa.OSFile(str(path)) as file:
+            is_stream = file.read(6) != b"ARROW1"
+            if is_stream and not _ends_with(path, b"\xff\xff\xff\xff\0\0\0\0"):
+                raise ValueError("it is neither an Arrow file nor a stream with its end marker")
+            open_reader = pa.ipc.open_stream if is_stream else pa.ipc.open_file
+            file.seek(0)
+            names = open_reader(file).schema.names
+            require_names(spec.columns, names)
+            fields = [names.index(name) for name in spec.columns]
+            file.seek(0)
+            options = pa.ipc.IpcReadOptions(included_fields=fields, use_threads=use_threads)
+            reader = open_reader(file, options=options)
+            count = 0 if is_stream else reader.num_record_batches
+            for k, batch in enumerate(reader if is_stream else map(reader.get_batch, range(count))):
+                batch.validate(full=True)
+                yield batch, file.tell() if is_stream else file.size() * (k + 1) // count
+
+    return [Part(path, read)]
+
+
+def csv_parts(path: Path, spec: Spec) -> list[Part]:
+    import pyarrow as pa
+    from pyarrow import csv
+
+    compression = "gzip" if path.suffix.lower() == ".gz" else None
+    delimiter = "\t" if _suffix(path) == ".tsv" else ","
+
+    def open_reader(file: Any, **conversions: Any) -> Any:
+        return csv.open_csv(
+            pa.input_stream(file, compression),
+            csv.ReadOptions(block_size=BUFFER_BYTES // 4, use_threads=False),
+            csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
+            csv.ConvertOptions(null_values=MISSING, strings_can_be_null=True, **conversions),
+        )
+
+    guessed = open_reader(str(path)).schema
+    require_names(spec.columns, guessed.names)
+    # The first lines cannot tell whether decimals or words come later, so no other guess is kept.
+    types = dict.fromkeys(spec.labels, pa.dictionary(pa.int32(), pa.string()))
+    for name in spec.numeric + spec.weights:
+        types[name] = pa.bool_() if guessed.field(name).type == pa.bool_() else pa.float64()
+
+    def read(use_threads: bool) -> Tables:
+        file, batches, rows = pa.OSFile(str(path)), [], 0
+        try:
+            for batch in open_reader(file, include_columns=spec.columns, column_types=types):
+                batches.append(batch)
+                if (rows := rows + len(batch)) >= batch_rows(len(types)) // 4:
+                    yield pa.Table.from_batches(batches), file.tell()
+                    batches, rows = [], 0
+        except pa.ArrowInvalid as error:
+            if not (found := re.match(r"In CSV column #(\d+): (.*)", str(error))):
+                raise
+            name = guessed.names[int(found[1])]
+            raise InputError(f"Column {name!r} cannot be read: {found[2]}.") from error
+        if batches:
+            yield pa.Table.from_batches(batches), path.stat().st_size
+
+    return [Part(path, read)]
+
+
+def stata_parts(path: Path, spec: Spec) -> list[Part]:
+    import pandas as pd
+
+    def read(use_threads: bool) -> Tables:
+        options = {"convert_dates": False, "convert_categoricals": False, "iterator": True}
+        with path.open("rb") as file:
+            if file.peek(1)[:1] == b"<" and not _ends_with(path, b"</stata_dta>"):
+                raise ValueError("its closing tag is missing")
+            with pd.read_stata(file, columns=spec.columns, **options) as reader:
+                names = list(reader.variable_labels())
+                require_names(spec.columns, names)
+                # pandas has no public way to tell which value labels a column uses.
+                label_sets = dict(zip(names, reader._lbllist, strict=True))
+                rows, done = 64, 0
+                while True:
+                    try:
+                        frame = reader.read(rows)
+                    except StopIteration:
+                        return
+                    position, done = file.tell(), done + len(frame)
+                    rows = max(rows, 4 * BUFFER_BYTES * done // position)  # whole rows are read
+                    for name in set(spec.labels) - {*spec.numeric, *spec.weights}:
+                        texts = reader.value_labels().get(label_sets[name], {})
+                        frame[name] = _stata_labels(frame[name], texts)
+                    yield frame, position
+
+    return [Part(path, read)]
+
+
+def _stata_labels(column: Any, texts: Mapping[int, str]) -> Any:
+    """Value labels, since files may code them differently. Different codes stay different."""
+    if column.dtype.kind not in "iuf":
+        return column.mask(column == "")  # Stata's missing text
+    if not texts:
+        return column
+    column, uses = column.astype("category"), Counter(texts.values())
+
+    def label(code: Any) -> str:
+        number = str(int(code) if code == int(code) else code)
+        text = texts.get(code, number)
+        return text if uses[text] == (code in texts) else f"{text} ({number})"
+
+    return column.cat.rename_categories(label)
+
+
+_FORMATS: dict[str, tuple[Callable[[Path, Spec], list[Part]], str]] = {
+    **dict.fromkeys([".parquet", ".pq", ".parq"], (parquet_parts, "pyarrow")),
+    **dict.fromkeys([".csv", ".tsv"], (csv_parts, "pyarrow")),
+    **dict.fromkeys([".arrow", ".arrows", ".feather", ".ipc"], (arrow_parts, "pyarrow")),
+    ".dta": (stata_parts, "pandas"),
+}
+
+
+def reader_for(path: Path) -> Callable[[Path, Spec], list[Part]]:
+    parts, library = _FORMATS.get(_suffix(path), (None, ""))
+    if parts is None or (parts is not csv_parts and path.suffix.lower() == ".gz"):
+        raise InputError(
+            f"The format of {str(path)!r} cannot be told from its name. The endings read are "
+            f"{listing([*_FORMATS, '.csv.gz', '.tsv.gz'], most=20)}."
+        )
+    if find_spec(library) is None:
+        raise ModuleNotFoundError(
+            f"Reading {path.name!r} needs {library}: pip install 'ebgmm_fast[files]'"
+        )
+    return parts
+
+
+def lacks_last_newline(path: Path) -> bool:
+    """The only sign that a plain text file was cut in its last field. Gzip checks itself."""
+    return path.suffix.lower() != ".gz" and not _ends_with(path, b"\n", b"\r")
+
+
+def _suffix(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
+
+
+def _ends_with(path: Path, *endings: bytes) -> bool:
+    with path.open("rb") as file:
+        file.seek(max(0, file.seek(0, os.SEEK_END) - 16))
+        return file.read().endswith(endings)

@@ -1,0 +1,155 @@
+"""A table of groups as a file: a NumPy archive of plain arrays and a JSON header. No pickle."""
+
+import datetime
+import json
+import os
+import secrets
+from collections.abc import Callable
+from dataclasses import asdict
+from decimal import Decimal
+from importlib import import_module
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import InputError, InputTypeError, Note
+from .frames import is_instance
+from .labels import label_key, object_array
+from .plan import Plan
+from .spec import ROLES, Spec
+from .table import Dropped, Factor, GroupTable, Sums, record_length
+
+_FORMAT, _VERSION = "ebgmm_fast.CellStats", 1
+
+# Labels that JSON cannot hold are stored as a list: their kind, then the arguments to rebuild them.
+_REBUILD: dict[str, Callable[..., Any]] = {
+    "bytes": bytes.fromhex,
+    "decimal": Decimal,
+    "date": datetime.date.fromisoformat,
+    "datetime": datetime.datetime.fromisoformat,
+    "time": datetime.time.fromisoformat,
+    "numpy": lambda dtype, ticks: np.int64(ticks).view(dtype),
+    "tuple": lambda *parts: tuple(map(_decoded, parts)),
+    "period": lambda *parts: import_module("pandas").Period(*parts),
+    "interval": lambda *parts: import_module("pandas").Interval(*map(_decoded, parts)),
+}
+
+
+def save_table(table: GroupTable, path: Path) -> None:
+    """The file appears whole or not at all, and an older one stays until then."""
+    arrays: dict[str, Any] = {"origin": table.origin}
+    arrays |= {f"sums{k}": sums.records for k, sums in enumerate((table.sums, *table.others))}
+    arrays |= {f"fixed{k}": values for k, values in enumerate(table.fixed.values())}
+    labels = {}
+    for k, (name, factor) in enumerate(table.factors.items()):
+        arrays[f"codes{k}"] = factor.codes
+        if factor.levels.dtype == object:
+            labels[name] = [_checked_encoding(name, label) for label in factor.levels]
+        else:
+            arrays[f"levels{k}"] = factor.levels
+    header = {"format": _FORMAT, "version": _VERSION, "spec": asdict(table.spec), "labels": labels}
+    header |= {"dropped": asdict(table.dropped), "notes": table.notes}
+    arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
+
+    path = path.resolve()  # a link keeps pointing at the new file
+    partial = path.with_name(f".{secrets.token_hex(8)}.partial")
+    try:
+        with partial.open("xb") as file:
+            np.savez(file, **arrays)
+            file.flush()
+            os.fsync(file.fileno())
+        partial.replace(path)
+    except OSError as error:
+        raise type(error)(error.errno, error.strerror, str(path)) from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def load_table(path: Path) -> GroupTable:
+    with path.open("rb") as file:
+        try:
+            with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
+                header = json.loads(archive["header"].tobytes())
+                if header["format"] != _FORMAT:
+                    raise ValueError("it has another format")
+                if header["version"] == _VERSION:
+                    return _table(header, dict(archive))
+        except ImportError:
+            raise
+        except Exception as error:  # damage shows as errors of every kind
+            raise InputError(
+                f"{str(path)!r} is not a whole file of CellStats.save: it is truncated, corrupt "
+                f"or something else ({error})."
+            ) from error
+    raise InputError(
+        f"{str(path)!r} has format version {header['version']}, and this release reads version "
+        f"{_VERSION}. Upgrade ebgmm_fast."
+    )
+
+
+def _table(header: dict[str, Any], arrays: dict[str, Array]) -> GroupTable:
+    roles = header["spec"]
+    spec = Spec.parse(*(roles[role] for role in ROLES), weight_type=roles["weight_type"])
+    plan, count = (
+        Plan(spec, spec.instruments + spec.controls, arrays["origin"]),
+        len(arrays["sums0"]),
+    )
+
+    def floats(name: str, *shape: int) -> Array:
+        array = arrays[name]
+        if array.shape != shape or not np.isfinite(array).all():
+            raise ValueError(f"{name} is malformed")
+        return array.astype(np.float64, order="C")
+
+    factors = {}
+    for k, name in enumerate(spec.labels):
+        stored, codes = header["labels"].get(name), arrays[f"codes{k}"].astype(np.int32)
+        levels = arrays[f"levels{k}"] if stored is None else object_array([*map(_decoded, stored)])
+        if codes.shape != (count,) or not np.array_equal(np.unique(codes), np.arange(len(levels))):
+            raise ValueError(f"the codes of {name!r} are malformed")
+        factors[name] = Factor(codes, levels)
+    fixed = {name: floats(f"fixed{k}", count) for k, name in enumerate(plan.fixed)}
+    sums, *others = (
+        Sums(floats(f"sums{k}", count, record_length(width)), width)
+        for k, width in enumerate(plan.widths)
+    )
+    origin, dropped = floats("origin", sums.width), Dropped(**header["dropped"])
+    notes = tuple(Note(*note) for note in header["notes"])
+    return GroupTable(spec, factors, fixed, plan.varying, origin, sums, dropped, (*others,), notes)
+
+
+def _checked_encoding(name: str, label: Any) -> Any:
+    encoded = _encoded(label)
+    if type(encoded) is not str and label_key(_decoded(encoded)) != label_key(label):
+        raise InputTypeError(
+            f"The label {label!r} of column {name!r} cannot be saved exactly. Convert the column "
+            "to text or numbers."
+        )
+    return encoded
+
+
+def _encoded(label: Any) -> Any:
+    """None for what cannot be stored."""
+    if isinstance(label, tuple):
+        return ["tuple", *map(_encoded, label)]
+    if type(label) is datetime.date:
+        return ["date", label.isoformat()]
+    if isinstance(key := label_key(label), np.datetime64 | np.timedelta64):
+        return ["numpy", key.dtype.name, int(key.view(np.int64))]
+    if isinstance(label, np.generic):
+        label = label.item()
+    if isinstance(label, datetime.datetime | datetime.time):
+        return ["time" if isinstance(label, datetime.time) else "datetime", label.isoformat()]
+    if isinstance(label, bytes | Decimal):
+        return ["bytes", label.hex()] if isinstance(label, bytes) else ["decimal", str(label)]
+    if is_instance(label, "pandas", "Period"):
+        return ["period", str(label), label.freqstr]
+    if is_instance(label, "pandas", "Interval"):
+        return ["interval", _encoded(label.left), _encoded(label.right), label.closed]
+    return label if isinstance(label, str | int | float) else None
+
+
+def _decoded(stored: Any) -> Any:
+    return _REBUILD[stored[0]](*stored[1:]) if isinstance(stored, list) else stored

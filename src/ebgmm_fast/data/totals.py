@@ -1,0 +1,45 @@
+"""Running sums by key."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ..arrays import Array, Codes, Floats, Ints
+from ..kernels.sums import merge_records
+from .grouping import KeyIndex, KeyLayout
+from .plan import Plan
+from .table import Dropped, Sums, record_length
+
+
+class Totals:
+    """Groups in order of first appearance, each with a record of every width in the plan."""
+
+    def __init__(self, plan: Plan, layout: KeyLayout) -> None:
+        self._plan, self._layout, self._widths = plan, layout, plan.widths
+        self.index, self.dropped = KeyIndex(layout.width), Dropped(0, {})
+        self._records = [np.zeros((0, record_length(width))) for width in self._widths]
+
+    def add(self, keys: Ints, records: Sequence[Floats], dropped: Dropped) -> Codes:
+        """Returns the group of each key."""
+        groups = self.index.add(keys)
+        if self.index.count > len(self._records[0]):
+            self._plan.check_groups(self.keys(), self.index.count)
+            self._records = [_grown(part, 3 * self.index.count // 2) for part in self._records]
+        for totals, part, width in zip(self._records, records, self._widths, strict=True):
+            merge_records(totals, groups, part, width)
+        self.dropped += dropped
+        return groups
+
+    def keys(self) -> list[Array]:
+        return self._layout.unpack(self.index.keys)
+
+    def sums(self) -> list[Sums]:
+        self._plan.check_groups(self.keys(), self.index.count)
+        each = zip(self._records, self._widths, strict=True)
+        return [Sums(records[: self.index.count], width) for records, width in each]
+
+
+def _grown(records: Floats, rows: int) -> Floats:
+    grown = np.zeros((rows, records.shape[1]))
+    grown[: len(records)] = records
+    return grown

@@ -1,0 +1,11 @@
+"""The options of a fit, checked before any work so that a slip costs no pass over the data."""
+
+from .errors import require_choice
+from .inference.dispersion import DISPERSIONS
+from .models.reduced import WEIGHTINGS
+
+
+def check_options(dispersion: str, differenced: bool, weighting: str = "2sls") -> None:
+    require_choice("dispersion", dispersion, DISPERSIONS)
+    require_choice("weighting", weighting, list(WEIGHTINGS))
+    require_choice("differenced", differenced, [False, True])
