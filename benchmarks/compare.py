@@ -1,20 +1,16 @@
-"""Print the package's speed as ratios to its peers: `python -m benchmarks.compare`.
-
-Every peer's answer is compared with ours before its time counts.
-"""
+"""Print the package's speed as ratios to its peers: `python -m benchmarks.compare`."""
 
 import argparse
 import os
-import statistics
 import subprocess
 import sys
-import time
+import tempfile
 import warnings
 from collections.abc import Iterator
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -23,123 +19,177 @@ import ebgmm_fast as ebgmm
 from ebgmm_fast.threads import thread_count
 
 from . import peers
-from .asv_suite.workloads import CELL_DESIGN, cell_rows, dense_moments
-
-Row = tuple[str, str, str, str, str]
-Times = dict[str, float]
+from .asv_suite.workloads import CELL_DESIGN, FIRST_FIT, cell_rows, dense_moments, write_parquet
+from .timing import Row, duration, faster_row, race, verdict, within_row
 
 CENSUS = {
     "ak80/sob": ([], ["sob"]),
     "ak80/sob+cov+age": (["black", "married", "smsa", "age", "age2"], ["sob", "division"]),
 }
+STRUCTURED = {
+    "cell effects": CELL_DESIGN,
+    "a constant only": CELL_DESIGN | {"absorb": None},
+    "judges": CELL_DESIGN | {"absorb": None, "instruments": None},
+}
 
 
-def race(ours: peers.Call, theirs: dict[str, peers.Call], expected: Any, rounds: int) -> Times:
-    """Median times, ours under "". Contenders take turns, since a machine's speed drifts."""
-    for name, call in theirs.items():  # also their warm-up
-        np.testing.assert_allclose(np.array(call(), float), expected, rtol=1e-6, err_msg=name)
-    calls = {"": ours, **theirs}
-    times: dict[str, list[float]] = {name: [] for name in calls}
-    for name, call in [*calls.items()] * rounds:
-        time.sleep(0.2)  # lets the last contender's idle threads stop spinning
-        turn_ends = time.perf_counter() + 0.5
-        while (start := time.perf_counter()) < turn_ends:
-            call()
-            times[name].append(time.perf_counter() - start)
-    return {name: statistics.median(seconds) for name, seconds in times.items()}
+class Size(NamedTuple):
+    """Full size divided by `shrink`."""
+
+    shrink: int
+    rounds: int
+
+    @property
+    def rows(self) -> int:
+        return 50_000_000 // self.shrink
 
 
-def duration(seconds: float) -> str:
-    return f"{seconds:.2f} s" if seconds >= 1 else f"{1e3 * seconds:.1f} ms"
-
-
-def ratio_row(work: str, times: Times, target: int | None) -> Row:
-    theirs = {name: seconds for name, seconds in times.items() if name}
-    ratio = min(theirs.values()) / times[""]
-    others = ", ".join(f"{name} {duration(seconds)}" for name, seconds in theirs.items())
-    shown = f"{ratio:,.0f}×" if ratio >= 100 else f"{ratio:.1f}×"
-    verdict = f"{target:,}× {'met' if ratio >= target else 'missed'}" if target else "none"
-    return work, duration(times[""]), others, shown, verdict
-
-
-def whole_fit(frame: pd.DataFrame, name: str, rounds: int) -> Row:
-    controls, absorb = CENSUS[name]
+def census(size: Size) -> Iterator[Row]:
+    if not (folder := os.environ.get("EBGMM_DATA")):
+        yield "whole fit", "not measured: EBGMM_DATA is not set", "", "", ""
+        return
+    frame = pd.read_parquet(Path(folder) / "ak80.parquet").iloc[:: min(size.shrink, 20)]
+    frame = frame.assign(late=frame["qob"] != "Q1", age2=frame["age"].astype(float) ** 2)
     roles = {"outcome": "lwage", "treatment": "education", "instruments": "late", "cells": "sob"}
-    ours = partial(ebgmm.iv, frame, controls=controls, absorb=absorb, **roles)
-    gmm = ours().gmm
-    expected = [gmm.params[0], gmm.std_errors[0]]
-    times = race(ours, peers.two_stage(frame, controls, absorb), expected, rounds)
-    return ratio_row(f"whole fit, `{name}`", times, 200)
+    for name, (controls, absorb) in CENSUS.items():
+        ours = partial(ebgmm.iv, frame, controls=controls, absorb=absorb, **roles)
+        gmm, theirs = ours().gmm, peers.two_stage(frame, controls, absorb)
+        times = race(ours, theirs, [gmm.params[0], gmm.std_errors[0]], size.rounds)
+        yield faster_row(f"whole fit, `{name}`", times, 500)
 
 
-def cell_pass(n: int, rounds: int) -> Row:
-    data = cell_rows(n)
-    ours = partial(ebgmm.cell_stats, data, **CELL_DESIGN)
-    stats = ours()
-    counts, means = stats.counts[:, None], stats.means
-    squares = stats.comoments + counts[:, None] * means[:, :, None] * means[:, None, :]
-    sums = np.hstack([counts, counts * means, squares[:, [0, 0, 1], [0, 1, 1]]])
-    expected = sums[np.lexsort([stats.groups["z"], stats.groups["state"]])]
-    times = race(ours, peers.cell_sums(data, thread_count(None)), expected, 3 * rounds)
-    return ratio_row(f"cell pass, {n:,} rows, 102 cells", times, 5)
+def cell_pass(size: Size) -> Iterator[Row]:
+    data, threads = cell_rows(size.rows), thread_count(None)
+    for order in ("shuffled", "sorted"):
+        if order == "sorted":
+            rows = np.argsort((2 * data["state"] + data["z"]).astype(np.int8), kind="stable")
+            data = {name: column[rows] for name, column in data.items()}
+        ours = partial(ebgmm.cell_stats, data, **CELL_DESIGN)
+        stats, engines = ours(), peers.cell_sums(data, threads)
+        counts, means = stats.counts[:, None], stats.means
+        squares = stats.comoments + counts[:, None] * means[:, :, None] * means[:, None, :]
+        sums = np.hstack([counts, counts * means, squares[:, [0, 0, 1], [0, 1, 1]]])
+        expected = sums[np.lexsort([stats.groups["z"], stats.groups["state"]])]
+        theirs = {"plain read": peers.plain_read(data, threads), **engines}
+        times = race(ours, theirs, expected, 2 * size.rounds)
+        work = f"cell pass, {size.rows:,} rows, {order}"
+        yield within_row(work, times, 2.5, ["plain read"])
+        yield faster_row("the same", times, 7, ["DuckDB"])
+        yield faster_row("the same", times, None, list(engines)[1:])
 
 
-def shrinkage_path(m: int, rounds: int) -> Iterator[Row]:
+def from_parquet(size: Size) -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        path, n = Path(folder) / "rows.parquet", 4 * size.rows
+        write_parquet(path, n)
+        theirs = peers.parquet_decoding(path, thread_count(None))
+        times = race(partial(ebgmm.iv, path, **CELL_DESIGN), theirs, None, size.rounds)
+        yield within_row(f"whole fit from Parquet, {n:,} rows", times, 1.5)
+        yield memory_row("the same, peak memory of the process", 500, "file", path)
+
+
+def growth(size: Size) -> Iterator[Row]:
+    def tenfold(work: str, small: Any, large: Any, roles: dict[str, Any]) -> Row:
+        def summary(data: Any) -> None:
+            str(ebgmm.iv(data, **roles))
+
+        theirs = {"a tenth of it": partial(summary, small)}
+        return within_row(work, race(partial(summary, large), theirs, None, size.rounds), 12)
+
+    n, m = size.rows, max(20_000 // size.shrink, 100)
+    yield tenfold(f"fit and summary, {n:,} rows", cell_rows(n // 10), cell_rows(n), CELL_DESIGN)
+    small, large = (cell_rows(100 * count, count, controls=3) for count in (m // 10, m))
+    for name, roles in STRUCTURED.items():
+        work = f"fit and summary, m = {m:,}, {name}"
+        yield tenfold(work, small, large, roles | {"controls": ["x0", "x1", "x2"]})
+
+
+def start_up(size: Size) -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        # An installed package has its bytecode, which a checkout may lack.
+        settings = {"PYTHONPYCACHEPREFIX": folder, "PYTHONDONTWRITEBYTECODE": ""}
+
+        def run(code: str) -> None:
+            subprocess.run([sys.executable, "-c", code], check=True, env=os.environ | settings)
+
+        theirs = {"importing numba and scipy.linalg": partial(run, "import numba, scipy.linalg")}
+        times = race(partial(run, FIRST_FIT), theirs, None, 3 * size.rounds)
+    yield within_row("a fresh process, warm cache: import and first fit", times, 2)
+
+
+def shrinkage_path(size: Size) -> Iterator[Row]:
+    m = max(500 // size.shrink, 60)
     moments, s, every = dense_moments(m), np.linspace(0, 100, 1000), 100
     fit, peer = ebgmm.repair(moments), "`pinv` for each s"
     path = fit.path(s)
     expected = np.hstack([path.params, path.std_errors])[::every]
     for work, ours, target in (
         (f"`fit.path`, 1,000 values, m = {m}", lambda: fit.path(s), 1000),
-        ("the same, counting `repair` too", lambda: ebgmm.repair(moments).path(s), None),
+        (
+            "the same, with `repair` and the decomposition",
+            lambda: ebgmm.repair(moments).path(s),
+            None,
+        ),
     ):
-        times = race(ours, {peer: peers.pseudoinverse_path(moments, s[::every])}, expected, rounds)
-        yield ratio_row(work, times | {peer: every * times[peer]}, target)
+        theirs = {peer: peers.pseudoinverse_path(moments, s[::every])}
+        times = race(ours, theirs, expected, size.rounds)
+        yield faster_row(work, times | {peer: every * times[peer]}, target)
 
 
-def table_one(draws: int, rounds: int) -> Row:
-    design = ebgmm.simulation.Design()
+def table_one(size: Size) -> Iterator[Row]:
+    design, draws = ebgmm.simulation.Design(), max(1000 // size.shrink, 10)
     ours = partial(ebgmm.simulation.monte_carlo, design, draws, progress=False)
     study = ours()
     columns = [*study.params.values(), *study.std_errors.values(), study.statistics["j"]]
     theirs = peers.table_one(design, draws, thread_count(None))
-    times = race(ours, theirs, np.transpose(columns), 2 * rounds)
-    return ratio_row(f"Table 1, {draws:,} draws", times, 10)
+    times = race(ours, theirs, np.transpose(columns), size.rounds)
+    yield faster_row(f"Table 1, {draws:,} draws", times, 10)
 
 
-def extra_memory(n: int) -> Row:
-    work = f"extra memory, whole fit, {n:,} rows"
+def memory(size: Size) -> Iterator[Row]:
+    yield memory_row(f"whole fit, {size.rows:,} rows, memory beyond them", 100, "rows", size.rows)
+    if folder := os.environ.get("EBGMM_DATA"):
+        arguments = Path(folder) / "fhl.parquet", max(34_435 // size.shrink, 1000)
+        yield memory_row("whole fit, `fhl`, peak memory of the process", 4000, "fhl", *arguments)
+
+
+def memory_row(work: str, limit: int, *arguments: object) -> Row:
     if sys.platform != "linux":
         return work, "not measured: needs Linux", "", "", ""
-    command = [sys.executable, "-m", "benchmarks.memory", str(n)]
-    peak = float(subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout)
-    return work, f"{peak:.0f} MB", "", "", f"100 MB {'met' if peak < 100 else 'missed'}"
+    command = [sys.executable, "-m", "benchmarks.memory", *map(str, arguments)]
+    output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
+    peak, seconds = map(float, output.split())
+    found = f"{peak:,.0f} MB" + (f" in {duration(seconds)}" if seconds > 10 else "")
+    return work, found, "", "", verdict(f"{limit:,} MB", peak < limit)
 
 
-def rows(small: bool) -> Iterator[Row]:
-    n, m, rounds = (200_000, 60, 1) if small else (50_000_000, 500, 3)
-    if folder := os.environ.get("EBGMM_DATA"):
-        frame = pd.read_parquet(Path(folder) / "ak80.parquet").iloc[:: 10 if small else 1]
-        frame = frame.assign(late=frame["qob"] != "Q1", age2=frame["age"].astype(float) ** 2)
-        yield from (whole_fit(frame, name, rounds) for name in CENSUS)
-    else:
-        yield "whole fit", "not measured: EBGMM_DATA is not set", "", "", ""
-    yield cell_pass(n, rounds)
-    yield from shrinkage_path(m, rounds)
-    yield table_one(10 if small else 1000, rounds)
-    yield extra_memory(n)
+PARTS = {
+    part.__name__: part
+    for part in (
+        census,
+        cell_pass,
+        from_parquet,
+        growth,
+        start_up,
+        shrinkage_path,
+        table_one,
+        memory,
+    )
+}
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--only", nargs="+", choices=PARTS, default=list(PARTS))
     parser.add_argument("--small", action="store_true", help="only check that everything runs")
-    small = parser.parse_args().small
+    options = parser.parse_args()
     warnings.simplefilter("ignore", ebgmm.InferenceWarning)
-    packages = ("numba", "numpy", "scipy", "pyfixest", "linearmodels", "duckdb", "polars")
+    packages = ["numba", "numpy", "scipy", "pyarrow", "pyfixest", "linearmodels", "duckdb", "polars"]
     print(f"{thread_count(None)} threads;", ", ".join(f"{p} {version(p)}" for p in packages))
-    print("\n| work | ebgmm_fast | peers | ratio to the fastest | target |\n" + "|---" * 5 + "|")
-    for row in rows(small):
-        print("|", " | ".join(row[:4] if small else row), "|", flush=True)
+    print("\n| work | ebgmm_fast | against | ratio | target |\n" + "|---" * 5 + "|")
+    for name in options.only:
+        for row in PARTS[name](Size(250, 1) if options.small else Size(1, 3)):
+            print("|", " | ".join(row[:4] if options.small else row), "|", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,7 +1,9 @@
-"""Print how far a whole fit raises a fresh process's peak resident memory, in MB. Linux only."""
+"""Print the peak resident memory of one fit in a fresh process, in MB, and its time. Linux only."""
 
 import re
 import sys
+import time
+import warnings
 from pathlib import Path
 
 import ebgmm_fast as ebgmm
@@ -14,10 +16,24 @@ def megabytes(field: str) -> float:
     return int(re.findall(rf"{field}:\s+(\d+) kB", status)[0]) * 1024 / 1e6
 
 
+def main(kind: str, *arguments: str) -> None:
+    warnings.simplefilter("ignore", ebgmm.InferenceWarning)
+    data, roles, before = arguments[0], CELL_DESIGN, 0.0
+    if kind == "rows":
+        ebgmm.iv(cell_rows(20_000), **roles)  # loads the compiled kernels
+        data = cell_rows(int(arguments[0]))
+        Path("/proc/self/clear_refs").write_text("5")  # resets the peak
+        before = megabytes("VmRSS")
+    elif kind == "fhl":
+        from pyarrow import parquet
+
+        data = parquet.read_table(arguments[0])[: int(arguments[1])]
+        roles = {"outcome": "ln_total_patents_appl", "treatment": "dallowed"}
+        roles |= {"cells": "examiner", "absorb": "ind_year"}
+    start = time.perf_counter()
+    str(ebgmm.iv(data, **roles))
+    print(megabytes("VmHWM") - before, time.perf_counter() - start)
+
+
 if __name__ == "__main__":
-    ebgmm.iv(cell_rows(20_000), **CELL_DESIGN)  # loads the compiled kernels
-    data = cell_rows(int(sys.argv[1]))
-    Path("/proc/self/clear_refs").write_text("5")  # resets the peak
-    before = megabytes("VmRSS")
-    ebgmm.iv(data, **CELL_DESIGN)
-    print(megabytes("VmHWM") - before)
+    main(*sys.argv[1:])

@@ -1,22 +1,24 @@
 """The same work in other packages. Each function prepares its input and returns the timed call."""
 
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import Any
 
 import duckdb
+import numba
 import numpy as np
 import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pyfixest
 from linearmodels.iv import IV2SLS
+from pyarrow import dataset, parquet
 from tests import reference
 
 import ebgmm_fast as ebgmm
 from ebgmm_fast.threads import serial_blas
 
-Call = Callable[[], Any]
+from .timing import Call
 
 
 def two_stage(frame: pd.DataFrame, controls: list[str], absorb: list[str]) -> dict[str, Call]:
@@ -78,6 +80,47 @@ def cell_sums(data: dict[str, np.ndarray], threads: int) -> dict[str, Call]:
         "Polars (in memory)": lambda: plan.collect(engine="in-memory").to_numpy(),
         "np.bincount (threaded)": with_bincount,
     }
+
+
+@numba.njit(nogil=True, fastmath=True)
+def _add_up(state: np.ndarray, z: np.ndarray, t: np.ndarray, y: np.ndarray) -> float:
+    numbers, codes = 0.0, 0
+    for i in range(len(y)):
+        numbers += t[i] + y[i]
+        codes += state[i] + z[i]
+    return numbers + codes
+
+
+def plain_read(data: dict[str, np.ndarray], threads: int) -> Call:
+    """Every value read once, by vector code on all threads: the limit for any pass."""
+    columns = data["state"], data["z"].view(np.int8), data["t"], data["y"]
+    shares = list(zip(*(np.array_split(column, threads) for column in columns), strict=True))
+
+    def read() -> None:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(lambda share: _add_up(*share), shares))
+
+    return read
+
+
+def parquet_decoding(path: Path, threads: int) -> dict[str, Call]:
+    """Decode the model's columns and throw them away."""
+    columns, metadata = ["y", "t", "z", "state"], parquet.read_metadata(path)
+
+    def decode(group: int) -> None:
+        file = parquet.ParquetFile(path, metadata=metadata, buffer_size=1 << 20, pre_buffer=False)
+        for _ in file.iter_batches(1 << 17, [group], columns, use_threads=False):
+            pass
+
+    def on_a_pool() -> None:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(decode, range(metadata.num_row_groups)))
+
+    def by_scanner() -> None:
+        for _ in dataset.dataset(path).to_batches(columns=columns):
+            pass
+
+    return {"PyArrow decoding (thread pool)": on_a_pool, "PyArrow decoding (scanner)": by_scanner}
 
 
 def pseudoinverse_path(moments: ebgmm.Moments, s_values: np.ndarray) -> Call:

@@ -87,7 +87,7 @@ def test_groups_are_numbered_in_order_of_appearance(ranges, offset):
     [
         lambda c, v: keys.number_small_keys(c, 2),
         lambda c, v: keys.first_rows(c, 2),
-        lambda c, v: sums.summarise_groups(c, np.arange(2), v, None, v[0]),
+        lambda c, v: sums.summarise_groups(c, np.arange(2), np.arange(2), v, None, v[0]),
         lambda c, v: sums.merge_records(np.zeros((2, 3)), c, np.ones((2, 3)), 1),
         lambda c, v: sums.squared_residuals(c, v, v[0], v[0], v[0]),
         lambda c, v: products.cross_products((4, 4), v[0], c, v, c, v),

@@ -1,11 +1,25 @@
 """Bias-corrected and empirical Bayes estimates for locally misspecified GMM and IV models."""
 
-from . import permutation, simulation
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+from . import permutation
 from .api import cell_stats, gmm, iv, ols, repair
 from .errors import ConvergenceError, InferenceWarning, InputError, InputTypeError
 from .inference.fit import Fit
 from .inference.moments import Moments
 from .statistics import CellStats
+
+if TYPE_CHECKING:
+    from . import simulation
+else:
+
+    def __getattr__(name):
+        """The simulation is imported on first use, since few fits need it."""
+        if name != "simulation":
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return import_module(f"{__name__}.{name}")
+
 
 __version__ = "0.3.0"
 

@@ -22,8 +22,8 @@ from .totals import Totals
 
 # Long chunks spend less of their time in Python and in merging; a table is cut shorter than its
 # memory allows only to have something to share out.
-_SHORTEST_CHUNK, _ENOUGH_CHUNKS = 1 << 17, 16
-CHUNK_VALUES = 1 << 21  # rows times columns, which bounds the memory of each thread
+_SHORTEST_CHUNK, _ENOUGH_CHUNKS = 1 << 18, 16
+CHUNK_VALUES = 1 << 22  # rows times columns, which bounds the memory of each thread
 _SAMPLE_SLICES, _SAMPLE_SLICE_ROWS = 8, 512
 
 
@@ -42,7 +42,14 @@ class Batch:
 
     def samples(self) -> dict[str, Floats] | None:
         """Sorted values from slices spread over each numeric column. None if there are no rows."""
-        return {name: _sample(c) for name, c in self._numeric.items()} if self.size else None
+        if not self.size:
+            return None
+        # Only a column that may or may not be discrete is worth more than one slice.
+        names = self._spec.instruments + self._spec.controls
+        return {
+            name: _sample(column, _SAMPLE_SLICES if name in names and column.dtype != bool else 1)
+            for name, column in self._numeric.items()
+        }
 
     def first_pass(self, plan: Plan) -> GroupTable:
         """Count and sum the rows by group."""
@@ -102,9 +109,11 @@ class Batch:
 
     def _records(self, chunk: Chunk, weights: Floats | None) -> Floats:
         weights = None if weights is None else read_only(weights)
-        origin = read_only(self._plan.origin)
-        records = summarise_groups(chunk.groups, chunk.first_rows, chunk.values, weights, origin)
-        return records.take(chunk.present, axis=0)
+        groups, origin = (
+            (chunk.groups, chunk.first_rows, chunk.present),
+            read_only(self._plan.origin),
+        )
+        return summarise_groups(*groups, chunk.values, weights, origin)
 
     def _over_chunks(self, summarise: Callable[[Chunk], Any]) -> Generator[Any, None, None]:
         """What `summarise` gives for each chunk: a tuple that starts with a list of records."""
@@ -122,10 +131,7 @@ class Batch:
                         return summary
                 self._scans_values = True
 
-        columns = len(keys) + len(values)
-        # Starting threads costs more than they would save on a table this small.
-        threads = self._threads if self.size * columns > CHUNK_VALUES else 1
-        return ordered_map(work, _slices(self.size, columns), threads)
+        return ordered_map(work, _slices(self.size, len(keys) + len(values)), self._threads)
 
 
 def data_changed() -> InputError:
@@ -149,8 +155,8 @@ def _slices(size: int, columns: int) -> list[slice]:
     return [slice(start, min(start + step, size)) for start in range(0, size, step)]
 
 
-def _sample(column: Column) -> Floats:
-    stride = max(_SAMPLE_SLICE_ROWS, -(-column.size // _SAMPLE_SLICES))
+def _sample(column: Column, slices: int) -> Floats:
+    stride = max(_SAMPLE_SLICE_ROWS, -(-column.size // slices))
     parts = []
     for start in range(0, column.size, stride):
         rows = slice(start, start + _SAMPLE_SLICE_ROWS)

@@ -3,7 +3,6 @@
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
-import narwhals.stable.v2 as nw
 import numpy as np
 
 from ..arrays import Floats
@@ -205,6 +204,8 @@ def _is_sequence(value: Any) -> bool:
 
 
 def _as_series(column: Any) -> Any:
+    import narwhals.stable.v2 as nw  # slow to import
+
     series = nw.from_native(column, series_only=True, pass_through=True)
     return series if isinstance(series, nw.Series) else None
 
@@ -212,7 +213,8 @@ def _as_series(column: Any) -> Any:
 def _is_coded(column: Any) -> bool:
     if is_instance(column, "pandas", "Categorical"):
         return True
-    return (series := _as_series(column)) is not None and series.dtype in (nw.Categorical, nw.Enum)
+    series = _as_series(column)
+    return series is not None and type(series.dtype).__name__ in ("Categorical", "Enum")
 
 
 def _as_list(name: str, column: Any) -> list[Any]:

@@ -5,13 +5,12 @@ read through its own interface.
 """
 
 import difflib
+import os
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import narwhals.stable.v2 as nw
 import numpy as np
-from narwhals.exceptions import DuplicateError
 
 from ..errors import InputError, InputTypeError, listing
 from .columns import (
@@ -50,21 +49,35 @@ def _select(data: Any, names: list[str]) -> dict[str, Any]:
         found = {name: data[name] for name in names}
         require_one_index(found)
         return found
-    if (frame := as_frame(data)) is None:
+    if (available := _column_names(data)) is None:
         raise InputTypeError(
             "A batch must be a mapping of arrays or a pandas, Polars or Arrow table, not "
             f"{type(data).__name__}."
         )
-    require_names(names, frame.columns)
-    return {name: frame.to_native()[name] for name in names}
+    require_names(names, available)
+    return {name: data[name] for name in names}
 
 
 def is_table(data: Any) -> bool:
-    return isinstance(data, Mapping) or as_frame(data) is not None
+    return isinstance(data, Mapping) or _column_names(data) is not None
+
+
+def _column_names(data: Any) -> list[Any] | None:
+    """Narwhals takes half a millisecond, which the usual tables need not pay for each batch."""
+    if is_instance(data, "pyarrow", "Table", "RecordBatch"):
+        return list(data.schema.names)
+    if is_instance(data, "pandas", "DataFrame") or is_instance(data, "polars", "DataFrame"):
+        return list(data.columns)
+    if isinstance(data, str | os.PathLike | list | tuple):
+        return None
+    return None if (frame := as_frame(data)) is None else list(frame.columns)
 
 
 def as_frame(data: Any) -> Any:
     """A table in memory as a Narwhals frame; None for anything else."""
+    import narwhals.stable.v2 as nw  # slow to import, and most fits never need it
+    from narwhals.exceptions import DuplicateError
+
     if is_instance(data, "pyarrow", "RecordBatch"):
         data = sys.modules["pyarrow"].Table.from_batches([data])
     try:

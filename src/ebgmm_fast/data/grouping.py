@@ -61,7 +61,7 @@ class KeyIndex:
         """The distinct rows met so far, in the order of their numbers."""
         return self._known[: self.count]
 
-    def add(self, keys: Ints) -> Codes:
+    def add(self, keys: Array) -> Codes:
         """The number of each row of `keys`. New rows get the next numbers."""
         groups = np.empty(len(keys), np.int32)
         done, before = 0, self.count
@@ -83,7 +83,7 @@ class KeyIndex:
         return groups if rows == len(keys) else None
 
     def _allocate(self, width: int, room: int) -> None:
-        self._slots = np.full(1 << (2 * room - 1).bit_length(), -1, np.int32)
+        self._slots = np.full(1 << (4 * room - 1).bit_length(), -1, np.int32)
         self._known = np.empty((room, width), np.int64)
         self.count = 0
 
@@ -150,10 +150,11 @@ def _digits(column: Array) -> Array:
         if kernels.whole_numbers(values[:64], whole) and kernels.whole_numbers(values, whole):
             return read_only(whole)
     if values.dtype.kind == "f":
-        return read_only(np.add(values, 0.0, dtype=np.float64).view(np.int64))  # -0.0 becomes 0.0
+        size = 4 if values.itemsize <= 4 else 8
+        return read_only(np.add(values, 0, dtype=f"f{size}").view(f"i{size}"))  # -0.0 becomes 0.0
     return read_only(values.astype(np.int64))
 
 
 def _hash(keys: Array) -> tuple[Codes, int]:
     index = KeyIndex(width=1)
-    return index.add(keys.astype(np.int64, copy=False)[:, None]), index.count
+    return index.add(keys[:, None]), index.count

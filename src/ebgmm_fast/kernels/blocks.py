@@ -4,14 +4,18 @@ When the same few values recur, as in coded data, the rounding errors of a runni
 average out: they reach 1e-11 over a million terms, enough to hide an exact collinearity.
 """
 
-from ..arrays import Floats
+import numpy as np
+
+from ..arrays import Codes, Floats
 from .options import kernel
+
+RUN = 128  # rows that are looked at together, in case they all lie in one group
 
 
 @kernel
 def block_rows(targets: int) -> int:
     """The rows in a block, enough that flushing `targets` sums costs little beside them."""
-    return max(512, 64 * targets)
+    return RUN * max(4, targets // 2)
 
 
 @kernel
@@ -21,3 +25,17 @@ def flush(running: Floats, totals: Floats) -> None:
     for i in range(len(source)):
         target[i] += source[i]
         source[i] = 0.0
+
+
+@kernel
+def is_run(groups: Codes, start: int, count: int) -> bool:
+    """Whether `RUN` rows from `start` on share a group, as sorted rows mostly do.
+
+    It also checks that they are below `count`, which costs far less here than row by row.
+    """
+    low = high = np.uint32(groups[start])
+    for i in range(np.uint64(start), np.uint64(min(start + RUN, len(groups)))):
+        low, high = min(low, np.uint32(groups[i])), max(high, np.uint32(groups[i]))
+    if high >= count:
+        raise IndexError("a group number is out of bounds")
+    return bool(low == high and start + RUN <= len(groups))

@@ -7,6 +7,7 @@ handling of negative indices.
 import numpy as np
 
 from ..arrays import Array, Codes, Ints
+from .blocks import RUN, is_run
 from .options import kernel
 
 _MIX = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
@@ -101,13 +102,13 @@ def first_rows(groups: Codes, count: int) -> Ints:
     """The first row of each of `count` groups, -1 for a group without rows."""
     rows = np.full(count, -1, np.int64)
     unseen = count
-    for i in range(len(groups)):
-        group = np.uint64(groups[i])
-        if group >= np.uint64(count):
-            raise IndexError("a group number is out of bounds")
-        if rows[group] < 0:
-            rows[group] = i
-            unseen -= 1
-            if unseen == 0:
-                break
+    for start in range(0, len(groups), RUN):
+        stop = start + 1 if is_run(groups, start, count) else min(start + RUN, len(groups))
+        for i in range(np.uint64(start), np.uint64(stop)):
+            group = np.uint64(groups[i])
+            if rows[group] < 0:
+                rows[group] = i
+                unseen -= 1
+                if unseen == 0:
+                    return rows
     return rows

@@ -7,16 +7,21 @@ centred cross-products, in the order of `np.tril_indices(d)`.
 import numpy as np
 
 from ..arrays import Codes, Floats, Ints
-from .blocks import block_rows, flush
+from .blocks import RUN, block_rows, flush, is_run
 from .options import kernel
-from .vector import LANES, Columns, add_row
+from .vector import LANES, Columns, add_row, add_run
 
 
 @kernel
 def summarise_groups(
-    groups: Codes, first_rows: Ints, columns: Columns, weights: Floats | None, origin: Floats
+    groups: Codes,
+    first_rows: Ints,
+    wanted: Ints,
+    columns: Columns,
+    weights: Floats | None,
+    origin: Floats,
 ) -> Floats:
-    """One record per group, with the means measured from `origin`.
+    """A record for each of the `wanted` groups, with the means measured from `origin`.
 
     Values are summed as distances from their group's first row, so nothing cancels however far
     a group lies from zero. A group whose first row is -1 is empty.
@@ -38,30 +43,37 @@ def summarise_groups(
     running = buffer[skip : skip + count * padded]  # flat, so that its stride is a constant
     block = block_rows(count)
     totals = np.zeros(len(running)) if block < len(groups) else running
-    distance = np.empty(width)
-    for start in range(0, len(groups), block):
-        for i in range(np.uint64(start), np.uint64(min(start + block, len(groups)))):
-            group = np.uint64(groups[i])
-            if group >= np.uint64(count):
-                raise IndexError("a group number is out of bounds")
-            weight = 1.0 if weights is None else weights[i]
-            add_row(
-                running, group * np.uint64(padded), anchors[group], columns, i, weight, distance
-            )
-        if block < len(groups):
+    distance, left = np.empty(width), block if block < len(groups) else -1
+    for start in range(0, len(groups), RUN):
+        if is_run(groups, start, count):  # row by row, it would wait on each of its own stores
+            group = np.uint64(groups[start])
+            at = group * np.uint64(padded)
+            add_run(running, at, anchors[group], columns, np.uint64(start), weights, distance)
+        else:
+            for i in range(np.uint64(start), np.uint64(min(start + RUN, len(groups)))):
+                group = np.uint64(groups[i])
+                at = group * np.uint64(padded)
+                add_row(running, at, anchors[group], columns, i, weights, distance)
+        left -= RUN
+        if left == 0:
             flush(running, totals)
+            left = block
+    if block < len(groups):
+        flush(running, totals)
 
-    records = totals.reshape(count, padded)
-    for g in range(count):
-        pair = 1 + width
+    sums, records = totals.reshape(count, padded), np.empty((len(wanted), length))
+    for r, g in enumerate(wanted):
+        if not 0 <= g < count:
+            raise IndexError("a group number is out of bounds")
+        records[r, 0], pair = sums[g, 0], 1 + width
         for j in range(width):
-            total = records[g, 1 + j]
-            distance[j] = total / records[g, 0] if records[g, 0] > 0 else 0.0
+            total = sums[g, 1 + j]
+            distance[j] = total / sums[g, 0] if sums[g, 0] > 0 else 0.0
             for k in range(j + 1):
-                records[g, pair] -= total * distance[k]
+                records[r, pair] = sums[g, pair] - total * distance[k]
                 pair += 1
-            records[g, 1 + j] = (anchors[g, j] - origin[j]) + distance[j]
-    return records[:, :length]
+            records[r, 1 + j] = (anchors[g, j] - origin[j]) + distance[j]
+    return records
 
 
 @kernel

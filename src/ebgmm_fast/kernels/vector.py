@@ -1,9 +1,10 @@
-"""The innermost step of a pass: add one row to its group's sums. All vector code lives here.
+"""The innermost step of a pass: add rows to their group's sums. All vector code lives here.
 
 The step is limited by stores. For a tuple of columns, whose length the compiler knows, it is
-emitted as a few portable LLVM vector additions, which Numba does not derive from the loops.
+emitted as a few portable LLVM vector operations, which Numba does not derive from the loops.
 """
 
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -13,82 +14,141 @@ from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
 from ..arrays import Floats
+from .blocks import RUN
 
 Columns: TypeAlias = tuple[Floats, ...] | Floats
 
 LANES = 8  # float64 values in a cache line
+_NUMBER, _LANE = ir.DoubleType(), ir.IntType(32)
+_VECTOR = ir.VectorType(_NUMBER, LANES)
+_FUSED = ("contract",)  # a product and its addition may be one instruction, with one rounding
 
 
 def add_row(
-    sums: Floats,
-    at: np.uint64,
-    anchor: Floats,
-    columns: Columns,
-    row: int,
-    weight: float,
-    scratch: Floats,
+    sums: Floats, at: np.uint64, anchor: Floats, columns: Columns, row: Any, weights: Any, d: Floats
 ) -> None:
     """With d = the row - anchor, add weight · (1, d, lower triangle of dd′) to sums[at:]."""
-    width = len(anchor)
+    width, weight = len(anchor), 1.0 if weights is None else weights[row]
     sums[at] += weight
     for j in range(width):
-        scratch[j] = columns[j][row] - anchor[j]
-        sums[at + np.uint64(1 + j)] += weight * scratch[j]
+        d[j] = columns[j][row] - anchor[j]
+        sums[at + np.uint64(1 + j)] += weight * d[j]
     at += np.uint64(1 + width)
     for j in range(width):
-        weighted = weight * scratch[j]
+        weighted = weight * d[j]
         for k in range(j + 1):
-            sums[at + np.uint64(k)] += weighted * scratch[k]
+            sums[at + np.uint64(k)] += weighted * d[k]
         at += np.uint64(j + 1)
 
 
-@overload(add_row, strict=False, jit_options={"forceinline": True})  # type: ignore[untyped-decorator]
-def _choose_add_row(
-    sums: Any, at: Any, anchor: Any, columns: Any, row: Any, weight: Any, scratch: Any
-) -> Any:
-    if not isinstance(columns, types.UniTuple):
-        return add_row
-    return lambda sums, at, anchor, columns, row, weight, scratch: _add_row_in_vectors(
-        sums, at, anchor, columns, row, weight
-    )
+def add_run(
+    sums: Floats, at: np.uint64, anchor: Floats, columns: Columns, row: Any, weights: Any, d: Floats
+) -> None:
+    """The same for `RUN` rows of one group."""
+    for step in range(np.uint64(RUN)):
+        add_row(sums, at, anchor, columns, row + step, weights, d)
 
 
-@intrinsic  # type: ignore[untyped-decorator]
-def _add_row_in_vectors(
-    typing_context: Any, sums: Any, at: Any, anchor: Any, columns: Any, row: Any, weight: Any
-) -> Any:
-    width = len(columns)
-    # With u = (d, 1, 0), entry i of the padded record gains weight · u[left] · u[right].
-    one, zero = width, width + 1
-    pairs = [(one, one), *((j, one) for j in range(width))]
-    pairs += [(j, k) for j in range(width) for k in range(j + 1)]
-    pairs += [(zero, zero)] * (-len(pairs) % LANES)
-    lane, row_type = ir.IntType(32), ir.VectorType(ir.DoubleType(), width)
-    constants = ir.Constant(row_type, [1.0] + [0.0] * (width - 1))
+class _Emitter:
+    """The arguments of those two as addresses, in code that is being generated."""
 
-    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        def address(array_type: Any, array: Any, offset: Any, target: Any) -> Any:
-            data = context.make_array(array_type)(context, builder, array).data
-            return builder.bitcast(builder.gep(data, [offset]), target.as_pointer())
+    def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        def address(kind: Any, array: Any, offset: Any) -> Any:
+            return builder.gep(context.make_array(kind)(context, builder, array).data, [offset])
 
-        def pick(vector: Any, picks: Any) -> Any:
-            mask = ir.Constant(ir.VectorType(lane, LANES), list(picks))
-            return builder.shuffle_vector(vector, constants, mask)
+        (sums, at, anchor, columns, row, weights), kinds = arguments, signature.args
+        self.builder, self.width = builder, len(kinds[3])
+        self.sums, self.anchor = address(kinds[0], sums, at), address(kinds[2], anchor, _LANE(0))
+        each = cgutils.unpack_tuple(builder, columns)
+        self.columns = [address(kinds[3].dtype, column, row) for column in each]
+        self.weights = None if kinds[5] == types.none else address(kinds[5], weights, row)
+        # With u = (d, 1), each entry of a record gains weight · u[left] · u[right].
+        one = self.width
+        self.pairs = [(one, one), *((j, one) for j in range(one))]
+        self.pairs += [(j, k) for j in range(one) for k in range(j + 1)]
 
-        sums_array, offset, anchor_array, column_arrays, index, row_weight = arguments
-        values = constants
-        for j, column in enumerate(cgutils.unpack_tuple(builder, column_arrays)):
-            value = builder.load(address(columns.dtype, column, index, ir.DoubleType()))
-            values = builder.insert_element(values, value, lane(j))
-        start = builder.load(address(anchor, anchor_array, lane(0), row_type), align=8)
-        distance = builder.fsub(values, start)
-        weights = pick(builder.insert_element(constants, row_weight, lane(0)), [0] * LANES)
-        for first in range(0, len(pairs), LANES):
-            left, right = zip(*pairs[first : first + LANES], strict=True)
-            gain = builder.fmul(builder.fmul(weights, pick(distance, left)), pick(distance, right))
-            target = address(sums, sums_array, builder.add(offset, offset.type(first)), gain.type)
-            builder.store(builder.fadd(builder.load(target, align=8), gain), target, align=8)
+    def load(self, address: Any, kind: Any, offset: Any = None) -> Any:
+        return self.builder.load(self._pointer(address, kind, offset or _LANE(0)), align=8)
 
-    if width < 2 or not all(array.layout == "C" for array in (sums, anchor, columns.dtype)):
-        return None
-    return types.none(sums, types.uint64, anchor, columns, types.intp, types.float64), emit
+    def add_to(self, address: Any, offset: int, gain: Any) -> None:
+        target = self._pointer(address, gain.type, _LANE(offset))
+        total = self.builder.fadd(self.load(target, gain.type), gain, flags=_FUSED)
+        self.builder.store(total, target, align=8)
+
+    def product(self, weight: Any, left: Any, right: Any) -> Any:
+        return self.builder.fmul(self.builder.fmul(weight, left), right, flags=_FUSED)
+
+    def pick(self, first: Any, second: Any, picks: Any) -> Any:
+        mask = ir.Constant(ir.VectorType(_LANE, len(picks)), list(picks))
+        return self.builder.shuffle_vector(first, second, mask)
+
+    def repeated(self, number: Any) -> Any:
+        vector = self.builder.insert_element(ir.Constant(_VECTOR, None), number, _LANE(0))
+        return self.pick(vector, vector, [0] * LANES)
+
+    def _pointer(self, address: Any, kind: Any, offset: Any) -> Any:
+        return self.builder.bitcast(self.builder.gep(address, [offset]), kind.as_pointer())
+
+
+def _emit_row(code: _Emitter) -> None:
+    """The lanes are entries of the record."""
+    builder, row_type = code.builder, ir.VectorType(_NUMBER, code.width)
+    values = constants = ir.Constant(row_type, [1.0] + [0.0] * (code.width - 1))
+    for j, column in enumerate(code.columns):
+        values = builder.insert_element(values, code.load(column, _NUMBER), _LANE(j))
+    distance, zero = builder.fsub(values, code.load(code.anchor, row_type)), code.width + 1
+    pairs = code.pairs + [(zero, zero)] * (-len(code.pairs) % LANES)
+    weight = code.repeated(code.load(code.weights, _NUMBER) if code.weights else _NUMBER(1.0))
+    for first in range(0, len(pairs), LANES):
+        picks = zip(*pairs[first : first + LANES], strict=True)
+        left, right = (code.pick(distance, constants, each) for each in picks)
+        code.add_to(code.sums, first, code.product(weight, left, right))
+
+
+def _emit_run(code: _Emitter) -> None:
+    """The lanes are rows, and each entry is summed in a register."""
+    builder, ones = code.builder, ir.Constant(_VECTOR, [1.0] * LANES)
+    anchors = [code.repeated(code.load(code.anchor, _NUMBER, _LANE(j))) for j in range(code.width)]
+    totals = [cgutils.alloca_once_value(builder, ir.Constant(_VECTOR, None)) for _ in code.pairs]
+    with cgutils.for_range_slice(builder, _LANE(0), _LANE(RUN), _LANE(LANES), _LANE) as (row, _):
+        values = (code.load(column, _VECTOR, row) for column in code.columns)
+        u = [*map(builder.fsub, values, anchors), ones]
+        weight = code.load(code.weights, _VECTOR, row) if code.weights else ones
+        for total, (j, k) in zip(totals, code.pairs, strict=True):
+            code.add_to(total, 0, code.product(weight, u[j], u[k]))
+    for entry, total in enumerate(totals):
+        vector = builder.load(total)
+        while half := vector.type.count // 2:
+            low, high = (code.pick(vector, vector, range(k, k + half)) for k in (0, half))
+            vector = builder.fadd(low, high)
+        code.add_to(code.sums, entry, builder.extract_element(vector, _LANE(0)))
+
+
+def _use_vectors(loops: Callable[..., None], emit: Callable[[_Emitter], None]) -> None:
+    """Compile calls of `loops` to vector code for a tuple of columns, and as written otherwise."""
+
+    def typed(
+        context: Any, sums: Any, at: Any, anchor: Any, columns: Any, row: Any, weights: Any
+    ) -> Any:
+        arrays = (sums, anchor, columns.dtype, *([] if weights == types.none else [weights]))
+        if len(columns) < 2 or not all(array.layout == "C" for array in arrays):
+            return None
+        signature = types.none(sums, types.uint64, anchor, columns, types.intp, weights)
+        return signature, lambda *arguments: emit(_Emitter(*arguments))
+
+    in_vectors = intrinsic(typed)
+
+    def choose(
+        sums: Any, at: Any, anchor: Any, columns: Any, row: Any, weights: Any, d: Any
+    ) -> Any:
+        if not isinstance(columns, types.UniTuple):
+            return loops
+        return lambda sums, at, anchor, columns, row, weights, d: in_vectors(
+            sums, at, anchor, columns, row, weights
+        )
+
+    overload(loops, strict=False, jit_options={"forceinline": True})(choose)
+
+
+_use_vectors(add_row, _emit_row)
+_use_vectors(add_run, _emit_run)

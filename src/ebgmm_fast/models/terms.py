@@ -11,6 +11,7 @@ from ..linalg.structured import Sparse, scale_rows, sparse_module
 
 # A matrix is dense if it has up to this many entries, or few beside the groups that fill it.
 DENSE_ENTRIES, _DENSE_PER_GROUP = 1 << 18, 4
+_BLOCK_ROWS = 2048
 
 
 @dataclass(frozen=True)
@@ -73,10 +74,18 @@ def _is_small(entries: int, groups: int) -> bool:
 
 def _block(weights: Floats, left: Term, right: Term) -> Floats | Sparse:
     shape = (left.size, right.size)
+    if left.levels == right.levels == 1:
+        return _in_blocks(weights, left.values, right.values)
     if min(left.levels, right.levels) == 1 or _is_small(shape[0] * shape[1], len(weights)):
         a, b = (t.values[:, 0] if t.values.shape[1] == 1 else t.values for t in (left, right))
         return cross_products(shape, weights, left.codes, a, right.codes, b)
     return _as_sparse(left, weights[:, None]).T @ _as_sparse(right, 1.0)
+
+
+def _in_blocks(weights: Floats, left: Floats, right: Floats) -> Floats:
+    """By BLAS, in blocks that keep its rounding errors and its threads at bay."""
+    blocks = (slice(start, start + _BLOCK_ROWS) for start in range(0, len(weights), _BLOCK_ROWS))
+    return np.sum([(weights[rows] * left[rows].T) @ right[rows] for rows in blocks], axis=0)
 
 
 def _as_sparse(term: Term, factors: Floats | float) -> Sparse:
