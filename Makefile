@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo tables test lint bench
+.PHONY: demo tables test lint bench bench-kernels bench-asv
 
 demo: $(VENV)/.has-core
 	$(BIN)/python examples/demo.py
@@ -20,6 +20,12 @@ lint: $(VENV)/.has-lint
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.compare $(ARGS)
+
+bench-kernels: $(VENV)/.has-bench
+	$(BIN)/python -m pytest benchmarks/test_kernels.py $(ARGS)
+
+bench-asv: $(VENV)/.has-bench
+	$(BIN)/asv run --show-stderr $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

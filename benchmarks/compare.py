@@ -184,7 +184,16 @@ def main() -> None:
     parser.add_argument("--small", action="store_true", help="only check that everything runs")
     options = parser.parse_args()
     warnings.simplefilter("ignore", ebgmm.InferenceWarning)
-    packages = ["numba", "numpy", "scipy", "pyarrow", "pyfixest", "linearmodels", "duckdb", "polars"]
+    packages = [
+        "numba",
+        "numpy",
+        "scipy",
+        "pyarrow",
+        "pyfixest",
+        "linearmodels",
+        "duckdb",
+        "polars",
+    ]
     print(f"{thread_count(None)} threads;", ", ".join(f"{p} {version(p)}" for p in packages))
     print("\n| work | ebgmm_fast | against | ratio | target |\n" + "|---" * 5 + "|")
     for name in options.only:

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import ebgmm_fast as ebgmm
-from ebgmm_fast.kernels.options import kernel
+from ebgmm_fast.kernels.options import LAST_KNOWN_NUMBA, kernel
 from support import BASE, ROOT, kinds_of_fit, random_moments, repair, run, sample
 
 
@@ -79,6 +79,22 @@ def test_kernels_still_run_where_no_cache_can_be_written():
     with pytest.raises(RuntimeError, match="cannot cache"):
         numba.njit(cache=True)(sourceless)
     assert kernel(sourceless)(1) == 2
+
+
+def test_a_fresh_process_runs_cached_kernels_without_the_compiler():
+    script = """if True:
+        import sys, warnings
+        import ebgmm_fast as ebgmm, numpy as np
+        warnings.simplefilter("ignore")
+        rng = np.random.default_rng(0)
+        data = {name: rng.normal(size=999) for name in "ytx"} | {"c": rng.integers(9, size=999)}
+        fit = ebgmm.iv(data, outcome="y", treatment="t", cells="c", controls="x")
+        study = ebgmm.simulation.monte_carlo(ebgmm.simulation.Design(), 2)
+        print(fit, fit.permutation_check(), study.params, "numba.np.linalg" in sys.modules)
+    """
+    first, second = run("-c", script), run("-c", script)
+    assert second.stdout.split()[:-1] == first.stdout.split()[:-1]
+    assert second.stdout.split()[-1] == str(numba.version_info.short > LAST_KNOWN_NUMBA)
 
 
 def test_the_readme_example_prints_what_the_readme_shows():

@@ -74,6 +74,15 @@ def test_published_2sls_for_patent_examiners(data_folder):
     assert fit.gmm.params[0] == pytest.approx(0.432675896, rel=1e-7)
 
 
+def test_all_patent_examiners(data_folder):
+    roles = {"outcome": "ln_total_patents_appl", "treatment": "dallowed"}
+    with pytest.warns(ebgmm.InferenceWarning, match=r"m²/n = 970.* far outside"):
+        fit = ebgmm.iv(data_folder / "fhl.parquet", **roles, cells="examiner", absorb="ind_year")
+    assert len(fit.moments.values) == 5780
+    assert fit.gmm.params[0] == pytest.approx(0.37753023, abs=1e-8)
+    assert fit.gmm.std_errors[0] == pytest.approx(0.01996097, abs=1e-8)
+
+
 def test_a_billion_added_to_log_wages(ak80):
     roles = SPECIFICATIONS["ak80/sob+cov+age"]
     shifted = ak80["lwage"].astype(float) + 1e9

@@ -1,6 +1,6 @@
 """Find columns in a mapping or a pandas, Polars or Arrow table.
 
-Narwhals recognises the tables. It exposes no dictionary codes, so each library's series is then
+Narwhals recognises less usual tables. It exposes no dictionary codes, so each library's series is
 read through its own interface.
 """
 
@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from ..arrays import Mask
 from ..errors import InputError, InputTypeError, listing
 from .columns import (
     Coded,
@@ -169,15 +170,17 @@ def _arrow_column(name: str, array: Any, numeric: bool) -> Column:
     kind, types = array.type, pa.types
     is_number = types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind)
     if is_number or (numeric and (types.is_decimal(kind) or types.is_null(kind))):
+        target = kind if is_number else pa.float64()
+        letter = (
+            "f" if types.is_floating(target) else "u" if types.is_unsigned_integer(kind) else "i"
+        )
+        dtype = np.dtype(bool if types.is_boolean(kind) else f"{letter}{target.byte_width}")
 
         def read(rows: slice) -> Piece:
-            part = array[rows] if is_number else array[rows].cast(pa.float64())
-            if part.null_count == 0 or types.is_floating(part.type):  # null floats become NaN
-                return part.to_numpy(), None
-            filler = False if types.is_boolean(kind) else 0
-            return part.fill_null(filler).to_numpy(), part.is_null().to_numpy()
+            part = _one_chunk(array[rows])
+            return _arrow_values(part if is_number else part.cast(target), dtype)
 
-        return plain_column(name, len(array), read)
+        return Column(name, len(array), dtype, read)
     if numeric:
         raise not_numeric(name, kind)
     if types.is_nested(kind) or isinstance(kind, pa.BaseExtensionType):
@@ -187,14 +190,31 @@ def _arrow_column(name: str, array: Any, numeric: bool) -> Column:
         part = array[rows]
         if types.is_dictionary(kind) and part.num_chunks > 1:
             part = part.cast(kind.value_type)  # each chunk may have a dictionary of its own
-        part = part.chunk(0) if part.num_chunks == 1 else part.combine_chunks()
-        part = part.dictionary_encode()
+        part = _one_chunk(part).dictionary_encode()
         indices = part.indices
         if indices.null_count:
             indices = indices.cast(pa.int64()).fill_null(-1)
         return [indices.to_numpy()], lambda at: part.take(at).to_pylist()
 
     return coded_column(name, len(array), code)
+
+
+def _one_chunk(array: Any) -> Any:
+    return array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
+
+
+def _arrow_values(array: Any, dtype: np.dtype[Any]) -> Piece:
+    """From the buffers, since `to_numpy` imports pandas and is slow on booleans and nulls."""
+    if not len(array):
+        return np.zeros(0, dtype), None
+    (validity, data), start, stop = array.buffers(), array.offset, array.offset + len(array)
+
+    def bits(buffer: Any) -> Mask:
+        octets = np.frombuffer(buffer, np.uint8)[start // 8 : (stop + 7) // 8]
+        return np.unpackbits(octets, bitorder="little")[start % 8 :][: len(array)].view(bool)
+
+    values = bits(data) if dtype.kind == "b" else np.frombuffer(data, dtype, stop)[start:]
+    return values, ~bits(validity) if array.null_count else None
 
 
 def _polars_column(name: str, series: Any, numeric: bool) -> Column:

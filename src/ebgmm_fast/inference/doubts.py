@@ -10,7 +10,7 @@ from ..linalg.dense import PivotedCholesky
 from .results import ChiSquareTest, Estimate
 from .system import NEGLIGIBLE, System, common_error_cancels
 
-_MANY_MOMENTS = 0.5  # m²/n; the paper's simulations reach 0.18
+_MANY_MOMENTS, _FAR_TOO_MANY = 0.5, 10.0  # m²/n; the paper's simulations reach 0.18
 _WEAK_KAPPA, _KAPPA_OVER_NOISE = 0.01, 4.0
 _LOOSE_OPTIMUM = 0.05  # standard errors
 _DOMINANT_SHARE = 0.5
@@ -47,9 +47,10 @@ def design_notes(system: System, gmm: Estimate) -> Iterator[Note]:
         )
     crowding = len(moments.values) ** 2 / moments.nobs
     if crowding > _MANY_MOMENTS:
+        far = ": the fit is far outside it" if crowding > _FAR_TOO_MANY else ""
         yield Note(
-            f"m²/n = {crowding:,.2f} is not small, as the theory requires. The estimates may carry "
-            "many-moment bias and the standard errors may be too small. Use fewer moments.",
+            f"m²/n = {crowding:,.2f} is not small, as the theory requires{far}. The estimates may "
+            "carry many-moment bias and the standard errors may be too small. Use fewer moments.",
             is_doubt=True,
         )
     if system.mu_identified:

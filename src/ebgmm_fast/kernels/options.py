@@ -9,7 +9,7 @@ _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 # No fastmath: it would reorder sums and assume away the NaNs that callers look for.
 _OPTIONS = {"nogil": True, "error_model": "numpy"}
-_LAST_KNOWN_NUMBA = (0, 68)
+LAST_KNOWN_NUMBA = (0, 68)
 
 
 def kernel(function: _Function) -> _Function:
@@ -18,7 +18,7 @@ def kernel(function: _Function) -> _Function:
         compiled = numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # Numba found no folder that it can write to
         return cast(_Function, numba.njit(**_OPTIONS)(function))
-    if numba.version_info.short <= _LAST_KNOWN_NUMBA and not numba.config.DISABLE_JIT:
+    if numba.version_info.short <= LAST_KNOWN_NUMBA and not numba.config.DISABLE_JIT:
         _load_without_compiler(compiled._cache)
     return cast(_Function, compiled)
 

@@ -15,7 +15,7 @@ from ..frames import require_names
 from ..spec import Spec
 
 MISSING = ["", ".", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "null"]  # in a text file
-PART_ROWS = 1 << 21  # small row groups are read together up to this
+PART_ROWS = 1 << 22  # small row groups are read together up to this
 BUFFER_BYTES = 1 << 22
 
 # Each table comes with the bytes of its part that are done.
