@@ -90,7 +90,7 @@ def test_a_fresh_process_runs_cached_kernels_without_the_compiler():
         data = {name: rng.normal(size=999) for name in "ytx"} | {"c": rng.integers(9, size=999)}
         fit = ebgmm.iv(data, outcome="y", treatment="t", cells="c", controls="x")
         study = ebgmm.simulation.monte_carlo(ebgmm.simulation.Design(), 2)
-        print(fit, fit.permutation_check(), study.params, "numba.np.linalg" in sys.modules)
+        print(fit, fit.permutation_check(), study.params, "numba.cpython.heapq" in sys.modules)
     """
     first, second = run("-c", script), run("-c", script)
     assert second.stdout.split()[:-1] == first.stdout.split()[:-1]

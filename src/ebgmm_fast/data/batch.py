@@ -15,7 +15,7 @@ from .chunks import Chunk, WeightColumn, checked, read_chunk
 from .columns import Column
 from .frames import open_columns
 from .grouping import KeyLayout, number_groups
-from .plan import MOST_CELLS, Plan
+from .plan import MOST_CELLS, Plan, too_many_cells
 from .spec import Spec
 from .table import Dropped, Factor, GroupTable, Sums
 from .totals import Totals
@@ -44,6 +44,7 @@ class Batch:
         """Sorted values from slices spread over each numeric column. None if there are no rows."""
         if not self.size:
             return None
+        self._refuse_row_identifier()
         # Only a column that may or may not be discrete is worth more than one slice.
         names = self._spec.instruments + self._spec.controls
         return {
@@ -106,6 +107,20 @@ class Batch:
             for (records,), groups in results:
                 merge_records(totals.records, groups, records, totals.width)
         return totals
+
+    def _refuse_row_identifier(self) -> None:
+        """From the first rows alone, before every thread has filled a chunk with cells."""
+        cells = self._labels[: len(self._spec.cells)]
+        if not cells or self.size <= MOST_CELLS:
+            return
+        layout, values = KeyLayout([c.dtype for c in cells]), list(self._numeric.values())
+        for rows in (_SAMPLE_SLICE_ROWS, MOST_CELLS + 1):
+            if (
+                len(read_chunk(cells, layout, values, self._weights, slice(0, rows), True).keys)
+                < rows
+            ):
+                return
+        raise too_many_cells(self._spec, f"over {MOST_CELLS:,} cells")
 
     def _records(self, chunk: Chunk, weights: Floats | None) -> Floats:
         weights = None if weights is None else read_only(weights)

@@ -96,7 +96,7 @@ def require_names(names: list[str], available: list[Any]) -> None:
             hint = f"Did you mean {close[0]!r}?" if close else f"It has {listing(available)}."
             raise InputError(f"The data has no column {name!r}. {hint}")
         if available.count(name) > 1:
-            raise InputError(f"The data has more than one column {name!r}. Rename one.")
+            raise InputError(f"The data repeats a column name, {name!r}. Rename one.")
 
 
 def require_one_index(found: dict[str, Any]) -> None:
