@@ -220,10 +220,12 @@ def test_twenty_thousand_moments_form_no_square_matrix(roles):
     assert fit.eb.params[0] == pytest.approx(fit.gmm.params[0] - step, rel=1e-7)
 
 
-@pytest.mark.parametrize("absorb", [["worker"], ["worker", "town"], ["worker", "firm", "cell"]])
+@pytest.mark.parametrize(
+    "absorb", [["worker"], ["worker", "town"], ["worker", "firm", "town", "cell"]]
+)
 def test_a_hundred_thousand_levels_form_no_square_matrix(absorb):
     data = wide_rows(500_000, cell=8, worker=100_000, firm=100_000, town=1000)
-    with peak_under(400):  # levels by towns alone takes 800
+    with peak_under(600):  # levels by towns alone takes 800
         fit = ebgmm.iv(data, **BASE | {"absorb": absorb})
 
     dummies = [
@@ -231,7 +233,7 @@ def test_a_hundred_thousand_levels_form_no_square_matrix(absorb):
     ]
     y, T, Z, _ = reference.design(data, **BASE)
     columns = np.column_stack([y, T, Z])
-    for _ in range({1: 1, 2: 25, 3: 50}[len(absorb)]):  # alternating projections
+    for _ in range({1: 1, 2: 25, 4: 50}[len(absorb)]):  # alternating projections
         for each in dummies:
             columns -= each @ (each.T @ columns / each.sum(axis=0)[:, None])
     expected = reference.partialled_moments(columns[:, 0], columns[:, 1:2], columns[:, 2:])

@@ -336,8 +336,9 @@ def test_an_iterator_is_refused_for_two_passes_after_one_batch(rows):
 
 def test_a_source_that_does_not_repeat_itself_is_refused():
     spent, calls = iter(shards()), iter([shards(), [FRAME.assign(cell=FRAME["cell"] + 1)]])
-    for source in (lambda: spent, lambda: next(calls)):
-        with pytest.raises(ebgmm.InputError, match="second pass did not find the rows"):
+    scaled = iter([[FRAME], [FRAME.assign(y=3 * FRAME["y"])]])
+    for source in (lambda: spent, lambda: next(calls), lambda: next(scaled)):
+        with pytest.raises(ebgmm.InputError, match="later pass did not find the rows"):
             ebgmm.iv(source, **BASE, controls="x0")
 
 
@@ -349,3 +350,81 @@ def test_a_column_that_turns_out_to_be_continuous(monkeypatch):
     assert_same_fit(shards(frame), roles, frame)
     with pytest.raises(ebgmm.InputError, match="cannot be reduced in one pass"):
         ebgmm.iv(iter(shards(frame)), **roles)
+
+
+def test_a_pass_that_starts_again_does_not_resume_a_half_spent_iterator(monkeypatch):
+    monkeypatch.setattr(plan, "MOST_GROUPS", 600)
+    roles, spent = BASE | {"controls": "d", "cluster": "firm"}, iter(shards(count=10))
+    assert_same_fit(shards(count=10), roles)
+    with pytest.raises(ebgmm.InputError, match="later pass did not find the rows"):
+        ebgmm.iv(lambda: (each for each in spent), **roles)
+
+
+def test_a_short_first_batch_does_not_make_a_column_continuous():
+    frame, roles = FRAME.assign(x0=FRAME["row"] % 500 / 7), BASE | {"controls": "x0"}
+    short = frame.drop_duplicates("x0")[:60]
+    assert ebgmm.cell_stats(short, **roles).nobs == short["y"].count()
+    assert ebgmm.cell_stats([short, frame], **roles).nobs == short["y"].count() + frame["y"].count()
+    with pytest.raises(ebgmm.InputError, match="a fraction of its own"):
+        ebgmm.cell_stats(FRAME[:500], **roles)
+
+
+@pytest.mark.parametrize("ending", ["csv", "csv.gz"])
+def test_a_quote_that_is_never_closed_is_an_error(ending, tmp_path):
+    frame = FRAME[["y", "t0", "z", "cell"]].assign(remark="two\nlines")
+    frame.to_csv(path := tmp_path / f"a.{ending}")
+    assert_same_fit(path, BASE)
+    frame.assign(remark=np.where(FRAME.index == 2900, '"ok', "ok")).to_csv(path, quoting=3)
+    with pytest.raises(ebgmm.InputError, match=r"a\.csv.*quote in its last column is never closed"):
+        ebgmm.iv(path, **BASE)
+
+
+@pytest.mark.parametrize(
+    "twins", [("250.1", "250.10"), ("01", "001"), ("2020-01-01", "2020-01-01T00:00:00")]
+)
+def test_codes_that_differ_only_in_spelling_stay_apart_with_a_warning(twins, tmp_path):
+    frame = FRAME.assign(cell=np.array([*twins, *"2345678"])[FRAME["cell"]])
+    frame.to_csv(path := tmp_path / "a.csv")
+    with pytest.warns(ebgmm.InferenceWarning, match="'cell' is read as text"):
+        assert_same_fit(path, BASE, frame)
+
+
+def test_booleans_from_different_writers_are_the_same_labels(tmp_path):
+    frame, roles = FRAME.astype({"half": bool}), BASE | {"cells": ["cell", "half"]}
+    frame[:1500].to_csv(tmp_path / "a.csv")
+    pl.from_pandas(frame[1500:]).write_csv(tmp_path / "b.csv")
+    assert_same_fit(tmp_path, roles, frame)
+
+
+def test_labels_that_only_look_alike_across_batches_are_refused():
+    days = pd.Timestamp("2020-01-01") + pd.to_timedelta(FRAME["cell"], "D")
+    tenths = FRAME["cell"] / 10
+    for one, other in [(days, days.dt.tz_localize("UTC")), (tenths, tenths.astype(np.float32))]:
+        with pytest.raises(ebgmm.InputTypeError, match="Give it one type"):
+            ebgmm.iv([FRAME.assign(cell=one), FRAME.assign(cell=other)], **BASE)
+
+
+def test_rows_that_a_reader_would_pass_over_are_an_error(tmp_path):
+    write_stream(FRAME, stream := tmp_path / "twice.arrows")
+    stream.write_bytes(2 * stream.read_bytes())
+    WRITERS["dta"](FRAME, stata := tmp_path / "miscounted.dta")
+    stata.write_bytes(stata.read_bytes().replace(b"<N>\xb8\x0b", b"<N>\xb8\x00"))
+    for path in (stream, stata):
+        with pytest.raises(ebgmm.InputError, match=path.name):
+            ebgmm.iv(path, **BASE)
+
+
+def test_bookkeeping_files_are_skipped_and_named(tmp_path):
+    (folder := tmp_path / "_data" / "_temporary").mkdir(parents=True)
+    for path in (folder / "a.parquet", folder.parent / "a.parquet"):
+        FRAME.to_parquet(path)
+    (folder.parent / "_SUCCESS").touch()
+    for pattern in ("", "*", "**/*.parquet"):
+        assert "_temporary" in notes(assert_same_fit(folder.parent / pattern, BASE))
+    assert_same_fit(folder.parent / "_t*" / "*", BASE)
+
+
+def test_dictionaries_of_string_views_in_several_chunks():
+    parts = [pl.from_pandas(each).cast({"state": pl.Categorical}) for each in shards()]
+    tables = [part.to_arrow(compat_level=pl.CompatLevel.newest()) for part in parts]
+    assert_same_fit(pa.concat_tables(tables), STATES)

@@ -125,6 +125,7 @@ def test_zero_and_missing_weights_are_dropped_and_counted(controls, weight_type)
         (-1.0, {}, "'weight' holds a negative weight at row 2,500"),
         (np.inf, {}, "'weight' holds an infinite value at row 2,500"),
         (1.5, {"weight_type": "frequency"}, "not whole at row 2,500"),
+        (1e17, {"weight_type": "frequency"}, "more rows than can be counted"),
         (1e300, {}, "too large in magnitude"),
         (1.0, {"weight_type": "analytic"}, "weight_type must be one of"),
         (1.0, {"weights": None, "weight_type": "frequency"}, "weights names no column"),
@@ -229,3 +230,17 @@ def test_text_clusters_with_missing_labels():
     fit = ebgmm.iv(frame, **BASE, cluster="name")
     assert_same(fit, ebgmm.iv(frame[5:], **BASE, cluster="firm"))
     assert fit.n_dropped == 5
+
+
+@pytest.mark.parametrize("dispersion", ["moments", "j", "reml"])
+def test_j_and_what_rests_on_it_are_doubted_when_the_clusters_cap_it(dispersion):
+    capped, free = (
+        ebgmm.iv(DATA, **BASE, cluster=c, dispersion=dispersion) for c in ("firm", "row")
+    )
+    assert "J cannot exceed the 60 clusters" in notes(capped)
+    assert ("biased toward zero" in notes(capped)) == (dispersion != "moments")
+    assert "clusters" not in notes(free)
+
+
+def test_j_is_withheld_with_as_many_clusters_as_moments():
+    assert ebgmm.iv(DATA | {"firm": DATA["firm"] % 9}, **BASE, cluster="firm").j_test.withheld

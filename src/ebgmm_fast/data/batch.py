@@ -41,7 +41,7 @@ class Batch:
         self._scans_values = False
 
     def samples(self) -> dict[str, Floats] | None:
-        """Sorted values from slices spread over each numeric column. None if there are no rows."""
+        """Values from slices spread over each numeric column. None if there are no rows."""
         if not self.size:
             return None
         self._refuse_row_identifier()
@@ -151,7 +151,7 @@ class Batch:
 
 def data_changed() -> InputError:
     return InputError(
-        "The second pass did not find the rows of the first: the data changed while it was being "
+        "A later pass did not find the rows of the first: the data changed while it was being "
         "fitted, or its source can be read only once. Give a source that repeats itself."
     )
 
@@ -177,4 +177,4 @@ def _sample(column: Column, slices: int) -> Floats:
         rows = slice(start, start + _SAMPLE_SLICE_ROWS)
         values, missing = checked(column, rows, column.read(rows))
         parts.append(values if missing is None else values[~missing])
-    return np.sort(np.concatenate(parts, dtype=np.float64))
+    return np.concatenate(parts, dtype=np.float64)

@@ -189,7 +189,9 @@ def _arrow_column(name: str, array: Any, numeric: bool) -> Column:
     def code(rows: slice) -> Coded:
         part = array[rows]
         if types.is_dictionary(kind) and part.num_chunks > 1:
-            part = part.cast(kind.value_type)  # each chunk may have a dictionary of its own
+            # Each chunk may have a dictionary of its own, and views cannot be decoded as such.
+            plain = pa.large_string() if types.is_string_view(kind.value_type) else kind.value_type
+            part = part.cast(pa.dictionary(kind.index_type, plain)).cast(plain)
         part = _one_chunk(part).dictionary_encode()
         indices = part.indices
         if indices.null_count:

@@ -1,7 +1,6 @@
 """Match labels by value across batches, whatever dtype or dictionary each batch has."""
 
 import datetime
-import re
 from typing import Any
 
 import numpy as np
@@ -11,8 +10,6 @@ from ..errors import InputTypeError
 from .columns import NUMBER_TYPES
 from .grouping import KeyIndex
 
-_INTEGER = re.compile(r"\s*[-+]?\d+\s*", re.ASCII)
-_DECIMAL = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", re.ASCII)
 _KINDS = {
     "dates": (datetime.date, np.datetime64),
     "durations": (datetime.timedelta, np.timedelta64),
@@ -31,7 +28,7 @@ class Levels:
     def add(self, labels: Array) -> Codes:
         self._require_same_kind(labels)
         before = len(self._others) or self._whole.count
-        if not self._others and (whole := _as_whole(labels)) is not None:
+        if not self._others and (whole := as_whole(labels)) is not None:
             codes = self._whole.add(whole[:, None])
         else:
             known = self._others or {
@@ -46,7 +43,7 @@ class Levels:
     def find(self, labels: Array) -> Codes | None:
         """Like `add`, but None if a label is new. It changes nothing, so threads may share it."""
         if not self._others:
-            whole = _as_whole(labels)
+            whole = as_whole(labels)
             return None if whole is None else self._whole.find(whole[:, None])
         codes = np.array([self._others.get(key, -1) for key in _keys(labels)], np.int32)
         return None if (codes < 0).any() else codes
@@ -56,16 +53,27 @@ class Levels:
             return np.concatenate(self._parts)
         if not self._others:
             return self._whole.keys[:, 0].copy()
+        fractions = [part for part in self._parts if part.dtype.kind == "f"]
+        if len({part.itemsize for part in fractions}) > 1:
+            rounded = np.concatenate(fractions).astype(np.float32)
+            if len(np.unique(rounded)) < len(rounded):
+                raise InputTypeError(
+                    f"Column {self._name!r} holds the same fractions as float32 in one part of the "
+                    "data and as float64 in another, where they differ. Give it one type."
+                )
         return object_array([label for part in self._parts for label in as_list(part)])
 
     def _require_same_kind(self, labels: Array) -> None:
         """1 and "1" are different labels, but between batches they are a reader's accident."""
         types = set(map(type, labels)) if labels.dtype == object else {labels.dtype.type}
         kinds = {_kind(each) for each in types}
+        if len(labels) and getattr(labels[0], "tzinfo", None):
+            kinds = {"times in a time zone"}
         if kinds and self._kinds and not kinds & self._kinds:
             raise InputTypeError(
                 f"Column {self._name!r} holds {min(self._kinds)} in one part of the data and "
-                f"{min(kinds)} in another, so its labels cannot be matched. Give it one type."
+                f"{min(kinds)} in another, so its labels cannot be matched. Give it one type. "
+                "(Labels in CSV files are numbers only if all are: read such files in one call.)"
             )
         self._kinds |= kinds
 
@@ -92,14 +100,6 @@ def object_array(labels: list[Any]) -> Array:
     return np.fromiter(labels, object, len(labels))
 
 
-def parsed_numbers(labels: Array) -> Array:
-    """Text labels as numbers if every one of them is a number, and otherwise as they are."""
-    if labels.dtype != object or not all(_DECIMAL.fullmatch(label) for label in labels):
-        return labels
-    numbers = object_array([int(t) if _INTEGER.fullmatch(t) else float(t) for t in labels])
-    return numbers if (whole := _as_whole(numbers)) is None else whole
-
-
 def _kind(label_type: type) -> str:
     each = (kind for kind, types in _KINDS.items() if issubclass(label_type, types))
     return next(each, label_type.__name__)
@@ -111,7 +111,7 @@ def _keys(labels: Array) -> list[Any]:
     return items if is_plain else list(map(label_key, items))
 
 
-def _as_whole(labels: Array) -> Ints | None:
+def as_whole(labels: Array) -> Ints | None:
     """As 64-bit integers, if that changes none of them."""
     if labels.dtype.kind in "Mm" or (len(labels) and _kind(type(labels[0])) != "numbers"):
         return None

@@ -1,6 +1,6 @@
 """The passes over a source of rows: which columns to group by, and when a second is needed."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -11,13 +11,13 @@ from ..arrays import Codes, Floats
 from ..errors import InputError, listing
 from ..kernels.sums import merge_records
 from .batch import Batch, data_changed
-from .labels import parsed_numbers
 from .merging import Merger, merge
-from .plan import Plan, TooManyGroups, looks_discrete
+from .plan import Plan, TooManyGroups, is_discrete, looks_discrete
 from .sources.opening import open_source
 from .sources.tables import Table
 from .spec import Spec
 from .table import Factor, GroupTable, Sums
+from .text_labels import typed_labels
 
 _ONE_SHOT = (
     "An iterator can be read only once: pass a list of batches, a function that returns a new "
@@ -37,11 +37,12 @@ class Rows:
 
     def only_pass(self) -> GroupTable:
         """The first pass, for a design that must not need a second."""
-        plan = self._plan_for(self._samples(), "Use iv, which takes a second pass.")
+        # Row order and the size of the first batch must not decide the matter, so a sample
+        # refuses only what is certain.
+        plan = self._plan_for(self._samples(), is_discrete, "Use iv, which takes a second pass.")
         self._refuse_varying(plan)
         table = self._reduce(plan)
-        # A sample of sorted rows can miss values, and row order must not decide the matter.
-        plan.refuse_continuous(table.fixed)
+        plan.refuse_continuous(table.fixed, table.nobs)
         return table
 
     def first_pass(self) -> GroupTable:
@@ -51,7 +52,8 @@ class Rows:
         failing that the instruments too, treated as continuous.
         """
         samples = self._samples()
-        plan = self._plan_for(samples, None if self._source.is_repeatable else _ONE_SHOT)
+        remedy = None if self._source.is_repeatable else _ONE_SHOT
+        plan = self._plan_for(samples, looks_discrete, remedy)
         if plan.one_pass_remedy and not self._spec.cluster:
             self._refuse_varying(plan)
         while True:
@@ -71,7 +73,7 @@ class Rows:
         second = _SecondPass(self._plan, known, self._merged_groups, slopes, intercepts)
         merge_parts = partial(_merge_reweighted, len(intercepts), len(slopes))
         total = self._source.reduce(second.over, merge_parts)
-        if total.rows != self._as_read.nobs:
+        if not np.allclose(total.checksum, _checksum(self._as_read), rtol=1e-9, atol=0):
             raise data_changed()
         return total.sums
 
@@ -80,10 +82,11 @@ class Rows:
             raise InputError("The data has no rows.")
         return samples
 
-    def _plan_for(self, samples: dict[str, Floats], one_pass_remedy: str | None) -> Plan:
+    def _plan_for(
+        self, samples: dict[str, Floats], test: Callable[[Floats], bool], remedy: str | None
+    ) -> Plan:
         regressors = self._spec.instruments + self._spec.controls
-        discrete = [name for name in regressors if looks_discrete(samples[name])]
-        return _plan(self._spec, samples, discrete, one_pass_remedy)
+        return _plan(self._spec, samples, [n for n in regressors if test(samples[n])], remedy)
 
     def _refuse_varying(self, plan: Plan) -> None:
         if continuous := plan.varying[: -1 - len(self._spec.treatment)]:
@@ -94,14 +97,16 @@ class Rows:
         _require_rows(table)
         self._plan, self._as_read = plan, table
         self._merged_groups = np.arange(len(table.counts), dtype=np.int32)
-        if self._source.is_text:  # only now is it known which label columns hold numbers
-            factors = {
-                k: Factor(f.codes, parsed_numbers(f.levels)) for k, f in table.factors.items()
-            }
-            merger = Merger(plan)
+        notes = [*self._source.notes(table)]
+        if self._source.is_text:
+            factors, merger = {}, Merger(plan)
+            for name, factor in table.factors.items():
+                labels, doubts = typed_labels(name, factor.levels)
+                factors[name] = Factor(factor.codes, labels)
+                notes += doubts
             self._merged_groups = merger.add(replace(table, factors=factors))
             table = merger.table()
-        table = replace(table, notes=self._source.notes(table))
+        table = replace(table, notes=tuple(notes))
         table.check_magnitudes()
         return table
 
@@ -109,7 +114,7 @@ class Rows:
 class _Reweighted(NamedTuple):
     groups: Codes
     sums: Sums
-    rows: int
+    checksum: Floats
 
 
 @dataclass(frozen=True)
@@ -128,20 +133,26 @@ class _SecondPass:
             raise data_changed()
         groups = self.merged_groups[found]
         sums = batch.second_pass(self.slopes, self.intercepts[groups])
-        return _Reweighted(groups, sums, table.nobs)
+        return _Reweighted(groups, sums, _checksum(table))
 
 
 def _merge_reweighted(count: int, width: int, parts: Iterable[_Reweighted]) -> _Reweighted:
-    sums, rows = Sums.zeros(count, width), 0
+    sums, checksum = Sums.zeros(count, width), np.zeros(1 + width)
     for part in parts:
         merge_records(sums.records, part.groups, part.sums.records, width)
-        rows += part.rows
-    return _Reweighted(np.arange(count, dtype=np.int32), sums, rows)
+        checksum += part.checksum
+    return _Reweighted(np.arange(count, dtype=np.int32), sums, checksum)
+
+
+def _checksum(table: GroupTable) -> Floats:
+    """The rows and each column's sum of squares, which no order of the rows changes."""
+    within = [table.within_squares(name).sum() for name in table.varying]
+    return np.append(table.nobs, table.sums.weights @ table.sums.means**2 + within)
 
 
 def _plan(spec: Spec, samples: dict[str, Floats], fixed: list[str], remedy: str | None) -> Plan:
     others = [samples[name] for name in spec.numeric if name not in fixed]
-    origin = np.array([sample[len(sample) // 2] if len(sample) else 0.0 for sample in others])
+    origin = np.array([np.sort(each)[len(each) // 2] if len(each) else 0.0 for each in others])
     return Plan(spec, tuple(fixed), origin, remedy)
 
 

@@ -13,6 +13,7 @@ from .spec import Spec
 from .table import record_length
 
 MOST_VALUES = 1024  # of a discrete column
+_FEWEST_CONTINUOUS = 128  # values, so that no small shard is refused by chance
 # Discrete columns that split the rows more finely than this are cheaper to treat as continuous.
 MOST_GROUPS = 1 << 18
 # The theory needs m²/n to be small, which here would take 1e11 rows.
@@ -63,8 +64,8 @@ class Plan:
             "Use coarser labels, and check that none is a row identifier.",
         )
 
-    def refuse_continuous(self, columns: Mapping[str, Array]) -> None:
-        if continuous := [name for name, values in columns.items() if not is_discrete(values)]:
+    def refuse_continuous(self, columns: Mapping[str, Array], rows: float = np.inf) -> None:
+        if continuous := [name for name, v in columns.items() if not is_discrete(v, rows)]:
             raise self.not_in_one_pass(continuous)
 
     def not_in_one_pass(self, continuous: list[str]) -> InputError:
@@ -82,13 +83,13 @@ def too_many_cells(spec: Spec, found: str) -> InputError:
     )
 
 
-def is_discrete(values: Array) -> bool:
-    return len(np.unique(values)) <= MOST_VALUES
+def is_discrete(values: Array, rows: float = np.inf, fewest: int = _FEWEST_CONTINUOUS) -> bool:
+    """Among too few `rows` to exceed `MOST_VALUES`, the sign is fractions that never repeat."""
+    distinct = np.unique(values)
+    if len(distinct) > MOST_VALUES:
+        return False
+    return bool(len(distinct) <= max(fewest, 0.9 * rows) or (distinct == np.rint(distinct)).all())
 
 
 def looks_discrete(sample: Floats) -> bool:
-    """For a sorted sample, which may be too short to hold `MOST_VALUES` of anything."""
-    distinct = np.count_nonzero(sample[1:] != sample[:-1]) + 1
-    if distinct > MOST_VALUES:
-        return False
-    return bool(distinct <= max(16, 0.9 * len(sample)) or (sample == np.rint(sample)).all())
+    return is_discrete(sample, len(sample), fewest=16)

@@ -159,6 +159,11 @@ class GroupTable:
         return sizes
 
     def check_magnitudes(self) -> None:
+        if self.nobs > 2**53:
+            raise InputError(
+                f"The frequency weights in {self.spec.weights[0]!r} add up to more rows than can "
+                "be counted exactly. Check them, or pass them as sampling weights."
+            )
         weight = dict.fromkeys(self.spec.weights, self.total_weight / self.nobs)
         for name, size in (*weight.items(), *self.magnitudes.items()):
             if size != 0 and not _SMALLEST < size < _LARGEST:

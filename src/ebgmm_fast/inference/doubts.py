@@ -7,6 +7,7 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import Note
 from ..linalg.dense import PivotedCholesky
+from .moments import Source
 from .results import ChiSquareTest, Estimate
 from .system import NEGLIGIBLE, System, common_error_cancels
 
@@ -14,6 +15,7 @@ _MANY_MOMENTS, _FAR_TOO_MANY = 0.5, 10.0  # m²/n; the paper's simulations reach
 _WEAK_KAPPA, _KAPPA_OVER_NOISE = 0.01, 4.0
 _LOOSE_OPTIMUM = 0.05  # standard errors
 _DOMINANT_SHARE = 0.5
+_J_PER_CLUSTER = 0.2
 
 
 def steps_left(system: System, gmm: Estimate) -> Floats:
@@ -66,6 +68,24 @@ def design_notes(system: System, gmm: Estimate) -> Iterator[Note]:
             "μ is not identified: an error common to all moments looks just like a change in the "
             "parameters, and any bias from it remains. μ is set to 0, BC is GMM with a standard "
             "error that allows for σ², and EB is pure shrinkage.",
+            is_doubt=True,
+        )
+
+
+def cluster_notes(source: Source, j_test: ChiSquareTest, dispersion: str) -> Iterator[Note]:
+    """V is uncentred, so it holds rr′ over the number of clusters, which then caps r′V⁻¹r."""
+    count = source.n_clusters
+    if count is None or source.absorbs_errors or j_test.statistic < _J_PER_CLUSTER * count:
+        return
+    if not j_test.withheld:
+        text = (
+            f"J cannot exceed the {count:,} clusters and is not far below: it understates misfit."
+        )
+        yield Note(text, is_doubt=True)
+    if dispersion != "moments":
+        yield Note(
+            f"With only {count:,} clusters, dispersion={dispersion!r} is biased toward zero, and "
+            "the standard errors of BC and EB may be far too small. Use dispersion='moments'.",
             is_doubt=True,
         )
 

@@ -5,7 +5,7 @@ import numpy as np
 from ..errors import Note, announce, counted
 from . import estimators
 from .checks import check_layout
-from .doubts import design_notes, dominance_notes, withheld_notes
+from .doubts import cluster_notes, design_notes, dominance_notes, withheld_notes
 from .fit import Fit
 from .moments import Moments
 from .results import ChiSquareTest
@@ -26,6 +26,7 @@ def fit_moments(moments: Moments, dispersion: str) -> Fit:
     }
 
     notes = [*moments.source.notes, *design_notes(system, gmm)]
+    notes += cluster_notes(moments.source, j_test, dispersion)
     notes += dominance_notes(system, sensitivities)
     if likelihood and (quiet := likelihood.left_out):
         text = f"REML leaves out {counted(quiet, 'combination')} of moments with no sampling noise."
@@ -61,6 +62,8 @@ def _j_test(system: System) -> ChiSquareTest:
     m, p = system.jacobian.shape
     if reason := system.moments.source.absorbs_errors:
         return ChiSquareTest(np.nan, m - p, reason)
+    if system.cov_factor.is_full_rank and (system.moments.source.n_clusters or np.inf) <= m:
+        return ChiSquareTest(np.nan, m - p, "with as many clusters as moments it is their number")
     if not system.cov_factor.is_full_rank:
         return ChiSquareTest(np.nan, m - p, "the moment covariance is singular")
     return ChiSquareTest(float(estimators.j_statistic(system)), m - p)

@@ -23,7 +23,10 @@ def split_effects(effects: Sequence[Term]) -> tuple[list[Term], list[Term]]:
         if not any(finer.determines(effect.codes) for finer in large):
             large.append(effect)
     small: list[Term] = []
-    while len(large) > 1 and sum(e.levels for e in (*small, large[-1])) <= MOST_DENSE_LEVELS:
+    # Once there is iteration, each dense level is another column to iterate on.
+    is_iterated = sum(effect.levels for effect in large[1:]) > MOST_DENSE_LEVELS
+    room = min(MOST_DENSE_LEVELS, _COLUMNS_AT_ONCE) if is_iterated else MOST_DENSE_LEVELS
+    while len(large) > 1 and sum(effect.levels for effect in (*small, large[-1])) <= room:
         small.insert(0, large.pop())
     return large, small
 
@@ -66,8 +69,8 @@ def level_coefficients(products: Products, main_levels: int) -> Floats | Sparse:
         if solution is None:
             raise ConvergenceError(
                 f"The absorbed effects could not be separated in {MOST_ITERATIONS:,} iterations: "
-                "too few rows link the levels of one to those of another. Absorb fewer of them, "
-                "or their combinations as one effect."
+                "too few rows, or too little of the weight, link the levels of one to those of "
+                "another. Absorb fewer of them, or their combinations as one effect."
             )
         result[main, columns], result[rest, columns] = means - on_main @ solution, solution
     return result

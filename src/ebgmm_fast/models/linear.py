@@ -169,7 +169,7 @@ def _notes(
         notes.append(Note(text))
     if len(partial.design.large) > 2:
         text = (
-            "With three or more effects of very many levels, redundant levels are counted pair by "
+            "Among three or more effects with so many levels, redundant levels are counted pair by "
             "pair. The first-stage F may be slightly too small; GMM, BC and EB are not affected."
         )
         notes.append(Note(text))

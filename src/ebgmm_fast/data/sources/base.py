@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from typing import TypeAlias, TypeVar
+from typing import Any, TypeAlias, TypeVar
 
 from ...errors import InputError, InputTypeError, Note
 from ..batch import Batch
@@ -38,3 +38,21 @@ def located(where: str) -> Iterator[None]:
         yield
     except (InputError, InputTypeError) as error:
         raise type(error)(f"In {where}: {error}") from error
+
+
+@contextmanager
+def reading() -> Iterator[None]:
+    """Readers meet a damaged file with errors of every kind."""
+    try:
+        yield
+    except (InputError, InputTypeError):
+        raise
+    except Exception as error:
+        raise InputError(
+            f"The file cannot be read, and may be truncated or corrupt ({error})."
+        ) from error
+
+
+def guarded(tables: Iterable[Any]) -> Iterator[Any]:
+    with reading():
+        yield from tables

@@ -3,25 +3,27 @@
 import glob
 import os
 import threading
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import closing
+from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
-from ...errors import InputError, InputTypeError, Note, listing
+from ...errors import InputError, Note, listing
 from ...progress import progress_bar
 from ...threads import ordered_map, several
 from ..batch import Batch
 from ..spec import Spec
 from ..table import GroupTable
 from . import readers
-from .base import Combine, Result, Source, Work, located
+from .base import Combine, Result, Source, Work, guarded, located, reading
 
 
 class Files(Source):
     def __init__(self, patterns: Sequence[Any], spec: Spec, threads: int) -> None:
         self._spec, self._threads = spec, threads
-        self._stamps = {path: _stamp(path) for path in _find(patterns)}
+        paths, self._skipped = _find(patterns)
+        self._stamps = {path: _stamp(path) for path in paths}
         self._readers = {path: readers.reader_for(path) for path in self._stamps}
         self._text = [path for path, each in self._readers.items() if each is readers.csv_parts]
         self.is_text = bool(self._text)
@@ -61,6 +63,8 @@ class Files(Source):
 
     def notes(self, table: GroupTable) -> tuple[Note, ...]:
         notes = []
+        if skipped := [str(path) for path in self._skipped if readers.has_known_ending(path)]:
+            notes.append(Note(f"Skipped for a name that starts with . or _: {listing(skipped)}."))
         if unended := [str(path) for path in self._text if readers.lacks_last_newline(path)]:
             text = f"No line break ends {listing(unended)}, which may have been cut short."
             notes.append(Note(text, is_doubt=True))
@@ -74,7 +78,7 @@ class Files(Source):
 
     def _parts(self) -> Iterator[readers.Part]:
         for path, parts_of in self._readers.items():
-            with located(repr(str(path))), _reading():
+            with located(repr(str(path))), reading():
                 parts = parts_of(path, self._spec)
             yield from parts
 
@@ -83,29 +87,11 @@ class Files(Source):
     ) -> Generator[Result, None, None]:
         row, done = part.first_row, 0
         with located(repr(str(part.path))):
-            for table, position in _guarded(part.read(threads > 1)):
+            for table, position in guarded(part.read(threads > 1)):
                 step(position - done)
                 batch = Batch(table, self._spec, threads, row)
                 row, done = row + batch.size, position
                 yield work(batch)
-
-
-def _guarded(tables: Iterable[Any]) -> Iterator[Any]:
-    with _reading():
-        yield from tables
-
-
-@contextmanager
-def _reading() -> Iterator[None]:
-    """Readers meet a damaged file with errors of every kind."""
-    try:
-        yield
-    except (InputError, InputTypeError):
-        raise
-    except Exception as error:
-        raise InputError(
-            f"The file cannot be read, and may be truncated or corrupt ({error})."
-        ) from error
 
 
 def _stamp(path: Path) -> tuple[int, int]:
@@ -116,23 +102,28 @@ def _stamp(path: Path) -> tuple[int, int]:
     return status.st_size, status.st_mtime_ns
 
 
-def _find(patterns: Sequence[Any]) -> list[Path]:
+def _find(patterns: Sequence[Any]) -> tuple[list[Path], list[Path]]:
+    """The files to read; and the hidden and bookkeeping ones that writers of data sets add."""
     found: dict[Path, Path] = {}
+    skipped = []
     for pattern in map(os.path.expanduser, patterns):
         is_literal = os.path.exists(pattern)
         matches = [pattern] if is_literal else sorted(glob.glob(pattern, recursive=True))
-        paths = list(dict.fromkeys(path for match in matches for path in _files_in(Path(match))))
-        if not paths:
-            raise InputError(f"No file matches {pattern!r}.")
-        for path in paths:
-            if found.setdefault(path.resolve(), path) is not path:
+        # A part of the pattern that itself starts with such a mark asks for what it matches.
+        asked = [part for part in Path(pattern).parts if part[0] in "._"]
+        before = len(found)
+        for path in dict.fromkeys(path for match in matches for path in _files_in(Path(match))):
+            marked = [part for part in path.parts if part[0] in "._" and part not in asked]
+            if not all(any(fnmatch(part, each) for each in asked) for part in marked):
+                skipped.append(path)
+            elif found.setdefault(path.resolve(), path) is not path:
                 raise InputError(f"{str(path)!r} is given twice, which would count its rows twice.")
-    return list(found.values())
+        if len(found) == before:
+            raise InputError(f"No file matches {pattern!r}.")
+    return list(found.values()), skipped
 
 
 def _files_in(path: Path) -> list[Path]:
-    """A folder's files, without the hidden and bookkeeping ones that writers of data sets add."""
     if not path.is_dir():
         return [path]
-    inside = sorted(each for each in path.iterdir() if each.name[0] not in "._")
-    return [file for each in inside for file in _files_in(each)]
+    return [file for each in sorted(path.iterdir()) for file in _files_in(each)]

@@ -11,7 +11,7 @@ from ...threads import thread_count
 from ..batch import Batch, batch_rows
 from ..frames import is_instance, is_table, require_names
 from ..spec import Spec
-from .base import Source
+from .base import Source, guarded
 from .files import Files
 from .partitions import Partitions
 from .tables import Batches, Table
@@ -30,7 +30,9 @@ def open_source(data: Any, spec: Spec, threads: int | None) -> Source:
         require_names(spec.columns, data.schema.names)
         rows = batch_rows(len(spec.columns))
         options = {"batch_size": rows, "batch_readahead": 2, "fragment_readahead": 1}
-        return Batches(lambda: data.to_batches(columns=spec.columns, **options), spec, count)
+        return Batches(
+            lambda: guarded(data.to_batches(columns=spec.columns, **options)), spec, count
+        )
     if callable(data) or (isinstance(data, Iterable) and not isinstance(data, np.ndarray | bytes)):
         return Batches(data, spec, count)
     raise InputTypeError(

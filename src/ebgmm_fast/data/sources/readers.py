@@ -52,6 +52,7 @@ def parquet_parts(path: Path, spec: Spec) -> list[Part]:
             rows, step = 0, batch_rows(len(spec.columns))
             for batch in file.iter_batches(step, groups, spec.columns, use_threads):
                 rows += len(batch)
+                batch.select(spec.labels).validate(full=True)  # codes beyond their dictionary
                 yield batch, int(rows * bytes_per_row)
         if rows != sum(sizes[k] for k in groups):
             raise ValueError("a row group holds other rows than its footer says")
@@ -85,6 +86,8 @@ def arrow_parts(path: Path, spec: Spec) -> list[Part]:
             for k, batch in enumerate(reader if is_stream else map(reader.get_batch, range(count))):
                 batch.validate(full=True)
                 yield batch, file.tell() if is_stream else file.size() * (k + 1) // count
+            if is_stream and file.tell() != file.size():
+                raise ValueError("more follows the end of its stream")
 
     return [Part(path, read)]
 
@@ -110,12 +113,16 @@ def csv_parts(path: Path, spec: Spec) -> list[Part]:
     types = dict.fromkeys(spec.labels, pa.dictionary(pa.int32(), pa.string()))
     for name in spec.numeric + spec.weights:
         types[name] = pa.bool_() if guessed.field(name).type == pa.bool_() else pa.float64()
+    # PyArrow lets a quote that is never closed swallow the rest of the file into its last field.
+    last = guessed.names[-1]
+    types.setdefault(last, pa.binary())
 
     def read(use_threads: bool) -> Tables:
-        file, batches, rows = pa.OSFile(str(path)), [], 0
+        file, batches, rows, end = pa.OSFile(str(path)), [], 0, None
         try:
-            for batch in open_reader(file, include_columns=spec.columns, column_types=types):
-                batches.append(batch)
+            for batch in open_reader(file, include_columns=list(types), column_types=types):
+                end = batch[last][-1].as_py() if len(batch) else end
+                batches.append(batch.select(spec.columns))
                 if (rows := rows + len(batch)) >= batch_rows(len(types)) // 4:
                     yield pa.Table.from_batches(batches), file.tell()
                     batches, rows = [], 0
@@ -124,6 +131,8 @@ def csv_parts(path: Path, spec: Spec) -> list[Part]:
                 raise
             name = guessed.names[int(found[1])]
             raise InputError(f"Column {name!r} cannot be read: {found[2]}.") from error
+        if isinstance(end, str | bytes) and end[-1:] in ("\n", "\r", b"\n", b"\r"):
+            raise ValueError("a quote in its last column is never closed")
         if batches:
             yield pa.Table.from_batches(batches), path.stat().st_size
 
@@ -136,25 +145,28 @@ def stata_parts(path: Path, spec: Spec) -> list[Part]:
     def read(use_threads: bool) -> Tables:
         options = {"convert_dates": False, "convert_categoricals": False, "iterator": True}
         with path.open("rb") as file:
-            if file.peek(1)[:1] == b"<" and not _ends_with(path, b"</stata_dta>"):
+            is_tagged = file.peek(1)[:1] == b"<"  # format 117 or later
+            if is_tagged and not _ends_with(path, b"</stata_dta>"):
                 raise ValueError("its closing tag is missing")
             with pd.read_stata(file, columns=spec.columns, **options) as reader:
                 names = list(reader.variable_labels())
                 require_names(spec.columns, names)
                 # pandas has no public way to tell which value labels a column uses.
                 label_sets = dict(zip(names, reader._lbllist, strict=True))
-                rows, done = 64, 0
+                rows, done, position = 64, 0, 0
                 while True:
                     try:
                         frame = reader.read(rows)
                     except StopIteration:
-                        return
+                        break
                     position, done = file.tell(), done + len(frame)
                     rows = max(rows, 4 * BUFFER_BYTES * done // position)  # whole rows are read
                     for name in set(spec.labels) - {*spec.numeric, *spec.weights}:
                         texts = reader.value_labels().get(label_sets[name], {})
                         frame[name] = _stata_labels(frame[name], texts)
                     yield frame, position
+                if is_tagged and file.seek(position) and file.read(7) != b"</data>":
+                    raise ValueError("it holds other rows than its header says")
 
     return [Part(path, read)]
 
@@ -195,6 +207,10 @@ def reader_for(path: Path) -> Callable[[Path, Spec], list[Part]]:
             f"Reading {path.name!r} needs {library}: pip install 'ebgmm_fast[files]'"
         )
     return parts
+
+
+def has_known_ending(path: Path) -> bool:
+    return _suffix(path) in _FORMATS
 
 
 def lacks_last_newline(path: Path) -> bool:

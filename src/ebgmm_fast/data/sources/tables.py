@@ -6,8 +6,9 @@ from typing import Any
 
 from ...errors import InputTypeError
 from ...progress import progress_bar
-from ..batch import Batch
+from ..batch import Batch, data_changed
 from ..frames import is_instance, is_table
+from ..plan import TooManyGroups
 from ..spec import Spec
 from .base import Combine, Result, Source, Work, located
 
@@ -38,6 +39,7 @@ class Batches(Source):
         )
         self.is_repeatable = not is_stream
         self._begun: Iterator[tuple[str, Batch]] | None = None
+        self._rows: int | None = None  # in the first pass, which later ones must match
 
     def peek(self, look: Callable[[Batch], Result | None]) -> Result | None:
         batches = self._batches()
@@ -52,15 +54,30 @@ class Batches(Source):
     def reduce(self, work: Work[Result], combine: Combine[Result]) -> Result:
         batches, self._begun = self._begun or self._batches(), None
 
+        rows = 0
+
         def results(advance: Callable[[int], object]) -> Iterator[Result]:
+            nonlocal rows
             for where, batch in batches:
+                rows += batch.size
                 with located(where):
                     result = work(batch)
                 advance(batch.size)
                 yield result
 
-        with progress_bar(None, "Reading", "row", None) as advance:
-            return combine(results(advance))
+        try:
+            with progress_bar(None, "Reading", "row", None) as advance:
+                total = combine(results(advance))
+        except TooManyGroups:  # the next pass may resume a half-spent iterator, and must not pass
+            self._require_rows(rows + sum(batch.size for _, batch in batches))
+            raise
+        self._require_rows(rows)
+        return total
+
+    def _require_rows(self, rows: int) -> None:
+        if self._rows not in (None, rows):
+            raise data_changed()
+        self._rows = rows
 
     def _batches(self) -> Iterator[tuple[str, Batch]]:
         tables = self._given if isinstance(self._given, Iterable) else self._given()

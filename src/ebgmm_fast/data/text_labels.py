@@ -1,0 +1,51 @@
+"""Labels read from text, which has no types: what they are is known only once all are seen."""
+
+import datetime
+import re
+from collections import defaultdict
+from collections.abc import Hashable
+
+import numpy as np
+
+from ..arrays import Array
+from ..errors import Note, listing
+from .labels import as_whole, object_array
+
+_INTEGER = re.compile(r"\s*[-+]?\d+\s*", re.ASCII)
+_DECIMAL = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", re.ASCII)
+# pandas writes 6 as 6.0 in a column with gaps, and R writes 100000 as 1e+05.
+_WHOLE_AS_FLOAT = re.compile(r"-?(0|[1-9]\d*)\.0|-?\d(\.\d+)?e\+\d\d", re.ASCII)
+_TRUTHS = {"true": True, "false": False}
+
+
+def typed_labels(name: str, labels: Array) -> tuple[Array, list[Note]]:
+    """As booleans or numbers if all are, unless that would merge codes such as 01 and 001."""
+    if labels.dtype != object:
+        return labels, []
+    if all(text.lower() in _TRUTHS for text in labels):
+        return np.array([_TRUTHS[text.lower()] for text in labels]), []
+    values, spellings = list(map(_value, labels)), defaultdict(list)
+    for text, value in zip(labels, values, strict=True):
+        spellings[value].append(text)
+    twins = [texts for texts in spellings.values() if len(texts) > 1]
+    if all(isinstance(value, int | float) for value in values):
+        twins = [t for t in twins if sum(not _WHOLE_AS_FLOAT.fullmatch(text) for text in t) > 1]
+        if not twins:
+            whole = as_whole(numbers := object_array(values))
+            return numbers if whole is None else whole, []
+    if not twins:
+        return labels, []
+    text = (
+        f"{name!r} is read as text, so labels such as {listing(twins[0])} are different. If they "
+        "are meant to be the same, write them alike."
+    )
+    return labels, [Note(text, is_doubt=True)]
+
+
+def _value(text: str) -> Hashable:
+    if _DECIMAL.fullmatch(text):
+        return int(text) if _INTEGER.fullmatch(text) else float(text)
+    try:
+        return datetime.datetime.fromisoformat(text)
+    except ValueError:
+        return text.lower() if text.lower() in _TRUTHS else text
