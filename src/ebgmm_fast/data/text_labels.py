@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from collections import defaultdict
 from collections.abc import Hashable
 
@@ -48,4 +49,6 @@ def _value(text: str) -> Hashable:
     try:
         return datetime.datetime.fromisoformat(text)
     except ValueError:
-        return text.lower() if text.lower() in _TRUTHS else text
+        return (
+            text.lower() if text.lower() in _TRUTHS else unicodedata.normalize("NFC", text.strip())
+        )
