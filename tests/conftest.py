@@ -5,6 +5,8 @@ import pytest
 
 from ebgmm_fast.data import batch
 
+os.environ["MPLBACKEND"] = "agg"  # no test opens a window
+
 
 @pytest.fixture(scope="session")
 def data_folder():

@@ -7,17 +7,13 @@ import dask
 import dask.dataframe as dd
 import distributed
 import numpy as np
-import pandas as pd
 import pytest
 
 import ebgmm_fast as ebgmm
 from ebgmm_fast.data import plan
-from support import BASE, JUDGES, assert_same, sample
+from rows import FRAME, STATES
+from support import JUDGES, assert_same
 
-FRAME = pd.DataFrame(sample()).sort_values("cell", ignore_index=True)
-FRAME["state"] = np.array(list("ÅBCDEFGHI"))[FRAME["cell"]]
-FRAME.loc[::97, "y"] = np.nan
-STATES = BASE | {"cells": "state", "absorb": "state"}
 MODELS = {
     "one pass": STATES | {"controls": "d", "weights": "weight"},
     "two passes": STATES | {"controls": "x0", "weights": "weight"},
@@ -56,8 +52,8 @@ def test_partitions_give_the_fit_of_the_whole(roles, count):
 
 
 def test_empty_partitions_and_the_other_entry_points():
-    frame, kept = partitioned(), FRAME[FRAME["cell"] > 2]
-    frame = frame[frame["cell"] > 2]
+    frame, kept = partitioned(), FRAME[FRAME["cell"] < 6]
+    frame = frame[frame["cell"] < 6]
     assert_same(ebgmm.cell_stats(frame, **STATES).fit(), ebgmm.iv(kept, **STATES))
     np.testing.assert_allclose(ebgmm.ols(frame, **STATES).cov, ebgmm.ols(kept, **STATES).cov)
     with pytest.raises(ebgmm.InputError, match="no rows"):

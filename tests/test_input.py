@@ -10,6 +10,7 @@ import pyarrow as pa
 import pytest
 
 import ebgmm_fast as ebgmm
+import reference
 from support import BASE, assert_same, notes, sample
 
 pytestmark = pytest.mark.usefixtures("short_chunks")
@@ -203,6 +204,8 @@ def test_composite_values_as_labels_are_refused(build):
         (pd.DataFrame(DATA).rename(columns={"d": "y"}), {}, "repeats a column name"),
         (DATA | {"y": pd.Series(DATA["y"]), "z": pd.Series(DATA["z"])[::-1]}, {}, "indexes"),
         (DATA, {"controls": "t0"}, "'t0' is listed under both controls and treatment"),
+        (DATA, {"instruments": "t0"}, "'t0' is listed under both instruments and treatment"),
+        (DATA | {"t0": np.ones(3000)}, {}, "treatment 't0' has no variation"),
         (DATA, {"instruments": ["z", "z"]}, "listed twice"),
         (DATA, {"outcome": ["y", "d"]}, "outcome must name one column"),
         (DATA, {"treatment": []}, "at least one"),
@@ -227,3 +230,67 @@ def test_bad_input_is_refused(data, roles, message):
 def test_wrong_types_are_refused(data, roles, message):
     with pytest.raises(ebgmm.InputTypeError, match=message):
         ebgmm.iv(data, **BASE | roles)
+
+
+def test_all_integer_columns_with_int8_codes_and_many_rows_a_cell():
+    whole = {name: np.round(column).astype(np.int8) for name, column in DATA.items()}
+    assert np.bincount(whole["cell"]).min() > 127
+    expected = reference.repair(**reference.iv_moments(whole, **BASE, controls="d"))
+    assert_same(ebgmm.iv(whole, **BASE, controls="d"), expected)
+
+
+def test_more_float32_rows_than_float32_can_count():
+    block = {name: DATA[name][:2048].astype(np.float32) for name in ("y", "t0", "z", "cell")}
+    fit = ebgmm.iv({name: np.tile(column, 2**14) for name, column in block.items()}, **BASE)
+    expected = ebgmm.iv(block, **BASE)
+    assert fit.nobs == 2**25
+    np.testing.assert_allclose(fit.gmm.params, expected.gmm.params, rtol=1e-11)
+    np.testing.assert_allclose(fit.gmm.cov * 2**14, expected.gmm.cov, rtol=1e-11)
+
+
+def test_read_only_arrays_are_accepted_and_no_input_is_changed():
+    frozen = {name: column.copy() for name, column in DATA.items()}
+    for column in frozen.values():
+        column.flags.writeable = False
+    roles = BASE | {"controls": "x0", "weights": "d"}
+    assert ebgmm.iv(frozen, **roles).to_dict() == ebgmm.iv(DATA, **roles).to_dict()
+    np.testing.assert_equal(frozen, DATA)
+
+
+def test_combinations_of_labels_that_never_occur_make_no_moment():
+    data = DATA | {"d": np.where(DATA["cell"] < 4, 0, DATA["d"])}
+    frame = pd.DataFrame(data).astype({"cell": "category", "d": "category"})
+    roles = BASE | {"cells": ["cell", "d"]}
+    fit = ebgmm.iv(frame, **roles)
+    assert len(fit.moments.labels) == 4 + 5 * 3
+    assert_same(fit, reference.repair(**reference.iv_moments(data, **roles)))
+
+
+def test_a_duplicated_index_with_missing_values():
+    frame = pd.DataFrame(DATA | {"y": np.where(GAPS, np.nan, DATA["y"])}, index=np.arange(3000) % 7)
+    for data in (frame, dict(frame)):
+        assert_same(ebgmm.iv(data, **BASE, controls="d"), fit_without_gaps())
+
+
+@pytest.mark.parametrize(
+    "name", ["weights", "w", "_weight", "per wt", "größe", "count", "index", ""]
+)
+def test_a_weight_column_of_any_name(name):
+    frame = pd.DataFrame(DATA | {name: 1 + DATA["d"]})
+    expected = ebgmm.iv(DATA | {"d": 1 + DATA["d"]}, **BASE, weights="d")
+    assert_same(ebgmm.iv(frame, **BASE, weights=name), expected)
+
+
+@pytest.mark.parametrize("name", ["cell", "x0"])
+def test_stata_value_labels_and_extended_missing_values(name, tmp_path):
+    marker, path = 123456.0, tmp_path / "a.dta"
+    frame = pd.DataFrame(DATA | {name: np.where(GAPS, marker, DATA[name])})
+    frame.to_stata(path, write_index=False, value_labels={"cell": {0: "Ohio"}})
+    dot_b = bytes.fromhex("000000000002e07f")
+    path.write_bytes(path.read_bytes().replace(np.float64(marker).tobytes(), dot_b))
+    loaded = pd.read_stata(path, convert_missing=True, convert_categoricals=False)
+    assert str(loaded[name][5]) == ".b"
+    expected = ebgmm.iv({k: column[~GAPS] for k, column in DATA.items()}, **BASE, controls="x0")
+    for data in (path, loaded, pd.read_stata(path)):
+        assert_same(ebgmm.iv(data, **BASE, controls="x0"), expected)
+    assert "Ohio" in ebgmm.iv(path, **BASE).moments.labels

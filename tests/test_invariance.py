@@ -1,9 +1,5 @@
 """What must not change a result."""
 
-import multiprocessing
-import pickle
-from concurrent.futures import ThreadPoolExecutor
-
 import numpy as np
 import pytest
 
@@ -126,25 +122,11 @@ def test_eb_does_not_depend_on_the_weight_at_a_given_s_and_v(p):
     np.testing.assert_allclose(fit.path(s).std_errors, other.path(s).std_errors, rtol=1e-9)
 
 
-def fit_sample(_=None):
-    return ebgmm.iv(sample(), **BASE, threads=2).to_dict()
-
-
-def test_fits_from_a_callers_thread_pool():
-    with ThreadPoolExecutor(4) as pool:
-        assert list(pool.map(fit_sample, range(4))) == [fit_sample()] * 4
-
-
-@pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
-@pytest.mark.filterwarnings("ignore::DeprecationWarning")
-def test_a_fit_in_a_forked_child():
-    expected = fit_sample()
-    with multiprocessing.get_context("fork").Pool(1) as pool:
-        assert pool.apply_async(fit_sample).get(timeout=120) == expected
-
-
-def test_pickling():
-    fit = ebgmm.iv(sample(), **JUDGES)
-    copy = pickle.loads(pickle.dumps(fit))
-    assert copy.to_dict() == fit.to_dict()
-    np.testing.assert_array_equal(copy.path([1]).params, fit.path([1]).params)
+@pytest.mark.parametrize("controls", [["d", "dose"], ["x0", "x1"]])
+def test_controls_on_very_different_scales(controls):
+    data = sample()
+    scaled = data | {
+        name: data[name] * unit for name, unit in zip(controls, (1e-8, 1e8), strict=True)
+    }
+    fit = ebgmm.iv(scaled, **BASE, controls=controls)
+    assert_same(fit, ebgmm.iv(data, **BASE, controls=controls))

@@ -181,6 +181,12 @@ class TestRedundancy:
         assert_same(fit, ebgmm.iv(data, **roles))
         assert "collinear with the other controls and effects: 'extra'" in notes(fit)
 
+    def test_a_control_that_is_also_absorbed_is_dropped_and_named(self):
+        data, roles = sample(), BASE | {"absorb": ["cell", "year"]}
+        fit = ebgmm.iv(data, **roles, controls="year")
+        assert_same(fit, ebgmm.iv(data, **roles))
+        assert "Dropped as collinear with the other controls and effects: 'year'" in str(fit)
+
     def test_singleton_levels_change_no_estimate(self):
         data = sample()
         data["firm"][:50] = 1000 + np.arange(50)

@@ -15,13 +15,9 @@ from pyarrow import dataset, feather, parquet
 import ebgmm_fast as ebgmm
 from ebgmm_fast.data import batch, plan
 from ebgmm_fast.data.sources import readers
+from rows import FRAME, STATES, assert_same_fit, shards
 from support import BASE, JUDGES, assert_same, notes, rows_of, sample
 
-FRAME = pd.DataFrame(sample()).sort_values("cell", ascending=False, ignore_index=True)
-FRAME["state"] = np.array(list("ÅBCDEFGHI"))[FRAME["cell"]]
-FRAME.loc[::97, "y"] = np.nan
-FRAME.loc[::101, "state"] = None
-STATES = BASE | {"cells": "state", "absorb": ["state", "year"]}
 MODELS = {
     "one pass": STATES | {"controls": "d"},
     "two passes": STATES | {"controls": "x0", "weights": "weight"},
@@ -53,19 +49,6 @@ each_format = pytest.mark.parametrize("ending", WRITERS)
 def short_batches(monkeypatch, short_chunks):
     monkeypatch.setattr(readers, "PART_ROWS", 400)
     monkeypatch.setattr(readers, "BUFFER_BYTES", 1 << 16)
-
-
-def shards(frame=FRAME, count=3):
-    return [frame.iloc[rows] for rows in np.array_split(np.arange(len(frame)), count)]
-
-
-def assert_same_fit(data, roles, frame=FRAME):
-    fit, expected = ebgmm.iv(data, **roles), ebgmm.iv(frame, **roles)
-    assert_same(fit, expected)
-    assert (fit.nobs, fit.n_dropped) == (expected.nobs, expected.n_dropped)
-    assert fit.moments.labels == expected.moments.labels
-    assert set(expected.notes) <= set(fit.notes)
-    return fit
 
 
 @each_format
@@ -125,12 +108,6 @@ def test_a_changed_byte_is_an_error_where_the_format_has_checksums(ending, tmp_p
         ebgmm.iv(path, **BASE)
 
 
-def test_text_cut_in_its_last_field_draws_a_warning(tmp_path):
-    (path := tmp_path / "cut.csv").write_text(FRAME[["cell", "z", "y", "t0"]].to_csv()[:-5])
-    with pytest.warns(ebgmm.InferenceWarning, match=r"No line break ends .*cut\.csv"):
-        ebgmm.iv(path, **BASE)
-
-
 @each_format
 def test_errors_name_the_file_the_column_and_the_row(ending, tmp_path):
     WRITERS[ending](FRAME.assign(weight=2500 - FRAME.index), path := tmp_path / f"rows.{ending}")
@@ -154,31 +131,9 @@ def test_paths_that_cannot_be_read(tmp_path, monkeypatch):
     ]:
         with pytest.raises(ebgmm.InputError, match=message):
             ebgmm.iv(data, **BASE)
-    monkeypatch.setattr(readers, "find_spec", lambda name: None)
+    monkeypatch.setattr("ebgmm_fast.extras.find_spec", lambda name: None)
     with pytest.raises(ModuleNotFoundError, match=r"ebgmm_fast\[files\]"):
         ebgmm.iv(tmp_path / "a.csv", **BASE)
-
-
-@pytest.mark.parametrize("controls", [None, "x0"])
-def test_numbers_in_text_are_the_same_labels_however_they_are_written(controls, tmp_path):
-    shuffled = FRAME.sample(frac=1, random_state=0)
-    for k, (shard, kind) in enumerate(zip(shards(shuffled), (int, float, int), strict=True)):
-        shard.astype({"cell": kind}).to_csv(tmp_path / f"{k}.csv")
-    assert_same_fit(tmp_path, BASE | {"controls": controls})
-
-
-def test_text_that_changes_kind_late_in_a_file(tmp_path):
-    frame = FRAME.assign(
-        cell=FRAME["cell"].map(lambda k: f"0{k}" if k else "X"),
-        t0=np.where(FRAME.index < 2000, FRAME["t0"].round(), FRAME["t0"]),
-    )
-    (path := tmp_path / "late.csv").write_text(frame.to_csv().replace(".0,", ","))
-    assert_same_fit(path, BASE, frame)
-
-
-def test_missing_labels_in_text_are_explained(tmp_path):
-    FRAME.to_csv(path := tmp_path / "r.csv", na_rep="NA")
-    assert "'NA'" in notes(assert_same_fit(path, STATES))
 
 
 def test_stata_value_labels(tmp_path):
@@ -367,34 +322,6 @@ def test_a_short_first_batch_does_not_make_a_column_continuous():
     assert ebgmm.cell_stats([short, frame], **roles).nobs == short["y"].count() + frame["y"].count()
     with pytest.raises(ebgmm.InputError, match="a fraction of its own"):
         ebgmm.cell_stats(FRAME[:500], **roles)
-
-
-@pytest.mark.parametrize("ending", ["csv", "csv.gz"])
-def test_a_quote_that_is_never_closed_is_an_error(ending, tmp_path):
-    frame = FRAME[["y", "t0", "z", "cell"]].assign(remark="two\nlines")
-    frame.to_csv(path := tmp_path / f"a.{ending}")
-    assert_same_fit(path, BASE)
-    frame.assign(remark=np.where(FRAME.index == 2900, '"ok', "ok")).to_csv(path, quoting=3)
-    with pytest.raises(ebgmm.InputError, match=r"a\.csv.*quote in its last column is never closed"):
-        ebgmm.iv(path, **BASE)
-
-
-@pytest.mark.parametrize(
-    "twins",
-    [("250.1", "250.10"), ("01", "001"), ("AL", "AL "), ("2020-01-01", "2020-01-01T00:00:00")],
-)
-def test_codes_that_differ_only_in_spelling_stay_apart_with_a_warning(twins, tmp_path):
-    frame = FRAME.assign(cell=np.array([*twins, *"2345678"])[FRAME["cell"]])
-    frame.to_csv(path := tmp_path / "a.csv")
-    with pytest.warns(ebgmm.InferenceWarning, match="'cell' is read as text"):
-        assert_same_fit(path, BASE, frame)
-
-
-def test_booleans_from_different_writers_are_the_same_labels(tmp_path):
-    frame, roles = FRAME.astype({"half": bool}), BASE | {"cells": ["cell", "half"]}
-    frame[:1500].to_csv(tmp_path / "a.csv")
-    pl.from_pandas(frame[1500:]).write_csv(tmp_path / "b.csv")
-    assert_same_fit(tmp_path, roles, frame)
 
 
 def test_labels_that_only_look_alike_across_batches_are_refused():

@@ -4,7 +4,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from . import permutation
-from .api import cell_stats, gmm, iv, ols, repair
+from .api import cell_stats, from_linearmodels, from_pyfixest, gmm, iv, ols, repair, table
 from .errors import ConvergenceError, InferenceWarning, InputError, InputTypeError
 from .inference.fit import Fit
 from .inference.moments import Moments
@@ -32,10 +32,13 @@ __all__ = [
     "InputTypeError",
     "Moments",
     "cell_stats",
+    "from_linearmodels",
+    "from_pyfixest",
     "gmm",
     "iv",
     "ols",
     "permutation",
     "repair",
     "simulation",
+    "table",
 ]

@@ -1,6 +1,6 @@
 """The public entry points, which join the stages: rows, sums, moments, fit."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -8,15 +8,18 @@ from numpy.typing import ArrayLike
 from .arrays import Floats
 from .data.passes import Rows
 from .data.spec import Names, Spec
+from .errors import InputError, InputTypeError
 from .inference.fit import Fit
 from .inference.moments import Moments
 from .inference.repair import fit_moments
+from .models import adapters
 from .models.differencing import differenced_moments
 from .models.linear import iv_moments
 from .models.moment_function import MomentFunction
 from .models.nonlinear import gmm_moments
 from .models.ols import LeastSquares, least_squares_fit
 from .options import check_options
+from .report.tables import Table
 from .statistics import CellStats
 
 
@@ -166,6 +169,24 @@ def gmm(
     return fit_moments(moments, dispersion)
 
 
+def from_linearmodels(
+    result: Any, *, dispersion: str = "moments", threads: int | None = None
+) -> Fit:
+    """The fit of `iv` for the model behind a result of linearmodels' `IV2SLS` or `IVGMM`.
+
+    Its rows, weights and clusters carry over. A model whose estimate `iv` cannot reproduce is
+    refused.
+    """
+    check_options(dispersion, False)
+    return fit_moments(adapters.moments_of(adapters.linearmodels(result), threads), dispersion)
+
+
+def from_pyfixest(result: Any, *, dispersion: str = "moments", threads: int | None = None) -> Fit:
+    """The same for an IV result of pyfixest's `feols`, fitted with its data stored."""
+    check_options(dispersion, False)
+    return fit_moments(adapters.moments_of(adapters.pyfixest(result), threads), dispersion)
+
+
 def repair(moments: Moments, *, dispersion: str = "moments", differenced: bool = False) -> Fit:
     """The BC and EB estimates of any fitted GMM model with m - p ≥ 2.
 
@@ -198,3 +219,17 @@ def cell_stats(
     roles = (outcome, treatment, instruments, cells, controls, absorb, weights, cluster)
     rows = Rows(data, Spec.parse(*roles, weight_type=weight_type), threads)
     return CellStats(rows.only_pass())
+
+
+def table(fits: Sequence[Fit] | Mapping[str, Fit]) -> Table:
+    """Fits side by side, numbered or under their keys. Print it, or export it."""
+    given = fits if isinstance(fits, Iterable) else [fits]
+    named = given.items() if isinstance(given, Mapping) else enumerate(given, 1)
+    columns = {}
+    for name, fit in named:
+        if not isinstance(fit, Fit):
+            raise InputTypeError(f"table takes fits, but was given a {type(fit).__name__}.")
+        columns[str(name) if isinstance(given, Mapping) else f"({name})"] = fit.to_dict()
+    if not columns:
+        raise InputError("table needs at least one fit.")
+    return Table(columns)

@@ -5,6 +5,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
 
+from .extras import require_library
+
 
 @contextmanager
 def progress_bar(
@@ -16,8 +18,7 @@ def progress_bar(
     if not show:
         yield lambda count: None
         return
-    if find_spec("tqdm") is None:
-        raise ModuleNotFoundError("A progress bar needs tqdm: pip install 'ebgmm_fast[simulation]'")
+    require_library("tqdm", "A progress bar", "simulation")
     from tqdm import tqdm
 
     with tqdm(

@@ -52,6 +52,8 @@ def coded_column(name: str, size: int, code: Callable[[slice], Coded]) -> Column
         digits, labels_at = code(rows)
         groups, first_rows = number_groups(digits, len(digits[0]))
         labels = labels_at(first_rows)
+        if any(map(_is_stata_missing, set(map(type, labels)))):  # which cannot be hashed
+            labels = [None if is_missing(label) else label for label in labels]
         try:
             with lock:
                 for label in dict.fromkeys(labels):
@@ -136,9 +138,14 @@ def _code_labels(labels: Array) -> Coded:
 
 def is_missing(value: Any) -> bool:
     try:
-        return value is None or bool(value != value)
+        return value is None or _is_stata_missing(type(value)) or bool(value != value)
     except TypeError:  # pandas.NA refuses to be a boolean
         return True
+
+
+def _is_stata_missing(kind: type) -> bool:
+    """Whether this is pandas' type for ., .a and so on."""
+    return kind.__name__ == "StataMissingValue"
 
 
 def _unbox(name: str, objects: Array) -> Array:

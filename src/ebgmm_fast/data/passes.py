@@ -97,7 +97,7 @@ class Rows:
         _require_rows(table)
         self._plan, self._as_read = plan, table
         self._merged_groups = np.arange(len(table.counts), dtype=np.int32)
-        notes = [*self._source.notes(table)]
+        notes = self._source.notes()
         if self._source.is_text:
             factors, merger = {}, Merger(plan)
             for name, factor in table.factors.items():

@@ -9,6 +9,10 @@ from numpy.typing import ArrayLike
 from ..arrays import as_number
 from ..data.spec import Names
 from ..errors import InputError, Note, announce, require_choice
+from ..extras import require_library
+from ..report import frames
+from ..report.frames import MaketablesPlugIn
+from ..report.html import fit_html
 from ..report.text import fit_summary
 from . import estimators
 from .doubts import withheld_notes
@@ -24,7 +28,7 @@ from .visual_iv import VisualIV, visual_iv
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Fit:
+class Fit(MaketablesPlugIn):
     """GMM, bias-corrected and empirical Bayes estimates. `print(fit)` shows them.
 
     Attributes
@@ -215,6 +219,30 @@ class Fit:
         if self.first_stage_f is not None:
             result |= plain_values(self, "first_stage_f")
         return result | {"notes": list(self.notes)}
+
+    def tidy(self, level: float = 0.95) -> Any:
+        """A pandas DataFrame with a row for each estimator and parameter."""
+        estimates = {"GMM": self.gmm, "BC": self.bc, "EB": self.eb}
+        return frames.tidy(estimates, self.moments.param_names, level)
+
+    def plot(self, kind: str | None = None, *, param: str | None = None, ax: Any = None) -> Any:
+        """A Matplotlib figure of one `kind`, or by default of all that this fit allows.
+
+        Parameters
+        ----------
+        kind : {"visual_iv", "estimates", "path", "errors"}, optional
+        param : str, optional
+            The parameter of "estimates" and "path". By default the first.
+        ax : Matplotlib Axes, optional
+            Where to draw one kind.
+        """
+        require_library("matplotlib", "A plot", "plots")
+        from ..report.plots import draw
+
+        return draw(self, kind, param, ax)
+
+    def _repr_html_(self) -> str:
+        return fit_html(self.to_dict())
 
     @property
     def _system(self) -> System:

@@ -36,6 +36,7 @@ class Source:
     absorbs_errors: str | None = None  # why V holds the errors b as well as noise, if it does
     n_clusters: int | None = None
     is_weighted: bool = False  # by sampling weights
+    absorbed: tuple[str, ...] = ()
 
 
 class Matrices(NamedTuple):

@@ -55,6 +55,7 @@ def iv_moments(
         absorbs_errors=absorbs_errors,
         n_clusters=count_clusters(table),
         is_weighted=table.spec.has_sampling_weights,
+        absorbed=table.spec.absorb,
     )
     return form.moments(weighting, source)
 

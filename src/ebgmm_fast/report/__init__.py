@@ -1,1 +1,1 @@
-"""Results as text."""
+"""Results as text, HTML, tables and plots."""

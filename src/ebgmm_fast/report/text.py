@@ -1,7 +1,7 @@
 """Summaries as plain text, from plain values."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,24 +9,38 @@ from .layout import WIDTH, bullets, number, page, pairs, shared_format, table
 
 Plain = Mapping[str, Any]
 
-_ESTIMATORS = {"gmm": "GMM", "bc": "Bias-corrected", "eb": "Empirical Bayes"}
+TITLE = "GMM, bias-corrected (BC) and empirical Bayes (EB) estimates"
+ASSUMPTIONS = "GMM assumes the moments hold; BC and EB assume their errors are exchangeable."
+ESTIMATORS = {"gmm": "GMM", "bc": "Bias-corrected", "eb": "Empirical Bayes"}
 _DISPERSIONS = {"j": "J statistic", "reml": "REML"}
 
 
-def fit_summary(fit: Plain) -> str:
-    """The summary of `Fit.to_dict()`."""
+class Summary(NamedTuple):
+    """What the summary of a fit says, in any layout."""
+
+    model: dict[str, str]
+    blocks: list[list[list[str]]]  # for each parameter, a header and a row for each estimator
+    diagnostics: dict[str, str]
+    notes: list[str]
+
+
+def summarise(fit: Plain) -> Summary:
+    """From `Fit.to_dict()`."""
     m, n = fit["n_moments"], fit["nobs"]
     sample = f"n = {n:,}   moments m = {m:,}   m²/n = {m * m / n:.3g}"
-    lines = ["GMM, bias-corrected (BC) and empirical Bayes (EB) estimates", "=" * WIDTH]
-    lines += pairs({**fit["model"], "Sample": sample})
-    estimates = {f"  {title}": fit[key] for key, title in _ESTIMATORS.items()}
-    names = fit["param_names"]
-    rows = [row for k, name in enumerate(names) for row in _block(name, estimates, k)]
+    estimates = {f"  {title}": fit[key] for key, title in ESTIMATORS.items()}
+    blocks = [_block(name, estimates, k) for k, name in enumerate(fit["param_names"])]
+    return Summary({**fit["model"], "Sample": sample}, blocks, _diagnostics(fit), fit["notes"])
+
+
+def fit_summary(fit: Plain) -> str:
+    model, blocks, diagnostics, notes = summarise(fit)
+    lines = [TITLE, "=" * WIDTH, *pairs(model)]
+    rows = [row for block in blocks for row in block]
     for i, line in enumerate(table(rows)):  # one table, so that all parameters line up
-        lines += [line] if i % (1 + len(_ESTIMATORS)) else ["-" * WIDTH, line]
-    lines += ["-" * WIDTH, *pairs(_diagnostics(fit)), "=" * WIDTH]
-    lines += ["GMM assumes the moments hold; BC and EB assume their errors are exchangeable."]
-    return "\n".join(lines + bullets(fit["notes"]))
+        lines += [line] if i % len(blocks[0]) else ["-" * WIDTH, line]
+    lines += ["-" * WIDTH, *pairs(diagnostics), "=" * WIDTH, ASSUMPTIONS]
+    return "\n".join(lines + bullets(notes))
 
 
 def coefficient_summary(

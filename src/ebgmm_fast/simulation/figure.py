@@ -7,15 +7,11 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
+from ..report.plots import STYLES
 from .results import TITLES, MonteCarlo
 
-_STYLES = {
-    "gmm": ("#444444", "s", "-"),
-    "bc": ("#0072b2", "o", "-"),
-    "eb": ("#d55e00", "^", "-"),
-    "oracle_bc": ("#0072b2", "o", "--"),
-    "oracle_eb": ("#d55e00", "^", "--"),
-}
+_STYLES = {name: (*style, "-") for name, style in STYLES.items()}
+_STYLES |= {f"oracle_{name}": (*STYLES[name], "--") for name in ("bc", "eb")}
 
 
 def save_rejection_rates(studies: Sequence[MonteCarlo], path: Path) -> None:

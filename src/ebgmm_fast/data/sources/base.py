@@ -7,7 +7,6 @@ from typing import Any, TypeAlias, TypeVar
 
 from ...errors import InputError, InputTypeError, Note
 from ..batch import Batch
-from ..table import GroupTable
 
 Result = TypeVar("Result")
 Work: TypeAlias = Callable[[Batch], Result]
@@ -26,9 +25,9 @@ class Source(ABC):
     def reduce(self, work: Work[Result], combine: Combine[Result]) -> Result:
         """Combine every batch's result, in an order that no thread count or timing affects."""
 
-    def notes(self, table: GroupTable) -> tuple[Note, ...]:
-        """What the user should know of how a table's rows were read."""
-        return ()
+    def notes(self) -> list[Note]:
+        """What the user should know of how the rows were read."""
+        return []
 
 
 @contextmanager

@@ -10,22 +10,34 @@ from pathlib import Path
 from typing import Any
 
 from ...errors import InputError, Note, listing
+from ...extras import require_library
 from ...progress import progress_bar
 from ...threads import ordered_map, several
 from ..batch import Batch
 from ..spec import Spec
-from ..table import GroupTable
 from . import readers
 from .base import Combine, Result, Source, Work, guarded, located, reading
+from .text import csv_parts
+
+_Reader = Callable[[Path, Spec, set[Note]], list[readers.Part]]
+_FORMATS: dict[str, _Reader] = {
+    **dict.fromkeys([".parquet", ".pq", ".parq"], readers.parquet_parts),
+    **dict.fromkeys([".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz"], csv_parts),
+    **dict.fromkeys([".arrow", ".arrows", ".feather", ".ipc"], readers.arrow_parts),
+    ".dta": readers.stata_parts,
+}
 
 
 class Files(Source):
     def __init__(self, patterns: Sequence[Any], spec: Spec, threads: int) -> None:
         self._spec, self._threads = spec, threads
-        paths, self._skipped = _find(patterns)
+        self._notes = set[Note]()
+        paths, skipped = _find(patterns)
+        if names := [str(path) for path in skipped if _ending(path) in _FORMATS]:
+            self._notes.add(Note(f"Skipped for a name that starts with . or _: {listing(names)}."))
         self._stamps = {path: _stamp(path) for path in paths}
-        self._readers = {path: readers.reader_for(path) for path in self._stamps}
-        self._text = [path for path, each in self._readers.items() if each is readers.csv_parts]
+        self._readers = {path: _reader_for(path) for path in self._stamps}
+        self._text = [path for path, each in self._readers.items() if each is csv_parts]
         self.is_text = bool(self._text)
         if self._text and len(self._text) < len(self._readers):
             raise InputError(
@@ -61,25 +73,13 @@ class Files(Source):
                 raise InputError(f"{str(path)!r} changed while it was being read. Fit it again.")
         return total
 
-    def notes(self, table: GroupTable) -> tuple[Note, ...]:
-        notes = []
-        if skipped := [str(path) for path in self._skipped if readers.has_known_ending(path)]:
-            notes.append(Note(f"Skipped for a name that starts with . or _: {listing(skipped)}."))
-        if unended := [str(path) for path in self._text if readers.lacks_last_newline(path)]:
-            text = f"No line break ends {listing(unended)}, which may have been cut short."
-            notes.append(Note(text, is_doubt=True))
-        if self._text and (gaps := [n for n in self._spec.labels if n in table.dropped.missing]):
-            text = (
-                f"In {listing(gaps)}, as in every column of a text file, "
-                f"{listing(readers.MISSING, most=20)} were read as missing, not as labels."
-            )
-            notes.append(Note(text))
-        return tuple(notes)
+    def notes(self) -> list[Note]:
+        return sorted(self._notes)  # threads add them in any order
 
     def _parts(self) -> Iterator[readers.Part]:
         for path, parts_of in self._readers.items():
             with located(repr(str(path))), reading():
-                parts = parts_of(path, self._spec)
+                parts = parts_of(path, self._spec, self._notes)
             yield from parts
 
     def _results(
@@ -92,6 +92,21 @@ class Files(Source):
                 batch = Batch(table, self._spec, threads, row)
                 row, done = row + batch.size, position
                 yield work(batch)
+
+
+def _reader_for(path: Path) -> _Reader:
+    if (reader := _FORMATS.get(_ending(path))) is None:
+        raise InputError(
+            f"The format of {str(path)!r} cannot be told from its name. The endings read are "
+            f"{listing(list(_FORMATS), most=len(_FORMATS))}."
+        )
+    library = "pandas" if reader is readers.stata_parts else "pyarrow"
+    require_library(library, f"Reading {path.name!r}", "files")
+    return reader
+
+
+def _ending(path: Path) -> str:
+    return "".join(path.suffixes[-2 if path.suffix.lower() == ".gz" else -1 :]).lower()
 
 
 def _stamp(path: Path) -> tuple[int, int]:

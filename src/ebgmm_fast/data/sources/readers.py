@@ -1,20 +1,17 @@
-"""Each file format's reader. Only the columns needed are decoded, a batch at a time."""
+"""The readers of binary formats. Only the columns needed are decoded, a batch at a time."""
 
 import os
-import re
 from collections import Counter
 from collections.abc import Callable, Iterator, Mapping
 from functools import partial
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
-from ...errors import InputError, listing
+from ...errors import Note
 from ..batch import batch_rows
 from ..frames import require_names
 from ..spec import Spec
 
-MISSING = ["", ".", "NA", "N/A", "#N/A", "NaN", "nan", "NULL", "null"]  # in a text file
 PART_ROWS = 1 << 22  # small row groups are read together up to this
 BUFFER_BYTES = 1 << 22
 
@@ -30,7 +27,7 @@ class Part(NamedTuple):
     first_row: int = 0
 
 
-def parquet_parts(path: Path, spec: Spec) -> list[Part]:
+def parquet_parts(path: Path, spec: Spec, notes: set[Note]) -> list[Part]:
     from pyarrow import parquet
 
     metadata = parquet.read_metadata(path)
@@ -66,13 +63,13 @@ def parquet_parts(path: Path, spec: Spec) -> list[Part]:
     return parts
 
 
-def arrow_parts(path: Path, spec: Spec) -> list[Part]:
+def arrow_parts(path: Path, spec: Spec, notes: set[Note]) -> list[Part]:
     import pyarrow as pa
 
     def read(use_threads: bool) -> Tables:
         with pa.OSFile(str(path)) as file:
             is_stream = file.read(6) != b"ARROW1"
-            if is_stream and not _ends_with(path, b"\xff\xff\xff\xff\0\0\0\0"):
+            if is_stream and not tail(path).endswith(b"\xff\xff\xff\xff\0\0\0\0"):
                 raise ValueError("it is neither an Arrow file nor a stream with its end marker")
             open_reader = pa.ipc.open_stream if is_stream else pa.ipc.open_file
             file.seek(0)
@@ -92,61 +89,14 @@ def arrow_parts(path: Path, spec: Spec) -> list[Part]:
     return [Part(path, read)]
 
 
-def csv_parts(path: Path, spec: Spec) -> list[Part]:
-    import pyarrow as pa
-    from pyarrow import csv
-
-    compression = "gzip" if path.suffix.lower() == ".gz" else None
-    delimiter = "\t" if _suffix(path) == ".tsv" else ","
-
-    def open_reader(file: Any, **conversions: Any) -> Any:
-        return csv.open_csv(
-            pa.input_stream(file, compression),
-            csv.ReadOptions(block_size=BUFFER_BYTES // 4, use_threads=False),
-            csv.ParseOptions(delimiter=delimiter, newlines_in_values=True),
-            csv.ConvertOptions(null_values=MISSING, strings_can_be_null=True, **conversions),
-        )
-
-    guessed = open_reader(str(path)).schema
-    require_names(spec.columns, guessed.names)
-    # The first lines cannot tell whether decimals or words come later, so no other guess is kept.
-    types = dict.fromkeys(spec.labels, pa.dictionary(pa.int32(), pa.string()))
-    for name in spec.numeric + spec.weights:
-        types[name] = pa.bool_() if guessed.field(name).type == pa.bool_() else pa.float64()
-    # PyArrow lets a quote that is never closed swallow the rest of the file into its last field.
-    last = guessed.names[-1]
-    types.setdefault(last, pa.binary())
-
-    def read(use_threads: bool) -> Tables:
-        file, batches, rows, end = pa.OSFile(str(path)), [], 0, None
-        try:
-            for batch in open_reader(file, include_columns=list(types), column_types=types):
-                end = batch[last][-1].as_py() if len(batch) else end
-                batches.append(batch.select(spec.columns))
-                if (rows := rows + len(batch)) >= batch_rows(len(types)) // 4:
-                    yield pa.Table.from_batches(batches), file.tell()
-                    batches, rows = [], 0
-        except pa.ArrowInvalid as error:
-            if not (found := re.match(r"In CSV column #(\d+): (.*)", str(error))):
-                raise
-            name = guessed.names[int(found[1])]
-            raise InputError(f"Column {name!r} cannot be read: {found[2]}.") from error
-        if isinstance(end, str | bytes) and end[-1:] in ("\n", "\r", b"\n", b"\r"):
-            raise ValueError("a quote in its last column is never closed")
-        if batches:
-            yield pa.Table.from_batches(batches), path.stat().st_size
-
-    return [Part(path, read)]
-
-
-def stata_parts(path: Path, spec: Spec) -> list[Part]:
+def stata_parts(path: Path, spec: Spec, notes: set[Note]) -> list[Part]:
     import pandas as pd
 
     def read(use_threads: bool) -> Tables:
         options = {"convert_dates": False, "convert_categoricals": False, "iterator": True}
         with path.open("rb") as file:
             is_tagged = file.peek(1)[:1] == b"<"  # format 117 or later
-            if is_tagged and not _ends_with(path, b"</stata_dta>"):
+            if is_tagged and not tail(path).endswith(b"</stata_dta>"):
                 raise ValueError("its closing tag is missing")
             with pd.read_stata(file, columns=spec.columns, **options) as reader:
                 names = list(reader.variable_labels())
@@ -187,42 +137,7 @@ def _stata_labels(column: Any, texts: Mapping[int, str]) -> Any:
     return column.cat.rename_categories(label)
 
 
-_FORMATS: dict[str, tuple[Callable[[Path, Spec], list[Part]], str]] = {
-    **dict.fromkeys([".parquet", ".pq", ".parq"], (parquet_parts, "pyarrow")),
-    **dict.fromkeys([".csv", ".tsv"], (csv_parts, "pyarrow")),
-    **dict.fromkeys([".arrow", ".arrows", ".feather", ".ipc"], (arrow_parts, "pyarrow")),
-    ".dta": (stata_parts, "pandas"),
-}
-
-
-def reader_for(path: Path) -> Callable[[Path, Spec], list[Part]]:
-    parts, library = _FORMATS.get(_suffix(path), (None, ""))
-    if parts is None or (parts is not csv_parts and path.suffix.lower() == ".gz"):
-        raise InputError(
-            f"The format of {str(path)!r} cannot be told from its name. The endings read are "
-            f"{listing([*_FORMATS, '.csv.gz', '.tsv.gz'], most=20)}."
-        )
-    if find_spec(library) is None:
-        raise ModuleNotFoundError(
-            f"Reading {path.name!r} needs {library}: pip install 'ebgmm_fast[files]'"
-        )
-    return parts
-
-
-def has_known_ending(path: Path) -> bool:
-    return _suffix(path) in _FORMATS
-
-
-def lacks_last_newline(path: Path) -> bool:
-    """The only sign that a plain text file was cut in its last field. Gzip checks itself."""
-    return path.suffix.lower() != ".gz" and not _ends_with(path, b"\n", b"\r")
-
-
-def _suffix(path: Path) -> str:
-    return Path(path.name.lower().removesuffix(".gz")).suffix
-
-
-def _ends_with(path: Path, *endings: bytes) -> bool:
+def tail(path: Path) -> bytes:
     with path.open("rb") as file:
         file.seek(max(0, file.seek(0, os.SEEK_END) - 16))
-        return file.read().endswith(endings)
+        return file.read()

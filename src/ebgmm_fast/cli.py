@@ -1,0 +1,87 @@
+"""The `ebgmm` command, for callers in R, Stata and the shell."""
+
+import argparse
+import io
+import json
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any, NoReturn
+
+from . import __version__
+from .api import iv
+from .errors import InferenceWarning, InputError, InputTypeError
+from .inference.dispersion import DISPERSIONS
+from .models.reduced import WEIGHTINGS
+
+JSON_VERSION = 1  # keys may be added within a version, never changed or removed
+
+_COLUMNS = {
+    "treatment": "the endogenous regressors",
+    "instruments": "omit to use the cells' indicators, as in a judge design",
+    "cells": "labels that the instruments are interacted with",
+    "controls": "numeric controls; a constant is always included",
+    "absorb": "labels, each a set of fixed effects; list the cells here to absorb them",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        sys.exit(_fail(f"{message}. See {self.prog} --help.", 2))
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")  # the summary has Greek letters
+    options = vars(_parser().parse_args(arguments))
+    files, as_json = options.pop("files"), options.pop("json")
+    for role in _COLUMNS:
+        options[role] = [name for names in options[role] for name in names.split(",") if name]
+    try:
+        with warnings.catch_warnings(record=True) as caught:  # the output holds them
+            warnings.simplefilter("always", InferenceWarning)
+            fit = iv(files, **options)
+        doubts = [str(each.message) for each in caught if each.category is InferenceWarning]
+        header = {"format": "ebgmm_fast.fit", "version": JSON_VERSION, "release": __version__}
+        result: dict[str, Any] = header | fit.to_dict() | {"warnings": doubts} if as_json else {}
+        print(json.dumps(result, allow_nan=False, indent=1) if as_json else fit, flush=True)
+    except (InputError, InputTypeError, ImportError, OSError) as error:
+        return _fail(str(error), 1)
+    except KeyboardInterrupt:
+        return _fail("interrupted", 130)
+    except Exception as error:  # callers are promised one line, whatever went wrong
+        return _fail(f"{type(error).__name__}: {error}", 1)
+    return 0
+
+
+def _fail(message: str, status: int) -> int:
+    print("ebgmm: error:", " ".join(message.splitlines()), file=sys.stderr)
+    return status
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="ebgmm", description="Bias-corrected and empirical Bayes IV estimates.")
+    parser.add_argument("--version", action="version", version=__version__)
+    fit = parser.add_subparsers(required=True, metavar="fit").add_parser(
+        "fit",
+        help="fit a linear IV model to files",
+        description="Give the files first. Separate several columns by spaces or commas.",
+        usage="ebgmm fit FILE... --outcome COLUMN --treatment COLUMN... [options]",
+        allow_abbrev=False,  # or a new flag could break a script
+        prog="ebgmm fit",
+    )
+    add = fit.add_argument
+    add("files", nargs="+", metavar="FILE", help="Parquet, CSV, Stata or Arrow; a glob; a folder")
+    add("--outcome", required=True, metavar="COLUMN")
+    for role, text in _COLUMNS.items():
+        many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
+        add(f"--{role}", required=role == "treatment", metavar="COLUMN", help=text, **many)
+    add("--weights", metavar="COLUMN")
+    add("--weight-type", choices=["sampling", "frequency"], default="sampling")
+    add("--cluster", metavar="COLUMN")
+    add("--dispersion", choices=DISPERSIONS, default="moments", help="the estimator of σ²")
+    add("--weighting", choices=list(WEIGHTINGS), default="2sls", help="GMM's weight matrix")
+    add("--differenced", action="store_true", help="difference the mean error away")
+    add("--threads", type=int, metavar="N", help="by default every core")
+    add("--json", action="store_true", help="print JSON instead of the summary")
+    return parser

@@ -1,0 +1,102 @@
+"""How a text file was saved, told from its first lines and the names that it must hold."""
+
+import codecs
+import csv
+import io
+import re
+from collections.abc import Iterator
+from itertools import islice
+from typing import NamedTuple
+
+from ...errors import InputError
+from ..frames import require_names
+from ..spec import Spec
+
+SAMPLE_BYTES = 1 << 20
+_DELIMITERS, _MOST_TITLE_LINES, _SAMPLE_ROWS = ",;\t|", 50, 2000
+_SEPARATED = re.compile(r"[-+]?\d*([.,])\d+([eE][-+]?\d+)?")
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+
+
+class Dialect(NamedTuple):
+    encoding: str  # for the reader: any that keeps ASCII as it is counts as UTF-8
+    delimiter: str
+    decimal_point: str
+    names: list[str]
+    header_lines: int  # up to and including the header
+    title_lines: int  # those above the header that are not blank
+    booleans: set[str]  # the numeric columns that are written as true and false
+
+
+def sniff(start: bytes, spec: Spec) -> Dialect:
+    encoding = _encoding(start)
+    text = decoded(start) if encoding == "utf8" else start.decode(encoding, errors="ignore")
+    text = text.removeprefix("\ufeff")
+    if len(start) == SAMPLE_BYTES:  # the last line is cut
+        text = text[: max(text.rfind("\n"), text.rfind("\r")) + 1]
+    wanted = set(spec.columns)
+
+    def lines(delimiter: str) -> Iterator[tuple[list[str], int]]:
+        reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter)
+        try:
+            for row in reader:
+                yield [field.strip() for field in row], reader.line_num
+        except csv.Error:  # a field too long for this look; the real reader will judge it
+            return
+
+    # The header is the first line with the most of the names, or failing that the most fields.
+    candidates = [
+        (delimiter, names, end, k)
+        for delimiter in _DELIMITERS
+        for k, (names, end) in enumerate(islice(lines(delimiter), _MOST_TITLE_LINES))
+    ]
+    if not candidates:
+        raise ValueError("it has no header")
+    delimiter, names, end, k = max(candidates, key=lambda c: (len(wanted & {*c[1]}), len(c[1])))
+    require_names(spec.columns, names)
+
+    rows = [row for row, _ in islice(lines(delimiter), k + _SAMPLE_ROWS)]
+    body = [row for row in rows[k + 1 :] if len(row) == len(names)]
+    numbers = {n: [row[names.index(n)] for row in body] for n in spec.numeric + spec.weights}
+    booleans = {n for n, v in numbers.items() if {"true", "false"} & set(map(str.lower, v))}
+    point, titles = _decimal_point(delimiter, numbers), sum(map(any, rows[:k]))
+    return Dialect(encoding, delimiter, point, names, end, titles, booleans)
+
+
+def decoded(text: bytes) -> str:
+    """As UTF-8 or, if it is not, as Western text. Different bytes stay different either way."""
+    try:
+        return codecs.getincrementaldecoder("utf8")().decode(text, final=len(text) < SAMPLE_BYTES)
+    except UnicodeDecodeError:
+        return "".join(bytes([b]).decode("cp1252", errors="ignore") or chr(b) for b in text)
+
+
+def _encoding(start: bytes) -> str:
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    even, odd = (start[k:400:2].count(0) for k in (0, 1))
+    return "utf8" if max(even, odd) <= len(start[:400]) // 4 else f"utf-16-{'bl'[odd > even]}e"
+
+
+def _decimal_point(delimiter: str, numbers: dict[str, list[str]]) -> str:
+    """Numbers written the other way then fail to convert, so a wrong choice is never silent."""
+    if delimiter == ",":
+        return "."
+    usual = "," if delimiter == ";" else "."
+    marked = [
+        (name, found)
+        for name, values in numbers.items()
+        for found in filter(None, map(_SEPARATED.fullmatch, values))
+    ]
+    for _, found in marked:
+        if not _THOUSANDS.fullmatch(found[0]):
+            return found[1]
+    for name, found in marked:
+        if found[1] != usual:
+            raise InputError(
+                f"Column {name!r} holds numbers such as {found[0]}, where {found[1]!r} may mark "
+                "decimals or thousands. Save the file with commas between its fields."
+            )
+    return usual

@@ -1,0 +1,11 @@
+"""Say what to install when an optional library is missing."""
+
+from importlib.util import find_spec
+
+
+def require_library(library: str, purpose: str, extra: str) -> None:
+    if find_spec(library) is None:
+        raise ModuleNotFoundError(
+            f"{purpose} needs {library}: pip install {library}, or install ebgmm_fast[{extra}].",
+            name=library,
+        )

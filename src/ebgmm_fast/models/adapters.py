@@ -1,0 +1,214 @@
+"""Another package's fitted IV model, carried over as columns and checked against its estimate."""
+
+import re
+from collections import defaultdict
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from ..arrays import Floats
+from ..data.frames import is_instance
+from ..data.passes import Rows
+from ..data.spec import ROLES, Spec
+from ..errors import InputError, InputTypeError, Note, counted, listing
+from ..inference.estimators import gmm_estimate
+from ..inference.moments import Moments
+from ..inference.system import System
+from .linear import iv_moments
+
+_SAME_ESTIMATE = 1e-3  # standard errors; other packages absorb effects to a tolerance
+
+
+@dataclass
+class Foreign:
+    """A model as another package holds it. Each role has a mapping from name to column."""
+
+    package: str
+    columns: dict[str, dict[str, Any]]
+    params: Floats
+    std_errors: Floats
+    n_dropped: int
+    weight_type: str = "sampling"
+    weighting: str = "2sls"
+    lacks_a_level: bool = False  # as far as the instruments' names tell
+
+
+def linearmodels(result: Any) -> Foreign:
+    if not is_instance(result, "linearmodels.iv.results", "IVResults", "IVGMMResults"):
+        raise InputTypeError(
+            "from_linearmodels takes the result of IV2SLS(...).fit() or IVGMM(...).fit() with "
+            f"instruments, not {type(result).__name__}."
+        )
+    model, kind = result.model, result.cov_type
+    is_gmm = is_instance(result, "linearmodels.iv.results", "IVGMMResults")
+    if type(model).__name__ == "IVGMMCUE" or (not is_gmm and result.kappa != 1):
+        raise _refusal("it is LIML, k-class or continuously updated GMM", "Fit it by IV2SLS")
+    if not model.has_constant:
+        raise _refusal("it has no constant, and iv always includes one", "Add one")
+    if kind == "kernel":
+        raise _refusal("its errors allow for autocorrelation", "Use robust or clustered errors")
+    parts = model.dependent, model.endog, model.instruments, model.exog
+    roles = zip(("outcome", "treatment", "instruments", "controls"), parts, strict=True)
+    columns = {role: _named(part.cols, part.ndarray) for role, part in roles}
+    if np.ptp(weights := model.weights.ndarray[:, 0]):
+        columns["weights"] = {"weights": weights}
+    if (clusters := result.cov_config.get("clusters")) is not None:
+        columns["cluster"] = _one_way(np.asarray(clusters).reshape(len(weights), -1), "clusters")
+    is_efficient = is_gmm and result.iterations > 1 and result.weight_type != "unadjusted"
+    p = len(columns["treatment"])  # the endogenous columns come last
+    return Foreign(
+        "linearmodels",
+        columns,
+        result.params.to_numpy()[len(result.params) - p :],
+        result.std_errors.to_numpy()[len(result.params) - p :],
+        int(np.sum(model.isnull)),
+        weighting="efficient" if is_efficient else "2sls",
+        lacks_a_level=any("[T." in name for name in columns["instruments"]),
+    )
+
+
+def pyfixest(result: Any) -> Foreign:
+    if not (is_instance(result, "pyfixest.estimation", "Feiv")):
+        raise InputTypeError(
+            "from_pyfixest takes one result of feols with an IV part, not "
+            f"{type(result).__name__}. From several estimates, pick one with fetch_model."
+        )
+    if getattr(result, "_data", None) is None:
+        raise _refusal("it kept no data", "Fit it with store_data=True and lean=False")
+    try:
+        return _from_pyfixest_internals(result)
+    except (AttributeError, ImportError) as error:
+        cause = f"this release of pyfixest holds its models in another way ({error})"
+        raise _refusal(cause, "Use pyfixest 0.60") from error
+
+
+def _from_pyfixest_internals(result: Any) -> Foreign:
+    """pyfixest keeps only demeaned columns and offers no public way to the raw ones."""
+    from pyfixest.estimation.formula.model_matrix import create_model_matrix
+
+    if result._vcov_type not in ("iid", "hetero", "CRV"):
+        raise _refusal("its errors allow for autocorrelation", "Use robust or clustered errors")
+    data = result._data
+    matrices = create_model_matrix(
+        result.FixestFormula,
+        data.copy(),
+        drop_singletons=False,
+        weights=result._weights_name,
+        context=result._context,
+    )
+    if matrices.fixed_effects is None and "Intercept" not in result._coefnames:
+        raise _refusal("it has no constant, and iv always includes one", "Add one")
+
+    def columns_of(frame: Any) -> dict[str, Any]:
+        return {} if frame is None else {str(name): frame[name].to_numpy() for name in frame}
+
+    regressors, first_stage = columns_of(matrices.independent), columns_of(matrices.instruments)
+    effects = columns_of(matrices.fixed_effects)
+    columns = {
+        "outcome": columns_of(matrices.dependent),
+        "treatment": {k: v for k, v in regressors.items() if k not in first_stage},
+        "instruments": {k: v for k, v in first_stage.items() if k not in regressors},
+        "controls": {k: v for k, v in regressors.items() if k in first_stage},
+        "absorb": {re.sub(r"^__fixed_effect__\((.*)\)$", r"\1", k): v for k, v in effects.items()},
+        "weights": columns_of(matrices.weights),
+    }
+    if result._is_clustered:
+        columns["cluster"] = _one_way(result._cluster_df.to_numpy(), result._clustervar[0])
+    levels = defaultdict(set)  # i(x) names its columns x::level
+    for name in columns["instruments"]:
+        for variable, level in re.findall(r"([^:]+)::([^:]+)", name):
+            levels[variable].add(level)
+    names = list(columns["treatment"])
+    if lost := [name for name in names if name not in result._coefnames]:
+        raise _refusal(f"pyfixest dropped {listing(lost)} as collinear", "Leave it out")
+    is_frequency = result._has_weights and result._weights_type == "fweights"
+    return Foreign(
+        "pyfixest",
+        columns,
+        result.coef()[names].to_numpy(),
+        result.se()[names].to_numpy(),
+        len(result._na_index),
+        "frequency" if is_frequency else "sampling",
+        lacks_a_level=any("[T." in name for name in columns["instruments"])
+        or any(k in data and len(seen) < data[k].nunique() for k, seen in levels.items()),
+    )
+
+
+def moments_of(model: Foreign, threads: int | None) -> Moments:
+    roles, data = dict[str, list[str]](), dict[str, Any]()
+    for role in ROLES:
+        columns = model.columns.get(role, {})
+        if role == "controls":  # iv brings its own constant
+            columns = {name: values for name, values in columns.items() if np.ptp(values)}
+        roles[role] = []
+        for name, values in columns.items():
+            while name in data:  # an effect's codes may be named like a numeric column
+                name += " "
+            data[name] = values
+            roles[role].append(name)
+    if not roles["treatment"]:
+        raise _refusal("it has no endogenous regressor", "Name one, with its instruments")
+    rows = Rows(data, Spec.parse(*roles.values(), weight_type=model.weight_type), threads)
+    moments = iv_moments(rows.first_pass(), rows.second_pass, model.weighting, False)
+
+    errors = gmm_estimate(System(moments)).std_errors
+    if not (np.abs(moments.params - model.params) <= _SAME_ESTIMATE * errors).all():
+        cause = f"its estimate is {model.params}, and iv gives {moments.params} for those columns"
+        raise _refusal(cause, "Fit it by 2SLS, or by two-step GMM with the weights of its errors")
+    notes = (*moments.source.notes, *_notes(model, moments, errors))
+    return moments._replace(source=replace(moments.source, notes=notes, n_dropped=model.n_dropped))
+
+
+def _notes(model: Foreign, moments: Moments, errors: Floats) -> list[Note]:
+    notes = []
+    if model.n_dropped:
+        rows = counted(model.n_dropped, "row")
+        notes.append(Note(f"{model.package} had already dropped {rows}."))
+    if not np.allclose(errors, model.std_errors, rtol=1e-5, atol=0):
+        kind = "clustered" if moments.source.n_clusters else "robust"
+        text = (
+            f"GMM's standard error here is {kind}, with no small-sample factor: {errors[0]:.5g}, "
+            f"where {model.package} reports {model.std_errors[0]:.5g}."
+        )
+        notes.append(Note(text))
+    if _lacks_a_reference_level(model, moments):
+        text = (
+            "The instruments look like a set of dummies less a reference level. Their errors are "
+            "then differences from that level's, which are not exchangeable, and BC and EB depend "
+            "on which level was dropped. Call iv with cells, which keeps every level."
+        )
+        notes.append(Note(text, is_doubt=True))
+    return notes
+
+
+def _lacks_a_reference_level(model: Foreign, moments: Moments) -> bool:
+    """Dummies that leave out one level sum to nearly a control, so their sum varies little."""
+    if moments.basis is not None:  # all levels are there
+        return False
+    overlap = sum(
+        (values != 0).astype(np.int32) for values in model.columns["instruments"].values()
+    )
+    if np.max(overlap) > 1:
+        return model.lacks_a_level
+    # For the weight of 2SLS these are variances; an efficient one is near enough to a multiple.
+    alone, together = moments.weight.diagonal(), moments.weight.sum()
+    is_about_one = together <= 2 * alone.max()
+    return bool(together < 0.9 * alone.sum() and (model.lacks_a_level or is_about_one))
+
+
+def _named(names: list[Any], matrix: Floats) -> dict[str, Any]:
+    columns = dict(zip(map(str, names), matrix.T, strict=True))
+    if len(columns) < len(names):
+        raise _refusal("two of its columns have the same name", "Rename one")
+    return columns
+
+
+def _one_way(labels: Any, name: str) -> dict[str, Any]:
+    if labels.shape[1] > 1:
+        raise _refusal("its errors are clustered two ways", "Cluster one way")
+    return {name: labels[:, 0]}
+
+
+def _refusal(cause: str, remedy: str) -> InputError:
+    return InputError(f"The model cannot be carried over: {cause}. {remedy}, or call iv directly.")

@@ -1,0 +1,43 @@
+"""Results as HTML for notebooks. Every cell is escaped, so users' labels stay text."""
+
+from collections.abc import Iterable, Sequence
+from html import escape
+
+from .text import ASSUMPTIONS, TITLE, Plain, summarise
+
+_RULE = "border-top: 1px solid #888"
+
+
+def fit_html(fit: Plain) -> str:
+    model, blocks, diagnostics, notes = summarise(fit)
+    width = len(blocks[0][0])
+
+    def described(pairs: dict[str, str]) -> list[list[str]]:
+        return [[key, value.replace("   ", "\u2003")] for key, value in pairs.items()]
+
+    bodies = [body(described(model), width), *(body(block, width, True) for block in blocks)]
+    return page([*bodies, body(described(diagnostics), width)], TITLE, ASSUMPTIONS, notes)
+
+
+def body(rows: Sequence[Sequence[str]], width: int, has_header: bool = False) -> str:
+    """Rows under a rule. A short row is text that runs to the edge; the others hold numbers."""
+    lines = []
+    for i, (first, *others) in enumerate(rows):
+        tag = "th" if has_header and i == 0 else "td"
+        form = 'style="text-align: right"'
+        if len(others) < width - 1:
+            form = f'colspan="{width - len(others)}" style="text-align: left"'
+        cells = "".join(f"<{tag} {form}>{escape(cell)}</{tag}>" for cell in others)
+        lines.append(f'<tr><{tag} style="text-align: left">{escape(first)}</{tag}>{cells}</tr>')
+    return f'<tbody style="{_RULE}">{"".join(lines)}</tbody>'
+
+
+def page(bodies: Iterable[str], title: str, footer: str, notes: Sequence[str]) -> str:
+    caption = f'<caption style="caption-side: top; text-align: left">{escape(title)}</caption>'
+    items = "".join(f"<li>{escape(note)}</li>" for note in notes)
+    # The classes keep MathJax from reading a label's dollar signs.
+    return (
+        '<div class="tex2jax_ignore mathjax_ignore"><table style="border-collapse: collapse">'
+        f"{caption if title else ''}{''.join(bodies)}</table><p>{escape(footer)}</p>"
+        f"{f'<ul>{items}</ul>' if items else ''}</div>"
+    )

@@ -1,0 +1,145 @@
+"""A fit's plots. They need Matplotlib, and read the fit through its public attributes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from matplotlib import pyplot
+
+from ..errors import InputError, require_choice
+from .text import ESTIMATORS
+
+# They stay apart in grey and for colour-blind readers.
+STYLES = {"gmm": ("#444444", "s"), "bc": ("#0072b2", "o"), "eb": ("#d55e00", "^")}
+_MOST_NAMED, _MOST_INTERVALS, _MOST_VECTOR_POINTS = 60, 500, 2000
+_Z = 1.959964
+
+
+def draw(fit: Any, kind: str | None, param: str | None, ax: Any) -> Any:
+    names = list(fit.moments.param_names)
+    require_choice("kind", kind, [None, *_KINDS])
+    require_choice("param", param, [None, *names])
+    k = 0 if param is None else names.index(param)
+    if kind is None and ax is not None:
+        raise InputError("ax holds one plot. Say which, with kind.")
+    if kind is not None and (obstacle := _obstacle(fit, kind)):
+        raise InputError(f"There is no {kind!r} plot: {obstacle}.")
+    kinds = [kind] if kind else [each for each in _KINDS if not _obstacle(fit, each)]
+    if ax is None:
+        columns, rows = min(len(kinds), 2), (len(kinds) + 1) // 2
+        is_long = kinds == ["errors"] and len(fit.moments.labels) <= _MOST_NAMED
+        size = (6.5 if is_long else 5.2) * columns, 3.7 * rows
+        figure = pyplot.figure(figsize=size, layout="constrained")
+        panels = [figure.add_subplot(rows, columns, i + 1) for i in range(len(kinds))]
+    else:
+        panels = [ax]
+    for each, panel in zip(kinds, panels, strict=True):
+        panel.spines[["top", "right"]].set_visible(False)
+        _KINDS[each](fit, k, panel)
+    return panels[0].figure
+
+
+def _obstacle(fit: Any, kind: str) -> str | None:
+    if kind == "visual_iv" and len(fit.moments.params) > 1:
+        return "it shows one parameter, and this fit has several"
+    withheld = {"path": fit.bc.withheld, "errors": fit.eb.withheld}.get(kind)
+    return str(withheld) if withheld else None
+
+
+def _visual_iv(fit: Any, k: int, ax: Any) -> None:
+    line, cells = fit.visual_iv(), fit.moments.source.cells
+    x, y = line.first_stage[:, 0], line.reduced_form
+    shares = np.ones(len(x)) if cells is None else cells.shares
+    areas = shares / shares.max() * np.clip(12_000 / len(x), 6, 30 if cells is None else 240)
+    look = {"fc": "#88888855", "ec": "#555555", "lw": 0.5 if len(x) < 500 else 0}
+    ax.scatter(x, y, areas, rasterized=len(x) > _MOST_VECTOR_POINTS, **look)
+    ends = np.array([min(x.min(), 0), max(x.max(), 0)])
+    slope = fit.gmm.params[0]
+    ax.plot(ends, slope * ends, "--", color=STYLES["gmm"][0], label=f"GMM: slope {slope:.3g}")
+    if fit.mu_identified:
+        slope, intercept = line.slope.params[0], line.intercept.params[0]
+        label = f"Visual IV: slope {slope:.3g}, intercept {intercept:.3g}"
+        ax.plot(ends, intercept + slope * ends, color=STYLES["bc"][0], label=label)
+    elif not fit.eb.withheld:  # there is no intercept to show
+        slope = fit.eb.params[0]
+        ax.plot(ends, slope * ends, color=STYLES["eb"][0], label=f"EB: slope {slope:.3g}")
+    for zero in (ax.axhline, ax.axvline):
+        zero(0, color="#cccccc", linewidth=0.7, zorder=0)
+    outcome = dict(fit.moments.source.description).get("Outcome")
+    ax.set_xlabel(f"First stage: {fit.moments.param_names[0]}", parse_math=False)
+    ax.set_ylabel("Reduced form" + (f": {outcome}" if outcome else ""), parse_math=False)
+    _legend(ax)
+
+
+def _estimates(fit: Any, k: int, ax: Any) -> None:
+    for row, (key, (colour, marker)) in enumerate(STYLES.items()):
+        estimate = getattr(fit, key)
+        if estimate.withheld:
+            ax.text(0.5, row, "withheld", ha="center", transform=ax.get_yaxis_transform())
+        else:
+            ax.plot(estimate.conf_int()[k], [row, row], color=colour, marker="|")
+            ax.plot(estimate.params[k], row, marker, color=colour, markersize=7)
+    ax.set_yticks(range(len(STYLES)), ESTIMATORS.values())
+    ax.set_ylim(len(STYLES) - 0.5, -0.5)
+    ax.locator_params(axis="x", nbins=5)
+    ax.set_xlabel(f"{fit.moments.param_names[k]}, with 95% intervals", parse_math=False)
+
+
+def _path(fit: Any, k: int, ax: Any) -> None:
+    # EB moves while s is of the order of the moments' sampling variance.
+    noise = fit.nobs * np.median(fit.moments.values**2)
+    s = np.linspace(0, 1, 81) ** 2 * 4 * max(fit.sigma2, noise)
+    path = fit.path(s[1:] if fit.j_test.withheld else s)  # a singular V has no EB at 0
+    values, errors, colour = path.params[:, k], _Z * path.std_errors[:, k], STYLES["eb"][0]
+    ax.fill_between(path.s, values - errors, values + errors, fc=colour, alpha=0.12)
+    ax.plot(path.s, values, color=colour, label="EB ± 1.96 SE")
+    for key, dashes in (("gmm", "--"), ("bc", ":")):
+        level = getattr(fit, key).params[k]
+        ax.axhline(level, color=STYLES[key][0], linestyle=dashes, label=key.upper())
+    ax.plot(fit.sigma2, fit.eb.params[k], "^", color=colour, clip_on=False, label="At estimated σ²")
+    ax.set_xlim(0, s[-1])
+    ax.set_xlabel("Assumed variance s of the moments' errors")
+    ax.set_ylabel(fit.moments.param_names[k], parse_math=False)
+    _legend(ax)
+
+
+def _errors(fit: Any, k: int, ax: Any) -> None:
+    found, colour = fit.predicted_errors(), STYLES["eb"][0]
+    values, errors, title = found.values, found.std_errors, "Predicted error b/√n"
+    if not fit.mu_identified:
+        values, errors = found.deviations, found.deviation_std_errors
+        title = "Predicted deviation (b − μ)/√n"
+    values, errors = values / fit.nobs**0.5, _Z * errors / fit.nobs**0.5
+    order, m = np.lexsort([np.nan_to_num(found.zscores), values]), len(values)
+    look = {"color": colour, "rasterized": m > _MOST_VECTOR_POINTS}
+    low, high = (values - errors)[order], (values + errors)[order]
+    if m <= _MOST_INTERVALS:
+        ax.vlines(range(m), low, high, alpha=0.4, linewidth=1, **look)
+    else:
+        ax.fill_between(range(m), low, high, alpha=0.15, linewidth=0, **look)
+    ax.plot(values[order], "o", markersize=3.5 if m <= _MOST_NAMED else 1.5, **look)
+    ax.axhline(0, color="#888888", linewidth=0.7, zorder=0)
+    if m <= _MOST_NAMED:
+        labels = [_short(found.labels[j]) for j in order]
+        ax.set_xticks(range(m), labels, rotation=90, size=min(9, 330 / m), parse_math=False)
+    ax.set_xlabel("Moments, in order" + (" (σ² is estimated as 0)" if fit.sigma2 == 0 else ""))
+    ax.set_ylabel(f"{title} ± 1.96 SE")
+
+
+def _short(label: Any) -> str:
+    text = ", ".join(map(str, label)) if isinstance(label, tuple) else str(label)
+    return text if len(text) <= 16 else f"{text[:7]}…{text[-8:]}"
+
+
+def _legend(ax: Any) -> None:
+    """Above the axes, where it hides no data."""
+    place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
+    ax.legend(frameon=False, fontsize=8, ncols=4, columnspacing=1.2, **place)
+
+
+_KINDS: dict[str, Callable[[Any, int, Any], None]] = {
+    "visual_iv": _visual_iv,
+    "estimates": _estimates,
+    "path": _path,
+    "errors": _errors,
+}

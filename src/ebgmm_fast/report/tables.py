@@ -1,0 +1,134 @@
+"""Several fits side by side, as text, Markdown, LaTeX and HTML."""
+
+import re
+import textwrap
+from collections.abc import Callable, Mapping
+from itertools import chain
+
+from . import html
+from .layout import WIDTH, bullets, number, shared_format, table
+from .text import ASSUMPTIONS, ESTIMATORS, Plain
+
+Rows = list[list[str]]
+
+_FOOTER = f"Standard errors in parentheses. {ASSUMPTIONS}"
+_LATEX = {
+    **{mark: rf"\{mark}" for mark in "&%$#_{}"},
+    **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
+    **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "…": r"\ldots{}"},
+    **{"[": "{[}", "]": "{]}", "*": "{*}"},  # after a line break, these would be its arguments
+    **{"μ": r"$\mu$", "σ": r"$\sigma$", "κ": r"$\kappa$", "χ": r"$\chi$", "²": "$^2$"},
+    **{"×": r"$\times$", "≥": r"$\geq$", "≤": r"$\leq$", "′": "$'$", "√": r"$\surd$"},
+}
+
+
+class Table:
+    """The result of `table`. Every form ends with the fits' notes, and keeps labels as text."""
+
+    def __init__(self, fits: Mapping[str, Plain]) -> None:
+        each = list(fits.values())
+        names = dict.fromkeys(name for fit in each for name in fit["param_names"])
+        roles = dict.fromkeys(role for fit in each for role in fit["model"])
+        described = [[role, *(fit["model"].get(role, "") for fit in each)] for role in roles]
+        blocks = [*(_estimates(name, each) for name in names), _diagnostics(each), described]
+        self._header, self._blocks = ["", *fits], [block for block in blocks if block]
+        columns: dict[str, list[str]] = {}
+        for title, fit in fits.items():
+            for note in fit["notes"]:
+                columns.setdefault(note, []).append(title)
+        self._notes = [f"{', '.join(titles)}: {note}" for note, titles in columns.items()]
+
+    def to_markdown(self) -> str:
+        def plain(text: str) -> str:
+            text = re.sub(r"([\\`*_\[\]<>|~$&#])", r"\\\1", " ".join(text.splitlines()))
+            return re.sub("^  ", "&emsp;", text)
+
+        rows = [self._header, *chain(*self._blocks)]
+        lines = [f"| {' | '.join(map(plain, row))} |" for row in rows]
+        lines.insert(1, "|:--" + "|--:" * (len(self._header) - 1) + "|")
+        notes = [f"- {plain(note)}" for note in self._notes]
+        return "\n\n".join(filter(None, ["\n".join(lines), _FOOTER, "\n".join(notes)])) + "\n"
+
+    def to_latex(self) -> str:
+        """A `tabular` and its notes, for a `table` of your own. It needs the booktabs package."""
+
+        def plain(text: str) -> str:
+            text = "".join(_LATEX.get(mark, mark) for mark in " ".join(text.splitlines()))
+            return re.sub("^  ", r"\\quad ", re.sub(r"^-(?=[\d.]+(e.\d+)?$)", "$-$", text))
+
+        lines = [rf"\begin{{tabular}}{{l{'c' * (len(self._header) - 1)}}}"]
+        for block in ([self._header], *self._blocks):
+            lines.append(r"\midrule" if len(lines) > 1 else r"\toprule")
+            lines += [" & ".join(map(plain, row)) + r" \\" for row in block]
+        notes = " ".join(map(plain, [_FOOTER, *self._notes]))
+        lines += [r"\bottomrule", r"\end{tabular}", rf"\par\smallskip{{\footnotesize {notes}\par}}"]
+        return "\n".join(lines) + "\n"
+
+    def to_html(self) -> str:
+        width = len(self._header)
+        indented = [[[row[0].replace("  ", "\u2003"), *row[1:]] for row in b] for b in self._blocks]
+        bodies = [html.body([self._header], width, True), *(html.body(b, width) for b in indented)]
+        return html.page(bodies, "", _FOOTER, self._notes)
+
+    _repr_html_ = to_html
+
+    def __repr__(self) -> str:
+        room = max(14, (WIDTH - 22) // (len(self._header) - 1) - 2)
+        blocks = [_wrapped(block, room) for block in ([self._header], *self._blocks)]
+        aligned = table([*chain(*blocks)])
+        width, lines = max(map(len, aligned)), list[str]()
+        for block in blocks:
+            lines += [("-" if lines else "=") * width, *(aligned.pop(0) for _ in block)]
+        footer = textwrap.wrap(_FOOTER, WIDTH)
+        return "\n".join([*lines, "=" * width, *footer, *bullets(self._notes)])
+
+
+def _estimates(name: str, fits: list[Plain]) -> Rows:
+    columns = []
+    for fit in fits:
+        if name not in fit["param_names"]:
+            columns.append([""] * 2 * len(ESTIMATORS))
+            continue
+        k = fit["param_names"].index(name)
+        pairs = [(fit[key]["params"][k], fit[key]["std_errors"][k]) for key in ESTIMATORS]
+        style = shared_format([error for _, error in pairs if error is not None])
+        cells = [
+            ("withheld", "") if error is None else (f"{value:{style}}", f"({error:{style}})")
+            for value, error in pairs
+        ]
+        columns.append([*chain(*cells)])
+    titles = chain(*((f"  {title}", "") for title in ESTIMATORS.values()))
+    return [[name, *[""] * len(fits)], *map(list, zip(titles, *columns, strict=True))]
+
+
+def _diagnostics(fits: list[Plain]) -> Rows:
+    def pvalue(test: Plain) -> str:
+        return "withheld" if test["withheld"] else f"{test['pvalue']:.3f}"
+
+    def first_stage(fit: Plain) -> str:
+        statistic = fit.get("first_stage_f", "")
+        return "infinite" if statistic is None else statistic and f"{statistic:,.1f}"
+
+    rows: dict[str, Callable[[Plain], str]] = {
+        "Mean error μ": lambda f: number(f["mu"]) if f["mu_identified"] else "not identified",
+        "Error variance σ²": lambda f: number(f["sigma2"]),
+        "  estimated by": lambda f: f["dispersion"],
+        "Identification κ": lambda f: number(f["kappa"]),
+        "J test, p": lambda f: pvalue(f["j_test"]),
+        "Hausman test, p": lambda f: pvalue(f["hausman"]),
+        "First-stage F": first_stage,
+        "Moments m": lambda f: f"{f['n_moments']:,}",
+        "Rows n": lambda f: f"{f['nobs']:,}",
+    }
+    filled = [[title, *map(cell, fits)] for title, cell in rows.items()]
+    return [row for row in filled if set(row[1:]) - {"", "moments"}]
+
+
+def _wrapped(rows: Rows, room: int) -> Rows:
+    """Long cells run on over further rows."""
+    result = []
+    for first, *others in rows:
+        cells = [[first], *(textwrap.wrap(cell, room, break_long_words=False) for cell in others)]
+        height = max(map(len, cells))
+        result += [[*(cell[k] if k < len(cell) else "" for cell in cells)] for k in range(height)]
+    return result

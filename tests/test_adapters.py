@@ -1,0 +1,140 @@
+"""Models fitted by linearmodels and pyfixest."""
+
+import numpy as np
+import pandas as pd
+import pyfixest
+import pytest
+from linearmodels.iv import IV2SLS, IVGMM, IVGMMCUE, IVLIML
+
+import ebgmm_fast as ebgmm
+from support import BASE, assert_same, notes, sample
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning", "ignore:\\s*Inputs contain missing")
+
+FRAME = pd.DataFrame(sample()).astype({"z": float}).set_axis(np.arange(3000)[::-1] * 2)
+FRAME["y"] = FRAME["y"].mask(FRAME["row"] % 100 == 0)
+Z = [f"z{k}" for k in range(9)]
+FRAME[Z] = pd.get_dummies(FRAME["cell"]).mul(FRAME["z"], axis=0)
+FRAME["late"] = FRAME["z"]
+ROLES, COMPLETE = BASE | {"controls": "x0"}, FRAME.dropna()
+ORDERED = COMPLETE.reset_index(drop=True).assign(row=np.arange(2970))
+REFERENCE = "less a reference level"
+
+
+def model(kind=IV2SLS, exog="1 + x0 + C(cell)", endog="t0", instruments=Z, **options):
+    formula = f"y ~ {exog} + [{endog} ~ {' + '.join(instruments)}]"
+    return kind.from_formula(formula, FRAME, **options)
+
+
+def feols(formula="y ~ x0 | cell | t0 ~ i(cell, z)", **options):
+    return pyfixest.feols(formula, **{"data": FRAME, "vcov": "hetero"} | options)
+
+
+@pytest.mark.parametrize("weights", [None, "weight"])
+@pytest.mark.parametrize("cluster", [None, "firm"])
+def test_both_give_the_fit_of_iv(weights, cluster):
+    expected = ebgmm.iv(FRAME, **ROLES, weights=weights, cluster=cluster, dispersion="reml")
+    errors = {"cov_type": "clustered", "clusters": COMPLETE[cluster]} if cluster else {}
+    first = model(weights=FRAME[weights] if weights else None).fit(**errors)
+    second = feols(weights=weights, vcov={"CRV1": cluster} if cluster else "hetero")
+    for adapt, result in ((ebgmm.from_linearmodels, first), (ebgmm.from_pyfixest, second)):
+        fit = adapt(result, dispersion="reml")
+        assert_same(fit, expected)
+        assert (fit.nobs, fit.n_dropped, fit.n_clusters) == (2970, 30, expected.n_clusters)
+        assert REFERENCE not in notes(fit)
+        assert ("no small-sample factor" in notes(fit)) == (result is second)
+
+
+def test_two_treatments_and_two_step_gmm():
+    roles = ROLES | {"treatment": ["t0", "t1"]}
+    fit = ebgmm.from_linearmodels(model(IVGMM, endog="t0 + t1").fit())
+    assert_same(fit, ebgmm.iv(FRAME, **roles, weighting="efficient"))
+    assert fit.moments.param_names == ("t0", "t1")
+
+
+def test_frequency_weights_interacted_effects_and_transformed_columns():
+    result = feols(
+        "y ~ I(x0 ** 2) + C(d) | cell^half + year | t0 ~ i(cell, z)",
+        weights="count",
+        weights_type="fweights",
+    )
+    frame = FRAME.assign(square=FRAME["x0"] ** 2, both=2 * FRAME["cell"] + FRAME["half"])
+    roles = BASE | {"controls": "square", "absorb": ["both", "year", "d"], "weights": "count"}
+    assert_same(ebgmm.from_pyfixest(result), ebgmm.iv(frame, **roles, weight_type="frequency"))
+
+
+def test_singletons_that_pyfixest_dropped_change_no_estimate():
+    frame = FRAME.assign(firm=FRAME["firm"].mask(FRAME["row"] < 20, -FRAME["row"] - 1))
+    result = pyfixest.feols("y ~ 1 | cell + firm | t0 ~ i(cell, z)", frame, vcov={"CRV1": "family"})
+    fit = ebgmm.from_pyfixest(result)
+    expected = ebgmm.iv(frame, **BASE | {"absorb": ["cell", "firm"]}, cluster="family")
+    np.testing.assert_allclose(fit.eb.params, expected.eb.params)
+    np.testing.assert_allclose(fit.eb.cov, expected.eb.cov)
+    assert fit.nobs + fit.n_dropped == 3000
+
+
+def test_a_dropped_reference_level_draws_a_warning():
+    judges = pd.get_dummies(COMPLETE["cell"], prefix="j", drop_first=True, dtype=float)
+    by_hand = IV2SLS(COMPLETE["y"], np.ones(2970), COMPLETE["t0"], judges).fit()
+    for adapt, result in [
+        (ebgmm.from_linearmodels, by_hand),
+        (ebgmm.from_linearmodels, model(exog="1 + z + C(cell)", instruments=Z[1:]).fit()),
+        (ebgmm.from_pyfixest, feols("y ~ 1 | year | t0 ~ C(cell)")),
+        (ebgmm.from_pyfixest, feols("y ~ 1 | t0 ~ i(cell)")),
+    ]:
+        with pytest.warns(ebgmm.InferenceWarning, match=REFERENCE):
+            adapt(result)
+
+
+def test_no_such_warning_when_no_level_is_missing():
+    all_levels = ebgmm.from_pyfixest(feols("y ~ late | cell | t0 ~ i(cell, z)"))
+    assert_same(all_levels, ebgmm.iv(FRAME, **BASE, controls="z"))
+    constant_only = ebgmm.from_linearmodels(model(exog="1").fit())
+    continuous = ebgmm.from_linearmodels(model(instruments=["w0", "w1", "w2"]).fit())
+    for fit in (all_levels, constant_only, continuous):
+        assert REFERENCE not in notes(fit)
+
+
+@pytest.mark.parametrize(
+    ("result", "message"),
+    [
+        (lambda: model(IVLIML).fit(), "LIML"),
+        (lambda: model(IVGMMCUE, exog="1").fit(), "continuously updated"),
+        (lambda: model(IVGMM).fit(iter_limit=9), "its estimate is .* and iv gives"),
+        (lambda: model(exog="0 + x0").fit(), "no constant"),
+        (lambda: model().fit(cov_type="kernel", bandwidth=2), "autocorrelation"),
+        (
+            lambda: model().fit(cov_type="clustered", clusters=COMPLETE[["firm", "year"]]),
+            "two ways",
+        ),
+    ],
+)
+def test_what_linearmodels_cannot_hand_over(result, message):
+    with pytest.raises(ebgmm.InputError, match=f"cannot be carried over: .*{message}"):
+        ebgmm.from_linearmodels(result())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"lean": True}, "kept no data"),
+        ({"store_data": False}, "kept no data"),
+        ({"vcov": {"CRV1": "firm+year"}}, "two ways"),
+        ({"vcov": "NW", "vcov_kwargs": {"lag": 1, "time_id": "row"}, "data": ORDERED}, "autocorr"),
+        ({"formula": "y ~ x0 - 1 | t0 ~ w0 + w1 + w2"}, "no constant"),
+    ],
+)
+def test_what_pyfixest_cannot_hand_over(options, message):
+    with pytest.raises(ebgmm.InputError, match=f"cannot be carried over: .*{message}"):
+        ebgmm.from_pyfixest(feols(**options))
+
+
+def test_other_objects_are_refused():
+    for adapt, wrong in [
+        (ebgmm.from_linearmodels, model()),
+        (ebgmm.from_linearmodels, IV2SLS.from_formula("y ~ 1 + t0", FRAME).fit()),
+        (ebgmm.from_pyfixest, feols("y ~ t0")),
+        (ebgmm.from_pyfixest, None),
+    ]:
+        with pytest.raises(ebgmm.InputTypeError, match=f"takes .* not {type(wrong).__name__}"):
+            adapt(wrong)
