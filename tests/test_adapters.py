@@ -17,7 +17,6 @@ Z = [f"z{k}" for k in range(9)]
 FRAME[Z] = pd.get_dummies(FRAME["cell"]).mul(FRAME["z"], axis=0)
 FRAME["late"] = FRAME["z"]
 ROLES, COMPLETE = BASE | {"controls": "x0"}, FRAME.dropna()
-ORDERED = COMPLETE.reset_index(drop=True).assign(row=np.arange(2970))
 REFERENCE = "less a reference level"
 
 
@@ -27,7 +26,7 @@ def model(kind=IV2SLS, exog="1 + x0 + C(cell)", endog="t0", instruments=Z, **opt
 
 
 def feols(formula="y ~ x0 | cell | t0 ~ i(cell, z)", **options):
-    return pyfixest.feols(formula, **{"data": FRAME, "vcov": "hetero"} | options)
+    return pyfixest.feols(formula, FRAME, **{"vcov": "hetero"} | options)
 
 
 @pytest.mark.parametrize("weights", [None, "weight"])
@@ -88,7 +87,7 @@ def test_a_dropped_reference_level_draws_a_warning():
 
 def test_no_such_warning_when_no_level_is_missing():
     all_levels = ebgmm.from_pyfixest(feols("y ~ late | cell | t0 ~ i(cell, z)"))
-    assert_same(all_levels, ebgmm.iv(FRAME, **BASE, controls="z"))
+    assert_same(all_levels, ebgmm.iv(FRAME, **BASE, controls="late"))
     constant_only = ebgmm.from_linearmodels(model(exog="1").fit())
     continuous = ebgmm.from_linearmodels(model(instruments=["w0", "w1", "w2"]).fit())
     for fit in (all_levels, constant_only, continuous):
@@ -120,13 +119,18 @@ def test_what_linearmodels_cannot_hand_over(result, message):
         ({"lean": True}, "kept no data"),
         ({"store_data": False}, "kept no data"),
         ({"vcov": {"CRV1": "firm+year"}}, "two ways"),
-        ({"vcov": "NW", "vcov_kwargs": {"lag": 1, "time_id": "row"}, "data": ORDERED}, "autocorr"),
         ({"formula": "y ~ x0 - 1 | t0 ~ w0 + w1 + w2"}, "no constant"),
     ],
 )
 def test_what_pyfixest_cannot_hand_over(options, message):
     with pytest.raises(ebgmm.InputError, match=f"cannot be carried over: .*{message}"):
         ebgmm.from_pyfixest(feols(**options))
+
+
+def test_pyfixest_errors_that_allow_for_autocorrelation_are_refused():
+    result = feols().vcov("NW", vcov_kwargs={"lag": 1, "time_id": "row"})
+    with pytest.raises(ebgmm.InputError, match="autocorrelation"):
+        ebgmm.from_pyfixest(result)
 
 
 def test_other_objects_are_refused():

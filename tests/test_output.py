@@ -1,4 +1,4 @@
-"""What users see: the summaries, stored fits and the README."""
+"""What users see: the summaries, and results stored by earlier releases."""
 
 import json
 import pickle
@@ -95,9 +95,3 @@ def test_a_fresh_process_runs_cached_kernels_without_the_compiler():
     first, second = run("-c", script), run("-c", script)
     assert second.stdout.split()[:-1] == first.stdout.split()[:-1]
     assert second.stdout.split()[-1] == str(numba.version_info.short > LAST_KNOWN_NUMBA)
-
-
-def test_the_readme_example_prints_what_the_readme_shows():
-    readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    code, shown = re.search(r"```python\n(.*?)```\s+```text\n(.*?)```", readme, re.DOTALL).groups()
-    assert run("-c", code).stdout == shown

@@ -7,7 +7,6 @@ import numpy as np
 from matplotlib import pyplot
 
 from ..errors import InputError, require_choice
-from .text import ESTIMATORS
 
 # They stay apart in grey and for colour-blind readers.
 STYLES = {"gmm": ("#444444", "s"), "bc": ("#0072b2", "o"), "eb": ("#d55e00", "^")}
@@ -27,8 +26,7 @@ def draw(fit: Any, kind: str | None, param: str | None, ax: Any) -> Any:
     kinds = [kind] if kind else [each for each in _KINDS if not _obstacle(fit, each)]
     if ax is None:
         columns, rows = min(len(kinds), 2), (len(kinds) + 1) // 2
-        is_long = kinds == ["errors"] and len(fit.moments.labels) <= _MOST_NAMED
-        size = (6.5 if is_long else 5.2) * columns, 3.7 * rows
+        size = (6.0, 4.0) if len(kinds) == 1 else (11.0, 3.7 * rows)
         figure = pyplot.figure(figsize=size, layout="constrained")
         panels = [figure.add_subplot(rows, columns, i + 1) for i in range(len(kinds))]
     else:
@@ -68,7 +66,7 @@ def _visual_iv(fit: Any, k: int, ax: Any) -> None:
     outcome = dict(fit.moments.source.description).get("Outcome")
     ax.set_xlabel(f"First stage: {fit.moments.param_names[0]}", parse_math=False)
     ax.set_ylabel("Reduced form" + (f": {outcome}" if outcome else ""), parse_math=False)
-    _legend(ax)
+    _legend(ax, columns=1)
 
 
 def _estimates(fit: Any, k: int, ax: Any) -> None:
@@ -79,9 +77,9 @@ def _estimates(fit: Any, k: int, ax: Any) -> None:
         else:
             ax.plot(estimate.conf_int()[k], [row, row], color=colour, marker="|")
             ax.plot(estimate.params[k], row, marker, color=colour, markersize=7)
-    ax.set_yticks(range(len(STYLES)), ESTIMATORS.values())
+    ax.set_yticks(range(len(STYLES)), [key.upper() for key in STYLES])
     ax.set_ylim(len(STYLES) - 0.5, -0.5)
-    ax.locator_params(axis="x", nbins=5)
+    ax.locator_params(axis="x", nbins=7)
     ax.set_xlabel(f"{fit.moments.param_names[k]}, with 95% intervals", parse_math=False)
 
 
@@ -100,30 +98,32 @@ def _path(fit: Any, k: int, ax: Any) -> None:
     ax.set_xlim(0, s[-1])
     ax.set_xlabel("Assumed variance s of the moments' errors")
     ax.set_ylabel(fit.moments.param_names[k], parse_math=False)
-    _legend(ax)
+    _legend(ax, columns=4)
 
 
 def _errors(fit: Any, k: int, ax: Any) -> None:
-    found, colour = fit.predicted_errors(), STYLES["eb"][0]
-    values, errors, title = found.values, found.std_errors, "Predicted error b/√n"
-    if not fit.mu_identified:
-        values, errors = found.deviations, found.deviation_std_errors
-        title = "Predicted deviation (b − μ)/√n"
-    values, errors = values / fit.nobs**0.5, _Z * errors / fit.nobs**0.5
-    order, m = np.lexsort([np.nan_to_num(found.zscores), values]), len(values)
-    look = {"color": colour, "rasterized": m > _MOST_VECTOR_POINTS}
-    low, high = (values - errors)[order], (values + errors)[order]
-    if m <= _MOST_INTERVALS:
-        ax.vlines(range(m), low, high, alpha=0.4, linewidth=1, **look)
+    found, unit = fit.predicted_errors(), fit.nobs**-0.5
+    if fit.sigma2 == 0:  # every prediction is then the same
+        values, errors, title = found.zscores, None, "Standardised residual (σ̂² = 0)"
+    elif fit.mu_identified:
+        values, errors = unit * found.values, unit * found.std_errors
+        title = "Predicted error b/√n ± 1.96 SE"
     else:
-        ax.fill_between(range(m), low, high, alpha=0.15, linewidth=0, **look)
+        values, errors = unit * found.deviations, unit * found.deviation_std_errors
+        title = "Predicted (b − μ)/√n ± 1.96 SE"
+    order, m = np.argsort(values, kind="stable"), len(values)
+    look = {"color": STYLES["eb"][0], "rasterized": m > _MOST_VECTOR_POINTS}
+    if errors is not None:
+        ends = (values - _Z * errors)[order], (values + _Z * errors)[order]
+        ax.vlines(range(m), *ends, alpha=0.4 * min(1, _MOST_INTERVALS / m), linewidth=1, **look)
     ax.plot(values[order], "o", markersize=3.5 if m <= _MOST_NAMED else 1.5, **look)
     ax.axhline(0, color="#888888", linewidth=0.7, zorder=0)
     if m <= _MOST_NAMED:
         labels = [_short(found.labels[j]) for j in order]
-        ax.set_xticks(range(m), labels, rotation=90, size=min(9, 330 / m), parse_math=False)
-    ax.set_xlabel("Moments, in order" + (" (σ² is estimated as 0)" if fit.sigma2 == 0 else ""))
-    ax.set_ylabel(f"{title} ± 1.96 SE")
+        ax.set_xticks(range(m), labels, rotation=90, size=min(9, 300 / m), parse_math=False)
+        ax.set_xlim(-1, m)
+    ax.set_xlabel("Moments, in order")
+    ax.set_ylabel(title)
 
 
 def _short(label: Any) -> str:
@@ -131,10 +131,10 @@ def _short(label: Any) -> str:
     return text if len(text) <= 16 else f"{text[:7]}…{text[-8:]}"
 
 
-def _legend(ax: Any) -> None:
+def _legend(ax: Any, columns: int) -> None:
     """Above the axes, where it hides no data."""
     place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
-    ax.legend(frameon=False, fontsize=8, ncols=4, columnspacing=1.2, **place)
+    ax.legend(frameon=False, fontsize=8, ncols=columns, columnspacing=1.2, **place)
 
 
 _KINDS: dict[str, Callable[[Any, int, Any], None]] = {
