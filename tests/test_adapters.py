@@ -74,12 +74,20 @@ def test_singletons_that_pyfixest_dropped_change_no_estimate():
 
 def test_a_dropped_reference_level_draws_a_warning():
     judges = pd.get_dummies(COMPLETE["cell"], prefix="j", drop_first=True, dtype=float)
+    mixed = COMPLETE[["cell", "w0"]].astype({"cell": "category"})
     by_hand = IV2SLS(COMPLETE["y"], np.ones(2970), COMPLETE["t0"], judges).fit()
     for adapt, result in [
         (ebgmm.from_linearmodels, by_hand),
         (ebgmm.from_linearmodels, model(exog="1 + z + C(cell)", instruments=Z[1:]).fit()),
         (ebgmm.from_pyfixest, feols("y ~ 1 | year | t0 ~ C(cell)")),
         (ebgmm.from_pyfixest, feols("y ~ 1 | t0 ~ i(cell)")),
+        (ebgmm.from_pyfixest, feols("y ~ 1 | region | t0 ~ C(cell)")),
+        (ebgmm.from_pyfixest, feols("y ~ 1 | t0 ~ i(cell) + w0")),
+        (ebgmm.from_pyfixest, feols("y ~ 1 | t0 ~ C(cell, contr.sum)")),
+        (
+            ebgmm.from_linearmodels,
+            IV2SLS(COMPLETE["y"], np.ones(2970), COMPLETE["t0"], mixed).fit(),
+        ),
     ]:
         with pytest.warns(ebgmm.InferenceWarning, match=REFERENCE):
             adapt(result)
@@ -90,7 +98,11 @@ def test_no_such_warning_when_no_level_is_missing():
     assert_same(all_levels, ebgmm.iv(FRAME, **BASE, controls="late"))
     constant_only = ebgmm.from_linearmodels(model(exog="1").fit())
     continuous = ebgmm.from_linearmodels(model(instruments=["w0", "w1", "w2"]).fit())
-    for fit in (all_levels, constant_only, continuous):
+    worded = ebgmm.from_pyfixest(feols("y ~ 1 | cell | t0 ~ C(z):C(cell)"))
+    one = IV2SLS(
+        COMPLETE["y"], np.ones(2970), COMPLETE["t0"], COMPLETE[["w0", "w1", "w2"]].to_numpy()
+    )
+    for fit in (all_levels, constant_only, continuous, worded, ebgmm.from_linearmodels(one.fit())):
         assert REFERENCE not in notes(fit)
 
 

@@ -39,6 +39,9 @@ FORMS = {
     "Stata's dots": lambda: text(na_rep=".").encode(),
     "Stata's extended missing values": lambda: text(na_rep=".b").encode(),
     "R's write.csv": lambda: text(index=True, na_rep="NA").encode(),
+    "R's write.table": lambda: text(index=True, index_label=False, sep="\t").encode(),
+    "spaces for missing labels": lambda: SAVED.fillna({"state": " "}).to_csv().encode(),
+    "Excel's errors for labels": lambda: SAVED.fillna({"state": "#REF!"}).to_csv().encode(),
     "a title": lambda: ("Census extract, 1980,,,,\n,,,,\n\nSource: year\n" + text()).encode(),
     "a title of two lines": lambda: ('"Census\nextract"\n' + text()).encode(),
     "blank lines": lambda: ("\n" + text().replace("\n", "\n\n  \n", 40) + "\n\n").encode(),
@@ -94,6 +97,8 @@ def test_a_first_decimal_and_a_first_accent_a_million_rows_in(options, tmp_path)
     [
         ("\t", ["1,234", "12,500"], "'t0' holds numbers such as 1,234.*decimals or thousands"),
         (";", ["1.234", "12.500"], "'t0' holds numbers such as 1.234.*decimals or thousands"),
+        ("\t", ["987", "1.234"], "'t0' holds numbers such as 1.234.*decimals or thousands"),
+        (";", ["987", "1,234"], "'t0' holds numbers such as 1,234.*decimals or thousands"),
         (";", ["0,5", "1.234,5"], "'t0' cannot be read.*'1.234,5'"),
         (",", ['"1,5"'], "'t0' cannot be read.*'1,5'"),
         (",", ["#DIV/0!"], "'t0' cannot be read.*#DIV/0!"),
@@ -133,7 +138,7 @@ def test_text_that_changes_kind_late_in_a_file(tmp_path):
 
 @pytest.mark.parametrize("ending", ["csv", "csv.gz"])
 def test_a_quote_that_is_never_closed_is_an_error(ending, tmp_path):
-    frame = FRAME[["y", "t0", "z", "cell"]].assign(remark="two\nlines")
+    frame = FRAME[["y", "t0", "z", "cell"]].assign(remark="two\nlines" + "\n" * (ending == "csv"))
     frame.to_csv(path := tmp_path / f"a.{ending}")
     assert_same_fit(path, BASE)
     frame.assign(remark=np.where(FRAME.index == 2900, '"ok', "ok")).to_csv(path, quoting=3)
@@ -157,3 +162,9 @@ def test_booleans_from_different_writers_are_the_same_labels(tmp_path):
     frame[:1500].to_csv(tmp_path / "a.csv")
     pl.from_pandas(frame[1500:]).write_csv(tmp_path / "b.csv")
     assert_same_fit(tmp_path, roles, frame)
+
+
+def test_an_unused_column_shows_that_points_mark_thousands(tmp_path):
+    (path := tmp_path / "a.txt").write_text("y\tt0\tz\tcell\tx\n1.234\t1\t0\ta\t0,5\n")
+    with pytest.raises(ebgmm.InputError, match=r"'y' cannot be read.*1\.234"):
+        ebgmm.iv(path, **BASE)

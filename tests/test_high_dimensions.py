@@ -14,7 +14,8 @@ import ebgmm_fast as ebgmm
 import reference
 from ebgmm_fast import memory
 from ebgmm_fast.inference import shrinkage
-from ebgmm_fast.linalg.structured import Structured, StructuredFactor, block_diagonal
+from ebgmm_fast.linalg.structured import Structured, block_diagonal
+from ebgmm_fast.linalg.structured_factor import StructuredFactor
 from ebgmm_fast.models import design, effects, terms
 from support import (
     BASE,

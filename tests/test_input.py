@@ -239,7 +239,8 @@ def test_all_integer_columns_with_int8_codes_and_many_rows_a_cell():
     assert_same(ebgmm.iv(whole, **BASE, controls="d"), expected)
 
 
-def test_more_float32_rows_than_float32_can_count():
+def test_more_float32_rows_than_float32_can_count(monkeypatch):
+    monkeypatch.undo()  # chunks of the usual size
     block = {name: DATA[name][:2048].astype(np.float32) for name in ("y", "t0", "z", "cell")}
     fit = ebgmm.iv({name: np.tile(column, 2**14) for name, column in block.items()}, **BASE)
     expected = ebgmm.iv(block, **BASE)

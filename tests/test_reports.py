@@ -89,6 +89,16 @@ def test_labels_stay_text():
     assert ebgmm.table([*kinds_of_fit().values(), NESTED]).to_latex().isascii()
 
 
+def test_latex_keeps_greek_and_long_lists_within_the_page():
+    dummies = {f"instrument_{k}": DATA["z"] * (DATA["firm"] % 30 == k) for k in range(30)}
+    controls = {f"a_long_name_{k}": DATA[f"w{k}"] for k in range(6)}
+    roles = {"outcome": "y", "treatment": "t0", "instruments": dummies, "controls": controls}
+    latex = ebgmm.table({"Δλ, β": ebgmm.iv(DATA | dummies | controls, **roles)}).to_latex()
+    assert r"$\Delta$$\lambda$, $\beta$" in latex
+    assert "in all)" in latex
+    assert max(len(line) for line in latex.splitlines() if "&" in line) < 80
+
+
 def test_maketables_takes_a_fit():
     frame = maketables.ETable([FIT, TWO], coef_fmt="b:.4f").df
     assert frame.loc["coef", "t0 (EB)"].tolist() == [

@@ -209,7 +209,7 @@ def test_a_few_cells_inside_clusters_draw_a_warning():
 def test_fewer_clusters_than_moments(cluster):
     fit = ebgmm.iv(DATA, **BASE, cluster=cluster)
     assert "too few to estimate all of V" in notes(fit)
-    assert "singular" in fit.j_test.withheld
+    assert "clusters for 9 moments" in fit.j_test.withheld
     assert fit.sigma2 > 0
     assert np.isfinite(fit.eb.params).all()
     assert np.isnan(fit.path([0.0]).params).all()
@@ -242,5 +242,10 @@ def test_j_and_what_rests_on_it_are_doubted_when_the_clusters_cap_it(dispersion)
     assert "clusters" not in notes(free)
 
 
-def test_j_is_withheld_with_as_many_clusters_as_moments():
-    assert ebgmm.iv(DATA | {"firm": DATA["firm"] % 9}, **BASE, cluster="firm").j_test.withheld
+def test_nothing_inverts_v_with_as_many_clusters_as_moments():
+    data, roles = DATA | {"firm": DATA["firm"] % 9}, BASE | {"cluster": "firm"}
+    assert ebgmm.iv(data, **roles).j_test.withheld
+    for option in ({"weighting": "efficient"}, {"dispersion": "j"}):
+        with pytest.raises(ebgmm.InputError, match="only 9 clusters for 9 moments"):
+            ebgmm.iv(data, **roles, **option)
+    assert "error too small" in notes(ebgmm.iv(DATA, **roles, weighting="efficient"))

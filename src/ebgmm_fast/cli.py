@@ -10,6 +10,7 @@ from typing import Any, NoReturn
 
 from . import __version__
 from .api import iv
+from .data.spec import WEIGHT_TYPES
 from .errors import InferenceWarning, InputError, InputTypeError
 from .inference.dispersion import DISPERSIONS
 from .models.reduced import WEIGHTINGS
@@ -77,7 +78,7 @@ def _parser() -> argparse.ArgumentParser:
         many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
         add(f"--{role}", required=role == "treatment", metavar="COLUMN", help=text, **many)
     add("--weights", metavar="COLUMN")
-    add("--weight-type", choices=["sampling", "frequency"], default="sampling")
+    add("--weight-type", choices=WEIGHT_TYPES, default="sampling")
     add("--cluster", metavar="COLUMN")
     add("--dispersion", choices=DISPERSIONS, default="moments", help="the estimator of σ²")
     add("--weighting", choices=list(WEIGHTINGS), default="2sls", help="GMM's weight matrix")

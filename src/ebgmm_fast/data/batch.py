@@ -135,7 +135,7 @@ class Batch:
         keys, values = self._keys, [self._numeric[name] for name in self._plan.varying]
 
         def work(rows: slice) -> Any:
-            while True:
+            while True:  # a chunk whose sums are not finite is read again, with the scan
                 scan = self._scans_values
                 chunk = read_chunk(keys, self._layout, values, self._weights, rows, scan)
                 if (

@@ -49,8 +49,8 @@ class KeyIndex:
 
     count: int
 
-    def __init__(self, width: int, room: int = 2048) -> None:
-        self._allocate(width, room)
+    def __init__(self, width: int) -> None:
+        self._allocate(width, room=2048)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Arrays may reach another process read-only, which the kernel's types do not allow."""

@@ -66,7 +66,7 @@ class Rows:
 
     def second_pass(self, slopes: Floats, intercepts: Floats) -> Sums:
         """The sums of the first pass again, weighted as `Batch.second_pass` describes."""
-        if isinstance(self._source, Table):
+        if isinstance(self._source, Table):  # it has kept its groups, and needs no matching
             return self._source.batch.second_pass(slopes, intercepts)
         known = Merger(self._plan)
         known.add(self._as_read)

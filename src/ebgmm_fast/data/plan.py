@@ -40,11 +40,11 @@ class Plan:
 
     @property
     def widths(self) -> list[int]:
-        """Of the table's `sums`, then of its `others`."""
+        """Of the sums under w, of the row counts, and of the sums under w² if those give V."""
         spec, width = self.spec, len(self.varying)
         if not spec.has_sampling_weights:
             return [width]
-        gives_cov = self.varying == spec.outcome + spec.treatment and not spec.cluster
+        gives_cov = not (spec.needs_second_pass(self.varying) or spec.cluster)
         return [width, 0, width] if gives_cov else [width, 0]
 
     def check_groups(self, keys: list[Array], count: int) -> None:

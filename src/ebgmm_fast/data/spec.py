@@ -9,6 +9,7 @@ from ..errors import InputError, InputTypeError, require_choice
 Names: TypeAlias = str | Iterable[str] | None
 
 ROLES = ("outcome", "treatment", "instruments", "cells", "controls", "absorb", "weights", "cluster")
+WEIGHT_TYPES = ("sampling", "frequency")
 _NUMERIC_ROLES = ("instruments", "controls", "treatment", "outcome")
 
 
@@ -29,7 +30,7 @@ class Spec:
     @classmethod
     def parse(cls, *given: Names, weight_type: str, needs_instruments: bool = True) -> "Spec":
         """From what the user gave for each role, in the order of `ROLES`."""
-        require_choice("weight_type", weight_type, ["sampling", "frequency"])
+        require_choice("weight_type", weight_type, WEIGHT_TYPES)
         roles = {role: parse_names(role, names) for role, names in zip(ROLES, given, strict=True)}
         spec = cls(**roles, weight_type=weight_type)
         if len(spec.weights) > 1:
@@ -68,6 +69,10 @@ class Spec:
     @property
     def columns(self) -> list[str]:
         return list(dict.fromkeys(self.numeric + self.weights + self.labels))
+
+    def needs_second_pass(self, varying: tuple[str, ...]) -> bool:
+        """Whether an instrument or a control is among the columns that vary within groups."""
+        return varying != self.outcome + self.treatment
 
     @property
     def has_sampling_weights(self) -> bool:

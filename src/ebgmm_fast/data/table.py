@@ -179,8 +179,3 @@ class GroupTable:
     @cached_property
     def total_weight(self) -> float:
         return float(self.sums.weights.sum())
-
-    @property
-    def is_discrete(self) -> bool:
-        """Whether only the outcome and treatments vary within groups, so one pass gives V too."""
-        return self.varying == self.spec.outcome + self.spec.treatment

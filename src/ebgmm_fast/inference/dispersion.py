@@ -18,7 +18,7 @@ def from_moments(system: System) -> Floats:
         return trace + 2 * cross.sum(axis=(-2, -1)) + square.sum(axis=(-2, -1))
 
     noise = masked_trace(diagonal(system.cov).sum(axis=-1), sensitivity @ system.cov)
-    freedom = masked_trace(g.shape[-2], sensitivity) - system.kappa
+    freedom = masked_trace(g.shape[-2], sensitivity) - system.kappa  # tr M′MQ = tr MM′ - κ̂
     return (np.vecdot(system.centred_residuals, system.centred_residuals) - noise) / freedom
 
 
@@ -28,13 +28,15 @@ def from_j(system: System) -> Floats:
     M′V⁻¹M is then K diag(1/λ) K′ + hh′/(h′Vh), where h completes K in the complement of G and
     K′Vh = 0. The second term is the one that estimating μ removes from J.
     """
+    m, p = system.jacobian.shape[-2:]
+    if reason := system.moments.source.why_no_inverse(m):
+        raise InputError(f"dispersion='j' is not available: {reason}. Use dispersion='moments'.")
     inverse = system.inverse(0.0)
     if not system.cov_factor.is_full_rank or inverse.is_singular:
         raise InputError(
             "dispersion='j' needs the inverse of the moment covariance, which is singular to "
             "working precision. Use dispersion='moments'."
         )
-    m, p = system.jacobian.shape[-2:]
     freedom = diagonal(inverse.matrix()).sum(axis=-1)
     if system.mu_identified:
         last = system.span[..., -1:]

@@ -88,7 +88,7 @@ class Fit(MaketablesPlugIn):
 
     @property
     def shrinkage(self) -> Shrinkage:
-        """Π(s), through one eigendecomposition that the fit keeps."""
+        """Π(s). The fit keeps any decomposition that this takes."""
         self._require_noise("Π(s)")
         return Shrinkage(self._spectrum)
 

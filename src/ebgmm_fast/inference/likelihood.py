@@ -11,7 +11,7 @@ from ..errors import InputError
 from ..linalg.restricted import StructuredInverse
 from ..linalg.stacks import diagonal
 from .shrinkage import Spectrum
-from .system import System
+from .system import EQUAL_WEIGHTS, System
 
 # Each term of the likelihood bends over about one unit of log(λ + s), so this step sees every mode.
 _LOG_STEP = 0.25
@@ -143,7 +143,7 @@ def satterthwaite_df(system: System, likelihood: Likelihood, sensitivity: Floats
     total = diagonal(system.variance(sensitivity, likelihood.best))
     spread = diagonal(system.dispersion_variance(sensitivity))
     # An estimate that σ² does not touch has a normal distribution, and so in effect has this one.
-    ratio = total / np.maximum(spread, 1e-20 * (sensitivity**2).sum(axis=-1))
+    ratio = total / np.maximum(spread, EQUAL_WEIGHTS * (sensitivity**2).sum(axis=-1))
     return (ratio * np.sqrt(np.asarray(likelihood.information))[..., None]) ** 2
 
 

@@ -38,6 +38,12 @@ class Source:
     is_weighted: bool = False  # by sampling weights
     absorbed: tuple[str, ...] = ()
 
+    def why_no_inverse(self, m: int) -> str | None:
+        """Why clusters leave V⁻¹ without meaning, even where it exists."""
+        if not self.absorbs_errors and self.n_clusters and self.n_clusters <= m:
+            return f"there are only {self.n_clusters:,} clusters for {m:,} moments"
+        return self.absorbs_errors
+
 
 class Matrices(NamedTuple):
     """W, V and the basis as they are held: structured where a model could keep them so."""
@@ -103,9 +109,9 @@ class Moments:
         params = np.atleast_1d(as_floats("params", params))
         values, jacobian = as_floats("values", values), as_floats("jacobian", jacobian)
         for name, matrix in zip(Matrices._fields, (weight, cov, basis), strict=True):
-            if isinstance(matrix, Structured):
+            if isinstance(matrix, Structured):  # kept aside until `__getattr__` is asked for it
                 vars(self)[f"_{name}"] = matrix
-            elif matrix is None:
+            elif matrix is None:  # only the basis may be absent; `check_layout` names the others
                 vars(self)[name] = None if name == "basis" else as_floats(name, np.nan)
             else:
                 vars(self)[name] = as_floats(name, matrix)
@@ -134,6 +140,11 @@ class Moments:
     def _replace(self, **changes: Any) -> "Moments":
         """`dataclasses.replace` that leaves structured matrices as they are."""
         return replace(self, **self._matrices._asdict() | changes)
+
+    def _with_source(self, *notes: Note, **changes: Any) -> "Moments":
+        """With more notes, and other changes to its source."""
+        notes = (*self.source.notes, *notes)
+        return self._replace(source=replace(self.source, notes=notes, **changes))
 
     if not TYPE_CHECKING:
 

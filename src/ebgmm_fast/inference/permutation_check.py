@@ -12,14 +12,14 @@ from ..linalg.structured import as_dense
 from ..memory import require_memory
 from ..report.text import permutation_summary
 from .results import critical_value
-from .system import System
+from .system import EQUAL_WEIGHTS, System
 
 
 @dataclass(frozen=True)
 class FormCheck:
     """One form's exact and simulated moments.
 
-    A linear form also has its weights' Noether ratio max a²/Σa², and `miss_rate`, the share of
+    A linear form has its centred weights' Noether ratio max a²/Σa², and `miss_rate`, the share of
     draws outside the normal interval. Both are NaN for a form that permuting cannot move.
     """
 
@@ -101,7 +101,7 @@ def check_permutations(
 
 
 def _linear_check(weights: Floats, values: Floats, sample: Floats, critical: float) -> FormCheck:
-    if weights.var() <= 1e-20 * np.mean(weights**2):  # equal weights, up to rounding
+    if weights.var() <= EQUAL_WEIGHTS * np.mean(weights**2):  # equal weights, up to rounding
         still = permutation.FormMoments(0.0, 0.0)
         return FormCheck(still, still)
     exact = permutation.linear_moments(weights, values)

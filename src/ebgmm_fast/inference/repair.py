@@ -60,10 +60,8 @@ def fit_moments(moments: Moments, dispersion: str) -> Fit:
 
 def _j_test(system: System) -> ChiSquareTest:
     m, p = system.jacobian.shape
-    if reason := system.moments.source.absorbs_errors:
+    if reason := system.moments.source.why_no_inverse(m):
         return ChiSquareTest(np.nan, m - p, reason)
-    if system.cov_factor.is_full_rank and (system.moments.source.n_clusters or np.inf) <= m:
-        return ChiSquareTest(np.nan, m - p, "with as many clusters as moments it is their number")
     if not system.cov_factor.is_full_rank:
         return ChiSquareTest(np.nan, m - p, "the moment covariance is singular")
     return ChiSquareTest(float(estimators.j_statistic(system)), m - p)

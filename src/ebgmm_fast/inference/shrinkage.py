@@ -1,4 +1,4 @@
-"""Π(s), and EB along s, from one eigendecomposition that is made when first needed."""
+"""Π(s), and EB along s, mostly from one eigendecomposition, made when first needed."""
 
 from functools import cached_property
 from typing import Any
@@ -12,7 +12,7 @@ from ..linalg.restricted import restricted_spectrum
 from ..linalg.stacks import diagonal, times
 from ..linalg.structured import Structured
 from ..memory import require_memory
-from .system import System
+from .system import EQUAL_WEIGHTS, System
 
 # Beyond this many moments, a structured V is factorised for each s rather than decomposed once.
 MOST_DECOMPOSED = 1500
@@ -81,7 +81,7 @@ class Spectrum:
         correction += (system.bc_sensitivity - limit) @ system.residuals
         spread = diagonal(system.dispersion_variance(limit))
         # A parameter that only a common error moves has no spread, however large s is.
-        spread = np.where(spread > 1e-20 * (limit**2).sum(axis=-1), spread, 0.0)
+        spread = np.where(spread > EQUAL_WEIGHTS * (limit**2).sum(axis=-1), spread, 0.0)
         variance = np.where(spread > 0, s[:, None], 0.0) * spread - gain
         variance += diagonal(system.noise_variance(limit))
         is_real = (variance > system.rounding_variance(limit)).all(axis=-1, keepdims=True)

@@ -26,6 +26,8 @@ UNIDENTIFIED_KAPPA = 1e-10
 NEGLIGIBLE = 1e-11
 # Eigenvalues carry an absolute error of about 1e-16 times the largest variance.
 _SINGULAR = 1e-12
+# Weights on the moments count as equal if their variance is below this share of their square.
+EQUAL_WEIGHTS = 1e-20
 _SINGULAR_WEIGHT, _DEPENDENT_JACOBIAN, _NEGATIVE_VARIANCE = 1e-13, 1e-10, -1e-7
 
 
@@ -52,7 +54,7 @@ class System:
         self.count = len(moments.labels)  # the m of Q = I - aa′/m
         self.direction = mean_direction(self.basis, self.count)
         self.bias_per_mu = self.sensitivity @ self.direction
-        self.masked_direction = masked = self.direction + times(self.jacobian, self.bias_per_mu)
+        masked = self.direction + times(self.jacobian, self.bias_per_mu)
         length = np.vecdot(masked, masked)
         self.mu_identified = bool((length > UNIDENTIFIED_KAPPA * self.count).all())
         self.kappa = length / self.count * self.mu_identified

@@ -8,7 +8,8 @@ from scipy.linalg import blas, lapack
 
 from ..arrays import Array, Floats
 from .stacks import diagonal
-from .structured import Matrix, Structured, StructuredFactor, sparse_module
+from .structured import Matrix, Structured, sparse_module
+from .structured_factor import StructuredCholesky
 
 _M = TypeVar("_M", Floats, Structured, Matrix)
 
@@ -89,34 +90,10 @@ class StackedCholesky:
         return symmetrised(self.solve(np.eye(self._matrices.shape[-1])))
 
 
-class StructuredCholesky:
-    """The same for a structured matrix, in O(m). Its root is not triangular."""
-
-    def __init__(self, matrix: Structured, scale: Floats, tolerance: float) -> None:
-        units = Structured.diagonal_of(np.where(scale > 0, scale, np.inf) ** -0.5)
-        factor = StructuredFactor(units @ matrix @ units, tolerance)
-        self.is_full_rank = factor.is_full_rank
-        if self.is_full_rank:
-            self._matrix, self._whitener = matrix, factor.whitener @ units
-
-    @property
-    def root(self) -> Matrix:
-        return self._matrix @ self._whitener.mT
-
-    def whiten(self, x: Floats) -> Floats:
-        return self._whitener @ x
-
-    def solve(self, x: Floats) -> Floats:
-        return self._whitener.mT @ self.whiten(x)
-
-    def inverse(self) -> Matrix:
-        return self._whitener.mT @ self._whitener
-
-
 def cholesky(
     matrix: Matrix, tolerance: float, scale: Floats | None = None
 ) -> PivotedCholesky | StackedCholesky | StructuredCholesky:
-    """The factor of one matrix or of a stack. The scale is by default the diagonal."""
+    """The scale is by default the diagonal. A stack is taken to have full rank, untested."""
     scale = diagonal(matrix) if scale is None else scale
     if isinstance(matrix, Structured):
         return StructuredCholesky(matrix, scale, tolerance)

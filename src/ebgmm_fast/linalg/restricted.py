@@ -6,7 +6,8 @@ from scipy import linalg
 from ..arrays import Floats, Numbers
 from ..memory import require_memory
 from .dense import Complement, cholesky
-from .structured import Matrix, Structured, StructuredFactor, as_dense
+from .structured import Matrix, Structured, as_dense
+from .structured_factor import StructuredFactor
 
 _SPECTRUM_COPIES = 6
 
@@ -62,7 +63,7 @@ class StructuredInverse:
 def restricted_inverse(
     matrix: Matrix, directions: Floats, s: Numbers, floor: Floats
 ) -> DenseInverse | StructuredInverse:
-    """For orthonormal directions. It is singular if an eigenvalue is at or below `floor`."""
+    """For orthonormal directions. One matrix is singular if its factor shows `floor` or less."""
     if isinstance(matrix, Structured):
         return StructuredInverse(matrix, directions, s, floor)
     return DenseInverse(matrix, directions, s, floor)

@@ -2,7 +2,8 @@
 
 import re
 from collections import defaultdict
-from dataclasses import dataclass, replace
+from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,8 @@ from ..inference.system import System
 from .linear import iv_moments
 
 _SAME_ESTIMATE = 1e-3  # standard errors; other packages absorb effects to a tolerance
+_NO_CONSTANT = "it has no constant, and iv always includes one", "Add one"
+_AUTOCORRELATED = "its errors allow for autocorrelation", "Use robust or clustered errors"
 
 
 @dataclass
@@ -31,7 +34,7 @@ class Foreign:
     n_dropped: int
     weight_type: str = "sampling"
     weighting: str = "2sls"
-    lacks_a_level: bool = False  # as far as the instruments' names tell
+    lacks_a_level: bool = False  # by the package's own way of making dummies
 
 
 def linearmodels(result: Any) -> Foreign:
@@ -45,9 +48,9 @@ def linearmodels(result: Any) -> Foreign:
     if type(model).__name__ == "IVGMMCUE" or (not is_gmm and result.kappa != 1):
         raise _refusal("it is LIML, k-class or continuously updated GMM", "Fit it by IV2SLS")
     if not model.has_constant:
-        raise _refusal("it has no constant, and iv always includes one", "Add one")
+        raise _refusal(*_NO_CONSTANT)
     if kind == "kernel":
-        raise _refusal("its errors allow for autocorrelation", "Use robust or clustered errors")
+        raise _refusal(*_AUTOCORRELATED)
     parts = model.dependent, model.endog, model.instruments, model.exog
     roles = zip(("outcome", "treatment", "instruments", "controls"), parts, strict=True)
     columns = {role: _named(part.cols, part.ndarray) for role, part in roles}
@@ -64,7 +67,7 @@ def linearmodels(result: Any) -> Foreign:
         result.std_errors.to_numpy()[len(result.params) - p :],
         int(np.sum(model.isnull)),
         weighting="efficient" if is_efficient else "2sls",
-        lacks_a_level=any("[T." in name for name in columns["instruments"]),
+        lacks_a_level=_expands_a_factor(model.instruments),
     )
 
 
@@ -88,7 +91,7 @@ def _from_pyfixest_internals(result: Any) -> Foreign:
     from pyfixest.estimation.formula.model_matrix import create_model_matrix
 
     if result._vcov_type not in ("iid", "hetero", "CRV"):
-        raise _refusal("its errors allow for autocorrelation", "Use robust or clustered errors")
+        raise _refusal(*_AUTOCORRELATED)
     data = result._data
     matrices = create_model_matrix(
         result.FixestFormula,
@@ -98,7 +101,7 @@ def _from_pyfixest_internals(result: Any) -> Foreign:
         context=result._context,
     )
     if matrices.fixed_effects is None and "Intercept" not in result._coefnames:
-        raise _refusal("it has no constant, and iv always includes one", "Add one")
+        raise _refusal(*_NO_CONSTANT)
 
     def columns_of(frame: Any) -> dict[str, Any]:
         return {} if frame is None else {str(name): frame[name].to_numpy() for name in frame}
@@ -115,10 +118,6 @@ def _from_pyfixest_internals(result: Any) -> Foreign:
     }
     if result._is_clustered:
         columns["cluster"] = _one_way(result._cluster_df.to_numpy(), result._clustervar[0])
-    levels = defaultdict(set)  # i(x) names its columns x::level
-    for name in columns["instruments"]:
-        for variable, level in re.findall(r"([^:]+)::([^:]+)", name):
-            levels[variable].add(level)
     names = list(columns["treatment"])
     if lost := [name for name in names if name not in result._coefnames]:
         raise _refusal(f"pyfixest dropped {listing(lost)} as collinear", "Leave it out")
@@ -130,14 +129,13 @@ def _from_pyfixest_internals(result: Any) -> Foreign:
         result.se()[names].to_numpy(),
         len(result._na_index),
         "frequency" if is_frequency else "sampling",
-        lacks_a_level=any("[T." in name for name in columns["instruments"])
-        or any(k in data and len(seen) < data[k].nunique() for k, seen in levels.items()),
+        lacks_a_level=_omits_a_combination(columns["instruments"], data),
     )
 
 
 def moments_of(model: Foreign, threads: int | None) -> Moments:
     roles, data = dict[str, list[str]](), dict[str, Any]()
-    for role in ROLES:
+    for role in ROLES:  # the instruments come before the labels, and so keep their names
         columns = model.columns.get(role, {})
         if role == "controls":  # iv brings its own constant
             columns = {name: values for name, values in columns.items() if np.ptp(values)}
@@ -156,8 +154,7 @@ def moments_of(model: Foreign, threads: int | None) -> Moments:
     if not (np.abs(moments.params - model.params) <= _SAME_ESTIMATE * errors).all():
         cause = f"its estimate is {model.params}, and iv gives {moments.params} for those columns"
         raise _refusal(cause, "Fit it by 2SLS, or by two-step GMM with the weights of its errors")
-    notes = (*moments.source.notes, *_notes(model, moments, errors))
-    return moments._replace(source=replace(moments.source, notes=notes, n_dropped=model.n_dropped))
+    return moments._with_source(*_notes(model, moments, errors), n_dropped=model.n_dropped)
 
 
 def _notes(model: Foreign, moments: Moments, errors: Floats) -> list[Note]:
@@ -172,7 +169,8 @@ def _notes(model: Foreign, moments: Moments, errors: Floats) -> list[Note]:
             f"where {model.package} reports {model.std_errors[0]:.5g}."
         )
         notes.append(Note(text))
-    if _lacks_a_reference_level(model, moments):
+    kept = {str(name): model.columns["instruments"][str(name)] for name in moments.labels}
+    if model.lacks_a_level or _has_contrasts(kept) or _sum_to_about_one_dummy(kept, moments):
         text = (
             "The instruments look like a set of dummies less a reference level. Their errors are "
             "then differences from that level's, which are not exchangeable, and BC and EB depend "
@@ -182,19 +180,41 @@ def _notes(model: Foreign, moments: Moments, errors: Floats) -> list[Note]:
     return notes
 
 
-def _lacks_a_reference_level(model: Foreign, moments: Moments) -> bool:
-    """Dummies that leave out one level sum to nearly a control, so their sum varies little."""
-    if moments.basis is not None:  # all levels are there
+def _has_contrasts(names: Iterable[str]) -> bool:
+    """Whether a formula coded a factor of over two levels against one of them, as C(x)[T.b]."""
+    levels = defaultdict(set)
+    for name in names:
+        for factor, level in re.findall(r"([^:\[\]]+)\[([TSDH]?\.[^\]]*)\]", name):
+            levels[factor].add(level)
+    return any(len(seen) > 1 for seen in levels.values())
+
+
+def _expands_a_factor(given: Any) -> bool:
+    """linearmodels turns a categorical column into dummies for all but its first level."""
+    return len(given.cols) > (*np.shape(given.original), 1)[1]
+
+
+def _omits_a_combination(names: Iterable[str], data: Any) -> bool:
+    """Whether pyfixest's i(), whose columns are named x::level, left out one that occurs."""
+    terms = defaultdict(list)
+    for name in names:
+        levels = dict(re.findall(r"([^:]+)::([^:]+)", name))
+        terms[re.sub(r"::[^:]+", "", name)].append(levels)
+    for columns in terms.values():
+        varied = [k for k in columns[0] if k in data and len({c[k] for c in columns}) > 1]
+        if varied and len(columns) < len(data[varied].drop_duplicates()):
+            return True
+    return False
+
+
+def _sum_to_about_one_dummy(instruments: dict[str, Any], moments: Moments) -> bool:
+    """Given the constant, dummies that leave out one level vary together only as that one does."""
+    overlap = sum((values != 0).astype(np.int32) for values in instruments.values())
+    if moments.basis is not None or np.max(overlap) > 1:
         return False
-    overlap = sum(
-        (values != 0).astype(np.int32) for values in model.columns["instruments"].values()
-    )
-    if np.max(overlap) > 1:
-        return model.lacks_a_level
     # For the weight of 2SLS these are variances; an efficient one is near enough to a multiple.
     alone, together = moments.weight.diagonal(), moments.weight.sum()
-    is_about_one = together <= 2 * alone.max()
-    return bool(together < 0.9 * alone.sum() and (model.lacks_a_level or is_about_one))
+    return bool(together < 0.9 * alone.sum() and together <= 2 * alone.max())
 
 
 def _named(names: list[Any], matrix: Floats) -> dict[str, Any]:

@@ -42,7 +42,7 @@ def clustered_filling(partial: Partialled, means: Floats, slopes: Floats, column
 
 
 def cluster_doubts(
-    partial: Partialled, labels: list[Hashable], rank: int
+    partial: Partialled, labels: list[Hashable], rank: int, weighting: str
 ) -> tuple[str | None, list[Note]]:
     """Why V absorbs the errors b, if it does; and lesser doubts."""
     design = partial.design
@@ -67,6 +67,12 @@ def cluster_doubts(
         text = (
             f"There are {count:,} clusters for {rank:,} moments, too few to estimate all of V. "
             "EB leans on what is missing, and its standard error may be much too small."
+        )
+        notes.append(Note(text, is_doubt=True))
+    elif weighting == "efficient" and count < _FEW_CLUSTERS * rank:
+        text = (
+            f"Efficient weights from {count:,} clusters for {rank:,} moments are noisy, which "
+            "makes every standard error too small. Use weighting='2sls'."
         )
         notes.append(Note(text, is_doubt=True))
     return None, notes

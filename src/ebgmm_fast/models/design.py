@@ -85,6 +85,7 @@ class Design:
             cells = instruments if len(z_at) else dense
             cells = Term(cells.codes, cells.levels, self.large[0].values)
             by_cell = sums.unpack(as_dense(cross(np.ones(len(weights)), [cells], [within])))
+            # The column of A that each varying column has in each cell.
             place = np.empty((cells.levels, sums.width), np.intp)
             place[:, z_from] = np.arange(cells.levels)[:, None] * instruments.values.shape[1] + z_at
             place[:, dense_from] = self.size - dense.size + dense_at

@@ -21,6 +21,7 @@ from .residuals import SecondPass, checked_partial, filling, sample_notes
 
 _WEAK_F = 10.0
 _FEW_ROWS = 10
+_MOST_LISTED = 20
 _NO_FIRST_STAGE = 1e-14  # a partial R² that is rounding error
 
 
@@ -30,7 +31,8 @@ def iv_moments(
     """The moments of a design. `second_pass` is needed, and used, only if it is not discrete."""
     partial = checked_partial(table)
     labels = _moment_labels(partial.design)
-    form = _reduced_form(partial, labels, None if table.is_discrete else second_pass)
+    is_needed = table.spec.needs_second_pass(table.varying)
+    form = _reduced_form(partial, labels, second_pass if is_needed else None)
     f_statistic = _first_stage_f(
         form.projection,
         f"The instruments do not identify the effect of {listing(table.spec.treatment)}: the "
@@ -43,7 +45,7 @@ def iv_moments(
         description += (differencing.DESCRIPTION,)
     if weighting != "2sls":
         description += (("Weighting", WEIGHTINGS[weighting]),)
-    absorbs_errors, cluster_notes = cluster_doubts(partial, labels, rank)
+    absorbs_errors, cluster_notes = cluster_doubts(partial, labels, rank, weighting)
     notes = (*sample_notes(partial), *_notes(partial, labels, rank, f_statistic), *cluster_notes)
     source = Source(
         description,
@@ -135,7 +137,7 @@ def _moment_labels(design: Design) -> list[Hashable]:
 
 def _description(table: GroupTable) -> tuple[tuple[str, str], ...]:
     spec = table.spec
-    instruments, cells = ", ".join(spec.instruments), " × ".join(spec.cells)
+    instruments, cells = _abridged(spec.instruments), " × ".join(spec.cells)
     if cells:
         instruments = f"{instruments} by {cells}" if instruments else f"indicators of {cells}"
 
@@ -145,12 +147,17 @@ def _description(table: GroupTable) -> tuple[tuple[str, str], ...]:
     rows = {
         "Outcome": spec.outcome[0],
         "Instruments": instruments,
-        "Controls": ", ".join(spec.controls),
+        "Controls": _abridged(spec.controls),
         "Absorbed": ", ".join(map(with_levels, spec.absorb)),
         "Weights": "".join(f"{name} ({spec.weight_type})" for name in spec.weights),
         "Clusters": "".join(map(with_levels, spec.cluster)),
     }
     return tuple((role, names) for role, names in rows.items() if names)
+
+
+def _abridged(names: tuple[str, ...]) -> str:
+    is_long = len(names) > _MOST_LISTED
+    return f"{', '.join(names[:3])}, … ({len(names):,} in all)" if is_long else ", ".join(names)
 
 
 def _notes(
@@ -164,7 +171,7 @@ def _notes(
     if tied := [labels[j] for j in np.flatnonzero(partial.zz.entangled())]:
         text = (
             f"The instruments for {listing(tied, most=4)} are linearly dependent, given the "
-            f"controls. No reference level is dropped: the {partial.varies.sum():,} "
+            f"controls. Rather than drop any of them, the {partial.varies.sum():,} "
             f"moments enter as {rank:,} orthonormal combinations."
         )
         notes.append(Note(text))

@@ -64,8 +64,7 @@ def gmm_moments(
         return moments
     if not function.is_analytic:
         raise ConvergenceError(fault)
-    notes = (*moments.source.notes, Note(fault, is_doubt=True))
-    return replace(moments, source=replace(moments.source, notes=notes))
+    return moments._with_source(Note(fault, is_doubt=True))
 
 
 def _minimise(
@@ -120,4 +119,4 @@ def _with_noise(function: MomentFunction, system: System) -> Moments:
     slopes = function.row_slopes_along(moments.params, system.bias_per_mu)
     masked = system.mask((slopes - slopes.mean(axis=0)).T)
     noise = float(np.sum(masked**2)) / function.nobs**2 / system.count
-    return replace(moments, source=replace(moments.source, kappa_noise=noise))
+    return moments._with_source(kappa_noise=noise)

@@ -55,6 +55,7 @@ class Partialled:
         self.design, spec = design, design.table.spec
         products = design.products(design.table.sums)
         m, first_y = design.instruments.size, design.size - 1 - len(spec.treatment)
+        # The columns of A = [Z, B, Y].
         self.z, self._b, self.y = z, b, y = slice(m), slice(m, first_y), slice(first_y, None)
 
         squares = products.inner.diagonal()

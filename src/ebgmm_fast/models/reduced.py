@@ -61,8 +61,8 @@ class ReducedForm:
             params = minimiser(self.projection.explained)
         cov = self.cov_at(params)
         if weighting == "efficient":
-            if source and source.absorbs_errors:
-                raise InputError(f"Efficient weighting is not available: {source.absorbs_errors}.")
+            if source and (reason := source.why_no_inverse(weight.shape[-1])):
+                raise InputError(f"Efficient weighting is not available: {reason}.")
             weight = efficient_weight(cov, "weighting='2sls'")
             params = minimiser(coefficients.mT @ weight @ coefficients)
         return Moments(

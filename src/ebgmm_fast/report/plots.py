@@ -1,4 +1,4 @@
-"""A fit's plots. They need Matplotlib, and read the fit through its public attributes."""
+"""A fit's plots. They need Matplotlib."""
 
 from collections.abc import Callable
 from typing import Any

@@ -2,6 +2,7 @@
 
 import re
 import textwrap
+import unicodedata
 from collections.abc import Callable, Mapping
 from itertools import chain
 
@@ -11,14 +12,21 @@ from .text import ASSUMPTIONS, ESTIMATORS, Plain
 
 Rows = list[list[str]]
 
+
+def _greek(letter: str) -> str:
+    name = unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")
+    return rf"$\{name if letter.islower() else name.title()}$"
+
+
 _FOOTER = f"Standard errors in parentheses. {ASSUMPTIONS}"
 _LATEX = {
     **{mark: rf"\{mark}" for mark in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
     **{"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "…": r"\ldots{}"},
     **{"[": "{[}", "]": "{]}", "*": "{*}"},  # after a line break, these would be its arguments
-    **{"μ": r"$\mu$", "σ": r"$\sigma$", "κ": r"$\kappa$", "χ": r"$\chi$", "²": "$^2$"},
-    **{"×": r"$\times$", "≥": r"$\geq$", "≤": r"$\leq$", "′": "$'$", "√": r"$\surd$"},
+    **{chr(k): _greek(chr(k)) for k in (*range(0x3B1, 0x3BF), 0x3C0, 0x3C1, *range(0x3C3, 0x3CA))},
+    **{letter: _greek(letter) for letter in "ΓΔΘΛΞΠΣΥΦΨΩ"},
+    **{"×": r"$\times$", "≥": r"$\geq$", "≤": r"$\leq$", "′": "$'$", "√": r"$\surd$", "²": "$^2$"},
 }
 
 
@@ -57,7 +65,7 @@ class Table:
             return re.sub("^  ", r"\\quad ", re.sub(r"^-(?=[\d.]+(e.\d+)?$)", "$-$", text))
 
         lines = [rf"\begin{{tabular}}{{l{'c' * (len(self._header) - 1)}}}"]
-        for block in ([self._header], *self._blocks):
+        for block in self._wrapped_blocks():
             lines.append(r"\midrule" if len(lines) > 1 else r"\toprule")
             lines += [" & ".join(map(plain, row)) + r" \\" for row in block]
         notes = " ".join(map(plain, [_FOOTER, *self._notes]))
@@ -73,14 +81,17 @@ class Table:
     _repr_html_ = to_html
 
     def __repr__(self) -> str:
-        room = max(14, (WIDTH - 22) // (len(self._header) - 1) - 2)
-        blocks = [_wrapped(block, room) for block in ([self._header], *self._blocks)]
+        blocks = self._wrapped_blocks()
         aligned = table([*chain(*blocks)])
         width, lines = max(map(len, aligned)), list[str]()
         for block in blocks:
             lines += [("-" if lines else "=") * width, *(aligned.pop(0) for _ in block)]
         footer = textwrap.wrap(_FOOTER, WIDTH)
         return "\n".join([*lines, "=" * width, *footer, *bullets(self._notes)])
+
+    def _wrapped_blocks(self) -> list[Rows]:
+        room = max(14, (WIDTH - 34) // (len(self._header) - 1))
+        return [_wrapped(block, room) for block in ([self._header], *self._blocks)]
 
 
 def _estimates(name: str, fits: list[Plain]) -> Rows:

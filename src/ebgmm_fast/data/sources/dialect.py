@@ -4,8 +4,9 @@ import codecs
 import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Iterator
-from itertools import islice
+from itertools import chain, islice
 from typing import NamedTuple
 
 from ...errors import InputError
@@ -56,10 +57,12 @@ def sniff(start: bytes, spec: Spec) -> Dialect:
     require_names(spec.columns, names)
 
     rows = [row for row, _ in islice(lines(delimiter), k + _SAMPLE_ROWS)]
+    if {len(row) for row in rows[k + 1 :] if row} == {len(names) + 1}:
+        names = ["", *names]  # R's write.table gives its row names no heading
     body = [row for row in rows[k + 1 :] if len(row) == len(names)]
     numbers = {n: [row[names.index(n)] for row in body] for n in spec.numeric + spec.weights}
     booleans = {n for n, v in numbers.items() if {"true", "false"} & set(map(str.lower, v))}
-    point, titles = _decimal_point(delimiter, numbers), sum(map(any, rows[:k]))
+    point, titles = _decimal_point(delimiter, numbers, body), sum(map(any, rows[:k]))
     return Dialect(encoding, delimiter, point, names, end, titles, booleans)
 
 
@@ -80,23 +83,21 @@ def _encoding(start: bytes) -> str:
     return "utf8" if max(even, odd) <= len(start[:400]) // 4 else f"utf-16-{'bl'[odd > even]}e"
 
 
-def _decimal_point(delimiter: str, numbers: dict[str, list[str]]) -> str:
-    """Numbers written the other way then fail to convert, so a wrong choice is never silent."""
+def _decimal_point(delimiter: str, numbers: dict[str, list[str]], body: list[list[str]]) -> str:
+    """The mark that the model's numbers show or, failing them, the other columns'.
+
+    Numbers written the other way then fail to convert.
+    """
     if delimiter == ",":
         return "."
-    usual = "," if delimiter == ";" else "."
-    marked = [
-        (name, found)
-        for name, values in numbers.items()
-        for found in filter(None, map(_SEPARATED.fullmatch, values))
-    ]
-    for _, found in marked:
-        if not _THOUSANDS.fullmatch(found[0]):
-            return found[1]
-    for name, found in marked:
-        if found[1] != usual:
+    for fields in (numbers.values(), body):
+        found = filter(None, map(_SEPARATED.fullmatch, chain(*fields)))
+        if marks := Counter(each[1] for each in found if not _THOUSANDS.fullmatch(each[0])):
+            return marks.most_common(1)[0][0]
+    for name, values in numbers.items():
+        if unclear := next(filter(_THOUSANDS.fullmatch, values), None):
             raise InputError(
-                f"Column {name!r} holds numbers such as {found[0]}, where {found[1]!r} may mark "
+                f"Column {name!r} holds numbers such as {unclear}, where {unclear[-4]!r} may mark "
                 "decimals or thousands. Save the file with commas between its fields."
             )
-    return usual
+    return "," if delimiter == ";" else "."

@@ -13,6 +13,8 @@ from .dialect import SAMPLE_BYTES, Dialect, decoded, sniff
 
 _MISSING = ["", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"]
 _MISSING += [f".{letter}" for letter in string.ascii_lowercase]  # Stata's extended missing values
+_EXCEL_ERRORS = {"#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!"}
+_NOT_LABELS = {*_MISSING, *_EXCEL_ERRORS}  # among numbers, those errors stop the fit
 
 
 def csv_parts(path: Path, spec: Spec, notes: set[Note]) -> list[readers.Part]:
@@ -24,8 +26,9 @@ def csv_parts(path: Path, spec: Spec, notes: set[Note]) -> list[readers.Part]:
     if dialect.title_lines:
         lines = counted(dialect.title_lines, "line")
         notes.add(Note(f"Skipped {lines} above the header in {path.name!r}."))
-    # It is the only sign that a file was cut in its last field. Gzip checks itself.
-    if not compression and not readers.tail(path).rstrip(b"\0").endswith((b"\n", b"\r")):
+    tail = b"\n" if compression else readers.tail(path).replace(b"\0", b"")  # gzip checks itself
+    # This is the only sign that a file was cut in its last field.
+    if not tail.endswith((b"\n", b"\r")):
         notes.add(Note(f"No line break ends {str(path)!r}, which may have been cut short.", True))
 
     def read(use_threads: bool) -> readers.Tables:
@@ -43,7 +46,8 @@ def csv_parts(path: Path, spec: Spec, notes: set[Note]) -> list[readers.Part]:
             name = dialect.names[int(found[1])]
             raise InputError(f"Column {name!r} cannot be read: {found[2]}.") from error
         # PyArrow lets a quote that is never closed swallow the rest of the file.
-        if isinstance(end, bytes) and end.endswith((b"\n", b"\r")):
+        is_open = isinstance(end, bytes) and end.endswith((b"\n", b"\r"))
+        if is_open and not tail.rstrip().endswith(b'"'):
             raise ValueError("a quote in its last column is never closed")
         if batches:
             yield pa.Table.from_batches(batches), path.stat().st_size
@@ -99,10 +103,10 @@ def _with_text_labels(batch: Any, dialect: Dialect, spec: Spec, notes: set[Note]
             labels = column.dictionary.cast(pa.string()).to_pylist()
         except pa.ArrowInvalid:
             labels = list(map(decoded, column.dictionary.to_pylist()))
-            text = f"{name!r} is not UTF-8 and was read as Latin-1, which affects only spelling."
+            text = f"{name!r} is not UTF-8 and was read as Latin-1 (Windows-1252)."
             notes.add(Note(text))
-        absent = set(_MISSING).intersection(labels)
-        for mark in absent - {""}:
+        absent = {label for label in labels if label.strip() in _NOT_LABELS}
+        for mark in set(map(str.strip, absent)) - {""}:
             text = (
                 f"{mark!r} in {name!r} was read as missing, and its rows were dropped. If it is a "
                 "real label, rename it or load the file yourself."

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
+from ..data.columns import NUMBER_TYPES, is_missing
+from ..data.frames import as_frame, is_instance, require_one_index
+from ..data.labels import label_key
+from ..data.spec import Names, parse_names
 from ..errors import InputError, InputTypeError, Note, listing
-from .columns import NUMBER_TYPES, is_missing
-from .frames import as_frame, is_instance, require_one_index
-from .labels import label_key
-from .spec import Names, parse_names
 
 _UNNAMED = "feature"
 

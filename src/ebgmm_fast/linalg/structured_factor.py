@@ -1,0 +1,76 @@
+"""Factorise a block-diagonal matrix plus a thin product in O(m)."""
+
+import numpy as np
+
+from ..arrays import Floats
+from .structured import Matrix, Structured, scale_rows
+
+
+class StructuredFactor:
+    """T with T′T = N(N′(A + sI)N)⁻¹N′, for a symmetric A whose sparse part is block diagonal.
+
+    N spans the complement of the `excluded` columns. Once the blocks are whitened, A + sI is the
+    identity except on a few directions, where one small eigendecomposition settles it. The matrix
+    counts as singular if it has an eigenvalue at or below `floor`.
+    """
+
+    def __init__(
+        self, matrix: Structured, floor: float, s: float = 0.0, excluded: Floats | None = None
+    ) -> None:
+        values, rotation = matrix.block_spectrum
+        values, size = values + s, len(values)
+        excluded = np.zeros((size, 0)) if excluded is None else excluded
+        count = excluded.shape[1]
+        thin, right = rotation.T @ np.hstack([excluded, matrix.left]), rotation.T @ matrix.right
+
+        # By interlacing, the thin part can make up for no more small values than it has columns.
+        # Moving those into it leaves the whitening no worse conditioned than the matrix itself.
+        place = min(thin.shape[1], size - 1)
+        level = np.partition(values, place)[place]
+        self.is_full_rank = bool(level > floor)
+        if not self.is_full_rank:
+            return
+        low = np.flatnonzero(values < 1e-3 * level)
+        units = (np.arange(size)[:, None] == low).astype(np.float64)
+        thin, right = np.hstack([thin, units]), np.hstack([right, units * (values[low] - level)])
+        values[low] = level
+
+        scale = values[:, None] ** -0.5
+        span, triangle = np.linalg.qr(scale * thin)
+        free = span[:, count:]
+        core = triangle[count:, count:] @ ((scale * right).T @ free)
+        gains, mixing = np.linalg.eigh(np.eye(len(core)) + (core + core.T) / 2)
+        free[:] = free @ mixing
+        self.is_full_rank = bool((gains > floor * ((scale * free) ** 2).sum(axis=0)).all())
+        if not self.is_full_rank:
+            return
+        change = np.concatenate([np.zeros(count), gains**-0.5]) - 1
+        whitening = scale_rows(scale[:, 0], rotation.T)
+        self.whitener = Structured(whitening, span * change, whitening.T @ span)
+        pivots = triangle.diagonal()[:count] ** 2
+        # Of N′(A + sI)N, if the excluded columns are orthonormal.
+        self.log_determinant = float(np.log(np.concatenate([values, gains, pivots])).sum())
+
+
+class StructuredCholesky:
+    """What `PivotedCholesky` offers for a matrix of full rank. Its root is not triangular."""
+
+    def __init__(self, matrix: Structured, scale: Floats, tolerance: float) -> None:
+        units = Structured.diagonal_of(np.where(scale > 0, scale, np.inf) ** -0.5)
+        factor = StructuredFactor(units @ matrix @ units, tolerance)
+        self.is_full_rank = factor.is_full_rank
+        if self.is_full_rank:
+            self._matrix, self._whitener = matrix, factor.whitener @ units
+
+    @property
+    def root(self) -> Matrix:
+        return self._matrix @ self._whitener.mT
+
+    def whiten(self, x: Floats) -> Floats:
+        return self._whitener @ x
+
+    def solve(self, x: Floats) -> Floats:
+        return self._whitener.mT @ self.whiten(x)
+
+    def inverse(self) -> Matrix:
+        return self._whitener.mT @ self._whitener
