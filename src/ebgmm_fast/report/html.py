@@ -6,6 +6,7 @@ from html import escape
 from .text import ASSUMPTIONS, TITLE, Plain, summarise
 
 _RULE = "border-top: 1px solid #888"
+_LEFT, _RIGHT = (f'style="text-align: {side}; padding: 0.1em 0.6em"' for side in ("left", "right"))
 
 
 def fit_html(fit: Plain) -> str:
@@ -24,11 +25,11 @@ def body(rows: Sequence[Sequence[str]], width: int, has_header: bool = False) ->
     lines = []
     for i, (first, *others) in enumerate(rows):
         tag = "th" if has_header and i == 0 else "td"
-        form = 'style="text-align: right"'
+        form = _RIGHT
         if len(others) < width - 1:
-            form = f'colspan="{width - len(others)}" style="text-align: left"'
+            form = f'colspan="{width - len(others)}" {_LEFT}'
         cells = "".join(f"<{tag} {form}>{escape(cell)}</{tag}>" for cell in others)
-        lines.append(f'<tr><{tag} style="text-align: left">{escape(first)}</{tag}>{cells}</tr>')
+        lines.append(f"<tr><{tag} {_LEFT}>{escape(first)}</{tag}>{cells}</tr>")
     return f'<tbody style="{_RULE}">{"".join(lines)}</tbody>'
 
 
