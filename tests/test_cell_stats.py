@@ -11,7 +11,7 @@ import ebgmm_fast as ebgmm
 from ebgmm_fast.data.grouping import number_groups
 from ebgmm_fast.kernels import keys, products, sums
 from ebgmm_fast.linalg.woodbury import Downdated
-from support import BASE, sample
+from support import BASE, rows_of, sample
 
 
 @pytest.mark.usefixtures("short_chunks")
@@ -97,6 +97,29 @@ def test_groups_are_numbered_in_order_of_appearance(ranges, offset):
 def test_kernels_check_codes_against_their_bounds(call, bad):
     with pytest.raises(IndexError, match="out of bounds"):
         call(np.array([0, bad], np.int32), np.ones((2, 2)))
+
+
+@pytest.mark.parametrize("order", ["shuffled", "sorted"])
+@pytest.mark.parametrize("weights", [None, "count"])
+@pytest.mark.parametrize("rare", [None, 2**40])
+def test_no_numbering_of_the_cells_changes_a_bit(order, weights, rare):
+    """The codes of text labels depend on thread timing, so this is what makes fits repeatable."""
+    data = sample(n=20_000, cells=20)
+    data = rows_of(data, np.lexsort([data["z"], data["cell"]])) if order == "sorted" else data
+    if rare:
+        data["cell"][10_001:10_040] = rare
+    roles = BASE | {"weights": weights, "weight_type": "frequency" if weights else "sampling"}
+    stats = ebgmm.cell_stats(data, **roles)
+    rows = np.repeat(np.arange(20_000), data["count"] if weights else 1)
+    expected = pd.DataFrame(rows_of(data, rows)).groupby(["cell", "z"], sort=False)[["y", "t0"]]
+    np.testing.assert_allclose(stats.means, expected.mean(), rtol=1e-11)
+    squares = (
+        expected.cov().fillna(0).to_numpy().reshape(-1, 2, 2) * (stats.counts - 1)[:, None, None]
+    )
+    np.testing.assert_allclose(stats.comoments, squares, rtol=1e-9, atol=1e-9)
+    for cell in (data["cell"] * -7, data["cell"] + 0.5, data["cell"].astype(str)):
+        other = ebgmm.cell_stats(data | {"cell": cell}, **roles)
+        np.testing.assert_array_equal(other.comoments, stats.comoments)
 
 
 def test_sherman_morrison_for_a_constant():

@@ -41,7 +41,7 @@ def summarise_groups(
     buffer = np.zeros(count * padded + LANES)
     skip = LANES - int(buffer.ctypes.data % (8 * LANES)) // 8
     running = buffer[skip : skip + count * padded]  # flat, so that its stride is a constant
-    block = block_rows(count)
+    block = block_rows(len(wanted))  # not of `count`, or the numbering would change the rounding
     totals = np.zeros(len(running)) if block < len(groups) else running
     distance, left = np.empty(width), block if block < len(groups) else -1
     for start in range(0, len(groups), RUN):
