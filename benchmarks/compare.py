@@ -197,7 +197,7 @@ def main() -> None:
     print(f"{thread_count(None)} threads;", ", ".join(f"{p} {version(p)}" for p in packages))
     print("\n| work | ebgmm_fast | against | ratio | target |\n" + "|---" * 5 + "|")
     for name in options.only:
-        for row in PARTS[name](Size(250, 1) if options.small else Size(1, 3)):
+        for row in PARTS[name](Size(250, 0) if options.small else Size(1, 3)):
             print("|", " | ".join(row[:4] if options.small else row), "|", flush=True)
 
 

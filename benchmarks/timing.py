@@ -15,7 +15,8 @@ Times = dict[str, float]
 def race(ours: Call, theirs: dict[str, Call], expected: Any, rounds: int) -> Times:
     """Median times, ours under "". Contenders take turns, since a machine's speed drifts.
 
-    A peer that returns something must return what is `expected`.
+    A peer that returns something must return what is `expected`. With no rounds, each is
+    timed once.
     """
     ours()
     for name, call in theirs.items():  # also their warm-up
@@ -23,12 +24,14 @@ def race(ours: Call, theirs: dict[str, Call], expected: Any, rounds: int) -> Tim
             np.testing.assert_allclose(np.array(answer, float), expected, rtol=1e-6, err_msg=name)
     calls = {"": ours, **theirs}
     times: dict[str, list[float]] = {name: [] for name in calls}
-    for name, call in [*calls.items()] * rounds:
-        time.sleep(0.2)  # lets the last contender's idle threads stop spinning
+    for name, call in [*calls.items()] * max(rounds, 1):
+        time.sleep(0.2 if rounds else 0)  # lets the last contender's idle threads stop spinning
         turn_ends = time.perf_counter() + 0.5
         while (start := time.perf_counter()) < turn_ends:
             call()
             times[name].append(time.perf_counter() - start)
+            if not rounds:
+                break
     return {name: statistics.median(seconds) for name, seconds in times.items()}
 
 
