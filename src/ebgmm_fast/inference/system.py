@@ -14,10 +14,10 @@ import numpy as np
 
 from ..arrays import Floats, Numbers
 from ..errors import InputError, listing
-from ..linalg.dense import cholesky, symmetrised
+from ..linalg.dense import PivotedCholesky, cholesky, symmetrised
 from ..linalg.restricted import DenseInverse, StructuredInverse, restricted_inverse
 from ..linalg.stacks import diagonal, outer, times, with_column
-from ..linalg.structured import Matrix, Structured
+from ..linalg.structured import Matrix, as_dense
 from .moments import Moments
 
 # At or below this κ̂, μ is unidentified. A numerical Jacobian leaves κ̂ near 1e-16 in that case.
@@ -48,8 +48,8 @@ class System:
         typical = np.abs(variances * weights).max(axis=-1, keepdims=True) / weights
         self.cov_scale = np.maximum(variances, 1e-3 * typical)
         self.cov_factor = cholesky(self.cov, NEGLIGIBLE, self.cov_scale)
-        if not self.cov_factor.is_full_rank and not isinstance(self.cov, Structured):
-            _require_semidefinite(self.cov, self.cov_scale)
+        if isinstance(self.cov_factor, PivotedCholesky) and not self.cov_factor.is_full_rank:
+            _require_semidefinite(as_dense(self.cov), self.cov_scale, self.cov_factor)
 
         self.count = len(moments.labels)  # the m of Q = I - aa′/m
         self.direction = mean_direction(self.basis, self.count)
@@ -169,7 +169,14 @@ def least_squares(root: Matrix, columns: Floats, names: Sequence[str]) -> Floats
     return (right.mT / values[..., None, :] / lengths.mT) @ left.mT
 
 
-def _require_semidefinite(cov: Floats, scale: Floats) -> None:
-    root = np.sqrt(np.where(scale > 0, scale, 1.0))
-    if np.linalg.eigvalsh(cov / np.outer(root, root))[0] < _NEGATIVE_VARIANCE:
+def _require_semidefinite(cov: Floats, scale: Floats, factor: PivotedCholesky) -> None:
+    root, rest = np.sqrt(np.where(scale > 0, scale, 1.0)), factor.dependent
+
+    def is_semidefinite(matrix: Floats, root: Floats) -> bool:
+        return bool(np.linalg.eigvalsh(matrix / np.outer(root, root))[0] >= _NEGATIVE_VARIANCE)
+
+    # What the factor leaves is small, and no eigenvalue of the whole is more negative than its.
+    explained = factor.whiten(cov[:, rest])
+    left = cov[np.ix_(rest, rest)] - explained.T @ explained
+    if not (is_semidefinite(left, root[rest]) or is_semidefinite(cov, root)):
         raise InputError("cov must be positive semidefinite, but it has a negative eigenvalue.")
