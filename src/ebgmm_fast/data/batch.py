@@ -115,20 +115,15 @@ class Batch:
             return
         layout, values = KeyLayout([c.dtype for c in cells]), list(self._numeric.values())
         for rows in (_SAMPLE_SLICE_ROWS, MOST_CELLS + 1):
-            if (
-                len(read_chunk(cells, layout, values, self._weights, slice(0, rows), True).keys)
-                < rows
-            ):
+            chunk = read_chunk(cells, layout, values, self._weights, slice(0, rows), True)
+            if len(chunk.keys) < rows:
                 return
         raise too_many_cells(self._spec, f"over {MOST_CELLS:,} cells")
 
     def _records(self, chunk: Chunk, weights: Floats | None) -> Floats:
         weights = None if weights is None else read_only(weights)
-        groups, origin = (
-            (chunk.groups, chunk.first_rows, chunk.present),
-            read_only(self._plan.origin),
-        )
-        return summarise_groups(*groups, chunk.values, weights, origin)
+        groups = chunk.groups, chunk.first_rows, chunk.present
+        return summarise_groups(*groups, chunk.values, weights, read_only(self._plan.origin))
 
     def _over_chunks(self, summarise: Callable[[Chunk], Any]) -> Generator[Any, None, None]:
         """What `summarise` gives for each chunk: a tuple that starts with a list of records."""
@@ -138,9 +133,8 @@ class Batch:
             while True:  # a chunk whose sums are not finite is read again, with the scan
                 scan = self._scans_values
                 chunk = read_chunk(keys, self._layout, values, self._weights, rows, scan)
-                if (
-                    scan or len(chunk.keys) <= MOST_CELLS
-                ):  # incomplete rows must not cause a refusal
+                # Incomplete rows must not cause a refusal.
+                if scan or len(chunk.keys) <= MOST_CELLS:
                     summary = summarise(chunk)
                     if scan or np.isfinite(summary[0][0]).all():
                         return summary

@@ -3,7 +3,6 @@
 import datetime
 import json
 import os
-import secrets
 from collections.abc import Callable
 from dataclasses import asdict
 from decimal import Decimal
@@ -54,7 +53,7 @@ def save_table(table: GroupTable, path: Path) -> None:
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
 
     path = path.resolve()  # a link keeps pointing at the new file
-    partial = path.with_name(f".{secrets.token_hex(8)}.partial")
+    partial = path.with_name(f".{os.urandom(8).hex()}.partial")
     try:
         with partial.open("xb") as file:
             np.savez(file, **arrays)
@@ -92,10 +91,8 @@ def load_table(path: Path) -> GroupTable:
 def _table(header: dict[str, Any], arrays: dict[str, Array]) -> GroupTable:
     roles = header["spec"]
     spec = Spec.parse(*(roles[role] for role in ROLES), weight_type=roles["weight_type"])
-    plan, count = (
-        Plan(spec, spec.instruments + spec.controls, arrays["origin"]),
-        len(arrays["sums0"]),
-    )
+    plan = Plan(spec, spec.instruments + spec.controls, arrays["origin"])
+    count = len(arrays["sums0"])
 
     def floats(name: str, *shape: int) -> Array:
         array = arrays[name]

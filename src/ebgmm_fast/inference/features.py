@@ -8,7 +8,7 @@ import numpy as np
 from ..arrays import Floats
 from ..data.columns import NUMBER_TYPES, is_missing
 from ..data.frames import as_frame, is_instance, require_one_index
-from ..data.labels import label_key
+from ..data.labels import as_list, label_key
 from ..data.spec import Names, parse_names
 from ..errors import InputError, InputTypeError, Note, listing
 
@@ -227,5 +227,4 @@ def _as_list(name: str, column: Any) -> list[Any]:
             f"Feature {name!r} must be a dict from label to value, a series or an array, not "
             f"{column!r}."
         )
-    is_plain = isinstance(column, np.ndarray) and column.dtype.kind not in "Mm"
-    return list(column.tolist() if is_plain else column)
+    return as_list(column) if isinstance(column, np.ndarray) else list(column)

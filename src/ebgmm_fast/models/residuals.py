@@ -62,10 +62,9 @@ def filling(
     if table.spec.cluster:
         reweighted, mean_weight = _squares(table.sums, means, slopes), 1.0
     elif second_pass is None:
-        moved = table.squared.means - table.sums.means if table.others else None
-        reweighted = _squares(
-            table.squared, means if moved is None else means + moved @ slopes, slopes
-        )
+        if table.spec.has_sampling_weights:  # squared weights move the groups' means
+            means = means + (table.squared.means - table.sums.means) @ slopes
+        reweighted = _squares(table.squared, means, slopes)
     else:
         reweighted = second_pass(slopes, means - np.einsum("gj,j->g", table.sums.means, slopes))
     if reweighted.weights.sum() <= _NO_RESIDUAL * mean_weight * partial.yy_scale[0]:

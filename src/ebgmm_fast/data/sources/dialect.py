@@ -17,6 +17,8 @@ SAMPLE_BYTES = 1 << 20
 _DELIMITERS, _MOST_TITLE_LINES, _SAMPLE_ROWS = ",;\t|", 50, 2000
 _SEPARATED = re.compile(r"[-+]?\d*([.,])\d+([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+# Where Windows-1252 differs from Latin-1. The five bytes that it leaves undefined stay as they are.
+_WINDOWS = {b: bytes([b]).decode("cp1252", errors="ignore") or chr(b) for b in range(0x80, 0xA0)}
 
 
 class Dialect(NamedTuple):
@@ -71,7 +73,7 @@ def decoded(text: bytes) -> str:
     try:
         return codecs.getincrementaldecoder("utf8")().decode(text, final=len(text) < SAMPLE_BYTES)
     except UnicodeDecodeError:
-        return "".join(bytes([b]).decode("cp1252", errors="ignore") or chr(b) for b in text)
+        return text.decode("latin-1").translate(_WINDOWS)
 
 
 def _encoding(start: bytes) -> str:

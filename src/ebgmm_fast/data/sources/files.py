@@ -37,11 +37,11 @@ class Files(Source):
             self._notes.add(Note(f"Skipped for a name that starts with . or _: {listing(names)}."))
         self._stamps = {path: _stamp(path) for path in paths}
         self._readers = {path: _reader_for(path) for path in self._stamps}
-        self._text = [path for path, each in self._readers.items() if each is csv_parts]
-        self.is_text = bool(self._text)
-        if self._text and len(self._text) < len(self._readers):
+        text = [path for path, each in self._readers.items() if each is csv_parts]
+        self.is_text = bool(text)
+        if text and len(text) < len(self._readers):
             raise InputError(
-                f"{str(self._text[0])!r} is text, which has no types, and other files are not. "
+                f"{str(text[0])!r} is text, which has no types, and other files are not. "
                 "Convert it, or add the cell_stats of each format."
             )
 
