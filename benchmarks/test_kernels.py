@@ -14,9 +14,10 @@ from scipy.sparse import csr_array
 import ebgmm_fast as ebgmm
 from ebgmm_fast import kernels
 from ebgmm_fast.arrays import read_only
-from ebgmm_fast.kernels import draws, keys, laplacian, products, shuffle, sparse, sums, text
-from ebgmm_fast.linalg.blocks import compressed, cross, round_trip
+from ebgmm_fast.kernels import draws, forms, keys, laplacian, products, shuffle, sparse, sums, text
+from ebgmm_fast.linalg.blocks import compressed, cross, product_at, round_trip
 from ebgmm_fast.products.pair_tables import Entries, summed
+from ebgmm_fast.products.quadratic import Quadratic, Term
 from ebgmm_fast.products.tables import level_sums
 from ebgmm_fast.products.terms import Coding, Line, Rows
 
@@ -112,7 +113,7 @@ def rows_of(codes, width):
 @pytest.mark.parametrize("width", [4, 9])
 def test_add_level_sums_with_add_gram_and_read_column_and_read_codes(benchmark, order, width):
     rows = rows_of(ORDERS[order], width)
-    gram, (table,) = benchmark(level_sums, rows, width, [rows.codings["a",]], [1])
+    (gram,), (table,) = benchmark(level_sums, [rows], width, [rows.codings["a",]], [1])
     np.testing.assert_allclose(table[0, :, 1], np.bincount(ORDERS[order], VALUES[0]))
     np.testing.assert_allclose(gram[2, 1], VALUES[0] @ VALUES[1])
 
@@ -121,6 +122,33 @@ def test_line_values(benchmark):
     line = Line(np.array([0.0, 1.0, -1.0]), {("a",): np.arange(GROUPS) / 2})
     found = benchmark(line.at, rows_of(CODES, 3))
     np.testing.assert_allclose(found, VALUES[0] - VALUES[1] + CODES / 2, atol=1e-12)
+
+
+@pytest.mark.parametrize("width", [4, 9])
+def test_level_forms(benchmark, width):
+    levels, values = Term(("a",), GROUPS, range(1)), Term((), 1, range(1, width))
+    blocks = [(levels, values, np.ones((GROUPS, width - 1))), (values, values, np.eye(width - 1))]
+    found = benchmark(Quadratic(blocks, width).at, rows_of(CODES, width))
+    np.testing.assert_allclose(found, (VALUES + VALUES**2)[: width - 1].sum(axis=0), atol=1e-12)
+
+
+@pytest.mark.parametrize("is_listed", [False, True])
+def test_add_from_pairs_and_add_from_listed_pairs(benchmark, is_listed):
+    table, columns = RNG.random((GROUPS, 30)), FIRMS % 30
+    add = forms.add_from_listed_pairs if is_listed else forms.add_from_pairs
+    held = compressed(table) if is_listed else table
+
+    def look_up():
+        add(out := np.zeros(N), CODES, columns, held, None)
+        return out
+
+    np.testing.assert_array_equal(benchmark(look_up), table[CODES, columns])
+
+
+def test_add_sampled_product(benchmark):
+    narrow, square = LINKS[:, :500], RNG.random((500, 500))
+    found = benchmark(product_at, narrow, [(narrow, square)])[:100].toarray()
+    np.testing.assert_allclose(found, (narrow[:100] @ square) * (narrow[:100].toarray() != 0))
 
 
 @pytest.mark.parametrize("width", [30, 20_000])
@@ -188,8 +216,8 @@ def test_approximate_cholesky_and_solve_factored(benchmark):
 
 
 def test_permuted_forms(benchmark):
-    forms = np.column_stack([np.ones(100), np.arange(100.0)])
-    found = benchmark(shuffle.permuted_forms, RNG, VALUES[0, :100], forms, N // 100)
+    linear = np.column_stack([np.ones(100), np.arange(100.0)])
+    found = benchmark(shuffle.permuted_forms, RNG, VALUES[0, :100], linear, N // 100)
     np.testing.assert_allclose(found[:, 0], VALUES[0, :100].sum())
 
 

@@ -225,3 +225,161 @@ def pseudoinverse(matrix, rank):
 def all_permutations(b):
     """Every ordering of the centred b, as rows."""
     return np.array(list(itertools.permutations(b - np.mean(b))))
+
+
+def weighted_design(data, weights=None, **roles):
+    """y, T, Z and X as `design` gives them, with the rows scaled by the roots of any weights."""
+    root = np.sqrt(np.asarray(data[weights], float)) if weights else np.ones(1)
+    y, T, Z, X = design(data, **roles)
+    return y * root, T * root[:, None], Z * root[:, None], X * root[:, None]
+
+
+def orthonormal(X):
+    lengths = np.linalg.norm(X, axis=0)
+    return linalg.orth(X[:, lengths > 0] / lengths[lengths > 0], rcond=1e-9)
+
+
+def joint_estimates(data, cluster=None, lost=None, **roles):
+    """(δ, π), their covariances C[u, v], P and the mean direction, in a basis of the range of S.
+
+    `lost` is the share of the noise that a degrees-of-freedom factor restores, in place of h.
+    """
+    y, T, Z, _ = partialled(data, **roles)
+    h = (orthonormal(np.hstack(weighted_design(data, **roles)[2:])) ** 2).sum(axis=1)
+    values, vectors = np.linalg.eigh(Z.T @ Z)
+    D = vectors[:, values > 1e-10 * values[-1]].T
+    Z, Y = Z @ D.T, np.c_[y, T]
+    P = np.linalg.inv(Z.T @ Z)
+    coefficients = P @ Z.T @ Y
+    left = np.where(h < 1 - 1e-8, 1 - h, np.inf) if lost is None else np.full(len(h), 1 - lost)
+    scores = ((Y - Z @ coefficients) / np.sqrt(left)[:, None]).T[:, :, None] * (Z @ P)
+    if cluster:
+        scores = dummies(pd.DataFrame(data), [cluster]).T @ scores
+    C = scores.mT[:, None] @ scores[None]
+    return {"coefficients": coefficients, "C": (C + C.mT) / 2, "P": P, "a": D.sum(axis=1)}
+
+
+def lost_freedom(data, cluster=None, weights=None, **roles):
+    """The share of the noise that `docs/method.md` restores where it does not use leverages."""
+    frame, (_, _, Z, L) = pd.DataFrame(data), partialled(data, weights=weights, **roles)
+    n, K = len(frame), np.linalg.matrix_rank(Z, rtol=1e-8)
+    frame["w"], cells = frame[weights] if weights else 1.0, as_list(roles.get("cells"))
+    by_cell = frame.groupby(cells or np.zeros(n))["w"]
+    if not cluster:
+        return (K + L) / n * by_cell.apply(lambda w: len(w) * (w @ w) / w.sum() ** 2).mean()
+
+    def lies_within(finer, coarser):
+        return all(frame.groupby(finer)[name].nunique().max() == 1 for name in coarser)
+
+    effects = []
+    for name in sorted(as_list(roles.get("absorb")), key=lambda name: -frame[name].nunique()):
+        effects += [] if any(lies_within(finer, [name]) for finer in effects) else [name]
+    nested = min(L, sum(frame[name].nunique() for name in effects if lies_within(name, [cluster])))
+    inner = [name for name in effects if lies_within(name, cells)]
+    w, versions = frame[["w"]].to_numpy(), [design(data, **roles)[2]]
+    varies = (versions[0] ** 2).sum(axis=0) > 0
+    if inner or not cells:
+        F = dummies(frame, inner[:1]) if inner else np.ones((n, 1))
+        versions.append(versions[0] - F @ ((F * w).T @ versions[0] / (F.T @ w)))
+        varies = (versions[1] ** 2).sum(axis=0) > 1e-12
+    sums = [dummies(frame, [cluster]).T @ (w * each[:, varies] ** 2) for each in versions]
+    concentration = np.max([((s / s.sum(axis=0)) ** 2).sum(axis=0) for s in sums], axis=0).mean()
+    beyond_cells = max(L - nested - by_cell.ngroups * (len(versions) - 1), 0)
+    return max((K + L - nested) / (n - nested), concentration + beyond_cells / (n - nested))
+
+
+def debiased(coefficients, C, P, a):
+    """The estimate, its covariance and strength, and the score statistic as a function of θ."""
+    pi, (m, p) = coefficients[:, 1:], coefficients[:, 1:].shape
+    common = a[:, None][:, : int(a @ a > 1e-10 * m)]
+    K = linalg.null_space(common.T) if common.size else np.eye(m)
+
+    def omega(A):
+        return K @ np.linalg.inv(K.T @ A @ K) @ K.T
+
+    def noise(theta):
+        line = np.append(1, -np.asarray(theta))
+        with_moments = np.einsum("uvij,v->uij", C, line)
+        whole = np.einsum("uij,u->ij", with_moments, line)
+        return whole, with_moments[1:], np.trace(omega(P) @ whole) / K.shape[1]
+
+    def weights(theta, fixed):
+        c, g = noise(theta)[2], coefficients @ np.append(1, -np.asarray(theta))
+        N = linalg.null_space(fixed.T) if fixed.size else np.eye(m)
+        values, vectors = np.linalg.eigh(N.T @ (c * P) @ N)
+        tau2 = reml_minimum(values, (vectors.T @ N.T @ g) ** 2)
+        return omega(c * P + tau2 * np.eye(m)), tau2
+
+    def psi_and_b(theta, Omega, tau2):
+        whole, mixed, _ = noise(theta)
+        psi = pi.T @ Omega @ coefficients @ np.append(1, -np.asarray(theta))
+        B = pi.T @ Omega @ (whole + tau2 * np.eye(m)) @ Omega @ pi
+        B += [[np.trace(Omega @ one @ Omega @ other) for other in mixed] for one in mixed]
+        return psi - [np.trace(Omega @ each) for each in mixed], B
+
+    def score(theta):
+        psi, B = psi_and_b(theta, *weights(theta, common))
+        return psi @ np.linalg.solve(B, psi)
+
+    first = np.linalg.solve(pi.T @ omega(P) @ pi, pi.T @ omega(P) @ coefficients[:, 0])
+    Omega, tau2 = weights(first, np.hstack([pi, common]))
+    traces = np.einsum("ij,uvji->uv", Omega, C[1:, 1:])
+    H = pi.T @ Omega @ pi - traces
+    params = np.linalg.solve(H, psi_and_b(np.zeros(p), Omega, tau2)[0])
+    cov = np.linalg.inv(H) @ psi_and_b(params, Omega, tau2)[1] @ np.linalg.inv(H)
+    strength = linalg.eigh(H, traces, eigvals_only=True)[0]
+    return SimpleNamespace(params=params, cov=cov, strength=strength, score=score)
+
+
+def reml_minimum(values, squares):
+    """By a fine grid, and then by bisection of the slope."""
+    grid = np.append(0, np.geomspace(1e-6 * values[0], 4 * squares.max() + values[0], 4000))
+    variances = np.add.outer(grid, values)
+    best = (np.log(variances) + squares / variances).sum(axis=1).argmin()
+    low, high = grid[max(best - 1, 0)], grid[best + 1]
+    for _ in range(80):
+        s = (low + high) / 2
+        is_falling = np.sum(1 / (values + s) - squares / (values + s) ** 2) < 0
+        low, high = (s, high) if is_falling else (low, s)
+    return low
+
+
+def ujive(data, cluster=None, **roles):
+    """The estimate, its covariance and the rows kept, with rows dropped until no leverage is 1."""
+    frame = pd.DataFrame(data)
+    while True:
+        y, T, Z, X = weighted_design(frame, **roles)
+        whole, controls = orthonormal(np.hstack([Z, X])), orthonormal(X)
+        h_x, h_w = ((basis**2).sum(axis=1, keepdims=True) for basis in (whole, controls))
+        if h_x.max() < 1 - 1e-8:
+            break
+        frame = frame[h_x[:, 0] < 1 - 1e-8]
+    e, (y_net, T_net) = T - whole @ (whole.T @ T), (a - controls @ (controls.T @ a) for a in (y, T))
+    F = T_net - e - e * (h_x - h_w) / (1 - h_x)
+    bread = np.linalg.inv(F.T @ T)
+    params = bread @ F.T @ y
+    scores = F * (y_net - T_net @ params)[:, None]
+    if cluster:
+        scores = dummies(frame, [cluster]).T @ scores
+    return params, bread @ scores.T @ scores @ bread.T, len(frame)
+
+
+def liml(y, T, Z):
+    """The k-class form, with k the least root of det(Y′Y - k·Y′MY), and its usual covariance."""
+    Y, basis = np.c_[y, T], orthonormal(Z)
+    total = Y.T @ Y
+    left = total - Y.T @ basis @ basis.T @ Y
+    form = total - linalg.eigh(total, left, eigvals_only=True)[0] * left
+    params = np.linalg.solve(form[1:, 1:], form[1:, 0])
+    return params, np.mean((y - T @ params) ** 2) * np.linalg.inv(form[1:, 1:])
+
+
+def nested_bc_cov(moments, clusters):
+    """Σ cc′ over the clusters, with c = ℓ_g R_gg⁻¹ u_g. The basis may have lost only the mean."""
+    found = repair(**moments | {"cov": np.eye(len(moments["values"]))})
+    x, rows = found["symbols"], found["matrices"]["bc"]
+    R = x.D.T @ x.M @ x.M_mu @ x.D
+    u = R @ x.D.T @ moments["values"]
+    each = (np.flatnonzero(clusters == g) for g in np.unique(clusters))
+    changes = np.array([rows[:, at] @ np.linalg.solve(R[np.ix_(at, at)], u[at]) for at in each])
+    return changes.T @ changes

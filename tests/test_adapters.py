@@ -32,13 +32,19 @@ def feols(formula="y ~ x0 | cell | t0 ~ i(cell, z)", **options):
 @pytest.mark.parametrize("weights", [None, "weight"])
 @pytest.mark.parametrize("cluster", [None, "firm"])
 def test_both_give_the_fit_of_iv(weights, cluster):
-    expected = ebgmm.iv(FRAME, **ROLES, weights=weights, cluster=cluster, dispersion="reml")
+    expected = ebgmm.iv(
+        FRAME, **ROLES, weights=weights, cluster=cluster, dispersion="reml", debias=True
+    )
     errors = {"cov_type": "clustered", "clusters": COMPLETE[cluster]} if cluster else {}
     first = model(weights=FRAME[weights] if weights else None).fit(**errors)
     second = feols(weights=weights, vcov={"CRV1": cluster} if cluster else "hetero")
     for adapt, result in ((ebgmm.from_linearmodels, first), (ebgmm.from_pyfixest, second)):
-        fit = adapt(result, dispersion="reml")
+        fit = adapt(result, dispersion="reml", debias=True)
         assert_same(fit, expected)
+        # A degrees-of-freedom factor depends a little on whether the cells are known.
+        closeness = 0.01 if weights or cluster else 1e-7
+        np.testing.assert_allclose(fit.debiased.params, expected.debiased.params, closeness)
+        np.testing.assert_allclose(fit.debiased.cov, expected.debiased.cov, closeness)
         assert (fit.nobs, fit.n_dropped, fit.n_clusters) == (2970, 30, expected.n_clusters)
         assert REFERENCE not in notes(fit)
         assert ("no small-sample factor" in notes(fit)) == (result is second)

@@ -9,9 +9,11 @@ from scipy import linalg
 
 import ebgmm_fast as ebgmm
 from ebgmm_fast.data.numbering import number_groups
-from ebgmm_fast.kernels import keys, laplacian, products, sparse, sums, text
+from ebgmm_fast.kernels import forms, keys, laplacian, products, sparse, sums, text
+from ebgmm_fast.linalg.structured import as_dense
 from ebgmm_fast.linalg.woodbury import Downdated
 from ebgmm_fast.products.pair_tables import Entries, summed
+from ebgmm_fast.products.quadratic import Quadratic, Term
 from ebgmm_fast.products.tables import level_sums
 from ebgmm_fast.products.terms import Coding, Line, Rows
 from support import BASE, rows_of, sample
@@ -40,7 +42,7 @@ def test_recurring_values_do_not_pile_up_rounding_error():
     assert stats.comoments[0, 0, 0] == pytest.approx(n * 0.05**2, rel=5e-14)
     codes = np.zeros(n, np.int32)
     rows = Rows(n, (column,), np.zeros(1), None, {})
-    gram, (by_level,) = level_sums(rows, 1, [Coding(codes, [codes[:1]])], [1])
+    gram, (by_level,) = level_sums([rows], 1, [Coding(codes, [codes[:1]])], [1])
     by_pair = summed(Entries((1, 1), codes, codes, [column**2]))
     for square in (gram, by_level, by_pair):
         assert square.item() == pytest.approx(n / 2 * 0.1**2, rel=5e-14)
@@ -103,7 +105,7 @@ def one_row(columns):
         lambda c, v: sums.summarise_groups(c, np.arange(2), np.arange(2), v, None, v[0]),
         lambda c, v: sums.merge_records(np.zeros((2, 3)), c, np.ones((2, 3)), 1),
         lambda c, v: keys.look_up(c * 0, c),
-        lambda c, v: level_sums(Rows(2, (None,), v[0], None, {}), 1, [Coding(c, [c])], [1]),
+        lambda c, v: level_sums([Rows(2, (None,), v[0], None, {})], 1, [Coding(c, [c])], [1]),
         lambda c, v: products.add_at(v[0], c, v[1]),
         lambda c, v: Line(v[0], {("a",): v[0]}).at(
             Rows(2, (None, v[0]), v[0], None, {("a",): Coding(c, [c], c * 0)})
@@ -120,6 +122,14 @@ def one_row(columns):
         lambda c, v: sparse.add_round_trip(PANEL.copy(), one_row(c * 0), one_row(c), PANEL, 1.0),
         lambda c, v: sparse.add_cross(PANEL.copy(), one_row(c), one_row(c * 0), None),
         lambda c, v: sparse.add_cross(PANEL.copy(), one_row(c * 0), one_row(8 * c), None),
+        lambda c, v: sparse.add_sampled_product(one_row(c), one_row(c * 0), v),
+        lambda c, v: sparse.add_sampled_product(one_row(c * 0), one_row(c), v),
+        lambda c, v: forms.add_from_pairs(v[0], c, c * 0, v, None),
+        lambda c, v: forms.add_from_pairs(v[0], c * 0, c, v, None),
+        lambda c, v: forms.add_from_listed_pairs(v[0], c, c * 0, one_row(c * 0), None),
+        lambda c, v: Quadratic([(Term(("a",), 2, range(1)),) * 2 + (v,)], 1).at(
+            Rows(2, (None,), v[0], None, {("a",): Coding(c * 0, [c], c[::-1] + c)})
+        ),
         lambda c, v: laplacian.approximate_cholesky(one_row(c), 2),
         lambda c, v: laplacian.solve_factored((np.array([0, 2, 2]), c, v[0]), v[0], PANEL.copy()),
         lambda c, v: text.number_strings(c, np.zeros(17, np.uint8), 2, c[:1].copy()),
@@ -166,5 +176,7 @@ def test_woodbury_for_blocks_and_controls(k):
     blocks = roots @ roots.mT
     dense = linalg.block_diag(*blocks) - factor @ factor.T
     matrix = Downdated(blocks, factor, 1e-11, np.zeros((8, 0)))
-    np.testing.assert_allclose(matrix.dense(), dense)
+    for is_structured in (False, True):
+        np.testing.assert_allclose(as_dense(matrix.matrix(is_structured)), dense)
+        np.testing.assert_allclose(matrix.inverse(is_structured) @ dense, np.eye(8), atol=1e-12)
     np.testing.assert_allclose(matrix.solve(dense), np.eye(8), atol=1e-12)

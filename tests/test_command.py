@@ -36,13 +36,15 @@ def test_both_ways_in_print_the_summary_in_any_locale(path):
 
 def test_json_holds_the_fit_under_every_option(path, capsys):
     options = "--controls x0,d --controls x1 --absorb cell year --weights count --weight-type "
-    options += "frequency --cluster family --dispersion reml --weighting identity --differenced"
+    options += (
+        "frequency --cluster family --dispersion reml --weighting identity --differenced --debias"
+    )
     assert cli.main(["fit", path, *COLUMNS, *options.split(), "--threads", "1", "--json"]) == 0
     fit = ebgmm.iv(
         path,
         **BASE | {"controls": ["x0", "d", "x1"], "absorb": ["cell", "year"], "cluster": "family"},
         **{"weights": "count", "weight_type": "frequency", "dispersion": "reml"},
-        **{"weighting": "identity", "differenced": True},
+        **{"weighting": "identity", "differenced": True, "debias": True},
     )
     output, errors = capsys.readouterr()
     result = strict_json(output)

@@ -98,3 +98,58 @@ def test_a_fitted_nonlinear_model(data_folder):
     fit = repair(parts)
     assert_same(fit, reference.repair(**parts), rtol=1e-6)
     assert "first-order condition" not in notes(fit)
+
+
+def test_the_debiased_estimate_for_ak80(ak80):
+    found = ebgmm.iv(ak80, **SOB, debias=True).debiased
+    figures = [
+        *found.params,
+        *found.std_errors,
+        found.strength,
+        found.score_test(0).statistic ** 0.5,
+    ]
+    assert figures == pytest.approx([0.0757015035, 0.0552667477, 0.7106765618, 1.195271089], 1e-8)
+
+
+def test_published_liml_and_ujive(data_folder, ak80):
+    quarters = {name: ak80["qob"] == name for name in ("Q2", "Q3", "Q4")}
+    frame = ak80.assign(**quarters)
+    roles = SOB | {"instruments": list(quarters), "cells": "yob", "absorb": "yob"}
+    patents = pd.read_parquet(data_folder / "fhl.parquet").iloc[:1000]
+    examiners = {"outcome": "ln_total_patents_appl", "treatment": "dallowed", "cells": "examiner"}
+    for found, published in (
+        (ebgmm.iv(frame, **roles).liml(), [0.0928764165, 0.0177441446]),
+        (ebgmm.ujive(frame[frame["sob"] == "AK"], **roles), [0.090491169, 0.211386425]),
+        (ebgmm.ujive(patents, **examiners, absorb="ind_year"), [2.452386784, 2.151379876]),
+    ):
+        assert [*found.params, *found.std_errors] == pytest.approx(published, rel=1e-7)
+
+
+def test_published_liml_for_table_vii(ak80):
+    dummies = pd.concat(
+        [
+            pd.get_dummies(ak80[name], prefix=f"{name} {quarter}").mul(
+                ak80["qob"] == quarter, axis=0
+            )
+            for quarter in ("Q2", "Q3", "Q4")
+            for name in ("yob", "sob")
+        ],
+        axis=1,
+    )
+    roles = SOB | {"instruments": list(dummies), "cells": None, "absorb": ["yob", "sob"]}
+    found = ebgmm.iv(ak80.join(dummies), **roles).liml()
+    assert [*found.params, *found.std_errors] == pytest.approx([0.1063979834, 0.0116383738], 1e-7)
+
+
+def test_published_estimates_from_summary_statistics(data_folder):
+    lipids = pd.read_csv(data_folder / "lipids.csv")
+    columns = (lipids[name] for name in ("chdlodds", "ldlc", "chdloddsse", "ldlcse"))
+    fit = ebgmm.from_summary(*columns, orient=True, debias=True)
+    egger, debiased = fit.visual_iv(), fit.debiased
+    published = [*fit.gmm.params, *egger.slope.params, *egger.slope.std_errors]
+    published += [*egger.intercept.params, *egger.intercept.std_errors]
+    assert np.round(published, 3).tolist() == [2.834, 3.253, 0.770, -0.011, 0.015]
+    assert [*fit.eb.params, *fit.eb.std_errors] == pytest.approx([3.34132677, 0.79554238], 1e-8)
+    figures = [*debiased.params, *debiased.std_errors, debiased.strength]
+    assert figures == pytest.approx([3.602243965, 0.818069539, 13.14845093], 1e-8)
+    assert debiased.score_test(0).statistic == pytest.approx(3.358221210**2, 1e-8)

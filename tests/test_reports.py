@@ -39,7 +39,7 @@ def test_tidy():
         e = getattr(TWO, name)
         expected = np.column_stack([e.params, e.std_errors, e.tstats, e.pvalues, e.conf_int(0.9)])
         np.testing.assert_array_equal(frame.loc[name.upper()], expected)
-    assert NESTED.tidy()["estimate"].isna().tolist() == [False, True, True]
+    assert NESTED.tidy()["estimate"].isna().tolist() == [False, False, True]
 
 
 @pytest.mark.parametrize("fit", [TWO, NESTED, ODDLY_NAMED], ids=["two", "withheld", "odd"])

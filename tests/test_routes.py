@@ -117,11 +117,16 @@ def expected_of(plain, roles):
     return reference.repair(**reference.iv_moments(columns, **given))
 
 
+def assert_close(found, params, cov, label):
+    errors = np.sqrt(cov.diagonal())
+    assert (np.abs([found.params - params, found.std_errors - errors]) < 1e-6 * errors).all(), label
+
+
 def assert_within_a_millionth(fit, expected, route):
     for name in ("gmm", "bc", "eb"):
-        found, errors = getattr(fit, name), np.sqrt(expected[f"cov_{name}"].diagonal())
-        gaps = np.abs([found.params - expected[name], found.std_errors - errors]) / errors
-        assert gaps.max() < 1e-6, f"{route}: {name}"
+        assert_close(
+            getattr(fit, name), expected[name], expected[f"cov_{name}"], f"{route}: {name}"
+        )
 
 
 @pytest.mark.parametrize("seed", range(60))
@@ -172,3 +177,58 @@ def test_any_thread_count_gives_the_same_bits(seed, route, monkeypatch):
     for other in others:
         assert other.to_dict() == one.to_dict()
         assert other.moments.cov.tobytes() == one.moments.cov.tobytes()
+
+
+@pytest.mark.parametrize("seed", range(105, 135))
+def test_every_route_gives_the_debiased_estimate_and_ujive(seed, monkeypatch):
+    rows, plain, roles = random_design(seed)
+    given = {k: v for k, v in roles.items() if k != "weight_type" and v != "count"}
+    rows["y"] -= 1e6 * (rows["y"].mean() > 1e5)  # UJIVE depends on the outcome's origin
+    columns = {name: column.to_numpy() for name, column in plain.items()}
+    (params, cov, nobs), plain_fit = reference.ujive(columns, **given), expected_of(plain, roles)
+    debiased = {}
+    for is_iterated in (False, True):
+        is_exact = not (is_iterated or roles["cluster"] or "weights" in given)
+        lost = None if is_exact else reference.lost_freedom(columns, **given)
+        debiased[is_iterated] = reference.debiased(
+            **reference.joint_estimates(columns, lost=lost, **given)
+        )
+    for route, limits in ROUTES.items():
+        with monkeypatch.context() as patch:
+            for (module, name), value in limits.items():
+                patch.setattr(module, name, value)
+            fit, ujive = ebgmm.iv(rows, **roles, debias=True), ebgmm.ujive(rows, **roles)
+        assert_within_a_millionth(fit, plain_fit, route)
+        assert_close(ujive, params, cov, route)
+        assert ujive.nobs == nobs, route
+        if "pair by pair" in " ".join(fit.notes):  # the factor then counts levels only roughly
+            continue
+        expected = debiased["leverages" in " ".join(fit.notes)]
+        assert_close(fit.debiased, expected.params, expected.cov, route)
+        statistic = fit.debiased.score_test(params).statistic
+        assert statistic == pytest.approx(expected.score(params), rel=1e-5, abs=1e-9), route
+
+
+@pytest.mark.parametrize("seed", range(135, 145))
+def test_every_source_gives_them_too_and_any_thread_count_the_same_bits(
+    seed, tmp_path, monkeypatch
+):
+    rows, _, roles = random_design(seed)
+    parts = [rows[k : k + 250] for k in range(0, N, 250)]
+    expected = ebgmm.iv(rows, **roles, debias=True).debiased, ebgmm.ujive(rows, **roles)
+    rows.to_csv(tmp_path / "a.csv", index=False)
+    if roles["cluster"]:
+        found = ebgmm.iv(iter(parts), **roles, debias=True).debiased
+        assert_close(found, expected[0].params, expected[0].cov, "an iterator")
+    for (module, name), value in IN_CHUNKS.items():
+        monkeypatch.setattr(module, name, value)
+
+    def both(source, threads=None):
+        fit = ebgmm.iv(source, **roles, debias=True, threads=threads)
+        return fit.debiased, ebgmm.ujive(source, **roles, threads=threads)
+
+    for source in (parts[::-1], tmp_path / "a.csv", dd.from_pandas(rows, npartitions=5)):
+        for found, each in zip(both(source), expected, strict=True):
+            assert_close(found, each.params, each.cov, type(source))
+    for one, other in zip(both(rows, 1), both(rows, 3), strict=True):
+        assert one.to_dict() == other.to_dict()

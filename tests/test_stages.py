@@ -15,6 +15,7 @@ from ebgmm_fast.models import design, large_effects
 from ebgmm_fast.models.absorber import Absorber
 from ebgmm_fast.models.covariance import Clustered, Robust
 from ebgmm_fast.models.regression import Regression
+from ebgmm_fast.models.residuals import Residuals
 from ebgmm_fast.products import routes
 from ebgmm_fast.products.cross_products import cross_products
 from ebgmm_fast.products.from_groups import FromGroups
@@ -68,11 +69,12 @@ class TestFirstPass:
 
     def test_a_later_pass_is_the_same_sums_under_other_weights(self, route):
         first = first_pass(CROSSED)
-        again = first.sum_again(
-            first.terms, lambda rows: replace(rows, weights=rows.weighted(0) * 3)
+        each = first.sum_again(
+            first.terms, lambda rows: [replace(rows, weights=rows.weighted(0) * k) for k in (3, 5)]
         )
-        for sides, table in first.tables.sums.items():
-            np.testing.assert_allclose(again.sums[sides], 3 * table, atol=1e-8)
+        for factor, again in zip((3, 5), each, strict=True):
+            for sides, table in first.tables.sums.items():
+                np.testing.assert_allclose(again.sums[sides], factor * table, atol=1e-8)
 
     def test_the_route_follows_from_the_data(self):
         many = sample(n=20_000)
@@ -151,8 +153,9 @@ def test_a_covariance_gives_its_meat_at_any_value_of_the_effect(cluster):
     if cluster:
         scores = reference.dummies(pd.DataFrame(DATA), [cluster]).T @ scores
     regression = Regression.of(first_pass(roles | {"cluster": cluster}))
-    meat = (Clustered((cluster,)) if cluster else Robust()).meat(regression, np.array([0.3]))
-    np.testing.assert_allclose(meat.matrix, scores.T @ scores, rtol=1e-8)
+    residuals = Residuals(regression.partial.residual(np.array([0.3])))
+    meat = (Clustered((cluster,)) if cluster else Robust()).meat(regression, residuals)
+    np.testing.assert_allclose(meat.matrices[0], scores.T @ scores, rtol=1e-8)
     assert meat.n_clusters == (len(scores) if cluster else None)
 
 

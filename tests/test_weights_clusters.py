@@ -172,7 +172,7 @@ NESTED = {
 @pytest.mark.parametrize("roles", NESTED.values(), ids=NESTED)
 class TestCellsInsideClusters:
     @pytest.mark.parametrize("dispersion", ["moments", "j", "reml"])
-    def test_gmm_is_reported_and_the_rest_withheld(self, roles, dispersion):
+    def test_what_needs_the_error_variance_is_withheld(self, roles, dispersion):
         with pytest.warns(ebgmm.InferenceWarning, match="σ² is not identified"):
             fit = ebgmm.iv(DATA | DUMMIES, **roles, dispersion=dispersion)
         parts = reference.iv_moments(DATA | DUMMIES, **roles)
@@ -180,9 +180,9 @@ class TestCellsInsideClusters:
         L = np.linalg.solve(G.T @ W @ G, G.T @ W)
         np.testing.assert_allclose(fit.gmm.params, parts["params"])
         np.testing.assert_allclose(fit.gmm.cov, L @ parts["cov"] @ L.T / 3000)
-        for result in (fit.bc, fit.eb, fit.j_test):
+        for result in (fit.eb, fit.j_test):
             assert "nest inside the clusters" in result.withheld
-        assert np.isnan([fit.sigma2, fit.sigma2_raw, *fit.bc.params, *fit.eb.std_errors]).all()
+        assert np.isnan([fit.sigma2, fit.sigma2_raw, *fit.eb.params, *fit.eb.std_errors]).all()
         assert "nan" not in str(fit)
         assert json.loads(json.dumps(fit.to_dict(), allow_nan=False))["sigma2"] is None
 

@@ -4,7 +4,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 from . import permutation
-from .api import cell_stats, from_linearmodels, from_pyfixest, gmm, iv, ols, repair, table
+from .api import (
+    cell_stats,
+    from_linearmodels,
+    from_pyfixest,
+    from_summary,
+    gmm,
+    iv,
+    ols,
+    repair,
+    table,
+    ujive,
+)
 from .errors import ConvergenceError, InferenceWarning, InputError, InputTypeError
 from .inference.fit import Fit
 from .inference.moments import Moments
@@ -38,6 +49,7 @@ __all__ = [
     "cell_stats",
     "from_linearmodels",
     "from_pyfixest",
+    "from_summary",
     "gmm",
     "iv",
     "ols",
@@ -45,4 +57,5 @@ __all__ = [
     "repair",
     "simulation",
     "table",
+    "ujive",
 ]

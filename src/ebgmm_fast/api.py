@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from .arrays import Floats
 from .data.sources.opening import open_source
 from .data.spec import Spec
-from .errors import InputError, InputTypeError
+from .errors import InputError, InputTypeError, require_choice
 from .groups.compression import sufficient_statistics
 from .inference.fit import Fit
 from .inference.moments import Moments
@@ -18,8 +18,11 @@ from .models.differencing import differenced_moments
 from .models.linear import iv_moments
 from .models.moment_function import MomentFunction
 from .models.nonlinear import gmm_moments
-from .models.ols import LeastSquares, least_squares_fit
+from .models.ols import least_squares_fit
 from .models.regression import blas_beside_passes
+from .models.sample_estimate import SampleEstimate
+from .models.summary_statistics import Summaries, summary_moments
+from .models.ujive import ujive_fit
 from .options import check_options
 from .products.routes import first_pass
 from .products.terms import Terms
@@ -44,6 +47,7 @@ def iv(
     dispersion: str = "moments",
     weighting: str = "2sls",
     differenced: bool = False,
+    debias: bool = False,
 ) -> Fit:
     """Fit a linear IV model, and repair it for exchangeable violations of exclusion.
 
@@ -85,6 +89,9 @@ def iv(
     differenced : bool
         Remove the mean error by differencing the moments, rather than estimate it. `gmm` and `bc`
         are then differenced GMM with its naive and its aware standard errors.
+    debias : bool
+        Add `fit.debiased`, which allows for many weak instruments as well, and `fit.effective_f`.
+        That estimator is this package's own, and not the paper's.
 
     Returns
     -------
@@ -94,12 +101,12 @@ def iv(
     ----------
     Kline (2026), "Repairing Locally Misspecified GMM: An Empirical Bayes Approach".
     """
-    check_options(dispersion, differenced, weighting)
+    check_options(dispersion, differenced, weighting, debias)
     roles = (outcome, treatment, instruments, cells, controls, absorb, weights, cluster)
     spec = Spec.parse(*roles, weight_type=weight_type)
     first = first_pass(data, spec, Terms.of_iv(spec), threads)
     with blas_beside_passes(first):
-        return fit_moments(iv_moments(first, weighting, differenced), dispersion)
+        return fit_moments(iv_moments(first, weighting, differenced, debias), dispersion)
 
 
 def ols(
@@ -115,7 +122,7 @@ def ols(
     weight_type: str = "sampling",
     cluster: str | None = None,
     threads: int | None = None,
-) -> LeastSquares:
+) -> SampleEstimate:
     """Regress the outcome on the treatments, with robust standard errors, to compare with `iv`.
 
     The arguments are those of `iv`. Instruments and cells are optional, and serve only to drop
@@ -123,9 +130,80 @@ def ols(
     """
     roles = (outcome, treatment, instruments, cells, controls, absorb, weights, cluster)
     spec = Spec.parse(*roles, weight_type=weight_type, needs_instruments=False)
-    first = first_pass(data, spec, Terms.of_ols(spec), threads)
+    # Σ ê²T̃T̃′ holds fourth moments of the rows, which no group keeps. Clusters need only second.
+    needs_rows = None if spec.cluster else "The robust standard errors of OLS take"
+    first = first_pass(data, spec, Terms.of_ols(spec), threads, needs_rows)
     with blas_beside_passes(first):
         return least_squares_fit(first)
+
+
+def ujive(
+    data: Any,
+    *,
+    outcome: Names,
+    treatment: Names,
+    instruments: Names = None,
+    cells: Names = None,
+    controls: Names = None,
+    absorb: Names = None,
+    weights: str | None = None,
+    weight_type: str = "sampling",
+    cluster: str | None = None,
+    threads: int | None = None,
+) -> SampleEstimate:
+    """The unbiased jackknife IV estimate, which allows for many weak instruments if all are valid.
+
+    The arguments are those of `iv`. Rows with a leverage of 1 are dropped and counted.
+
+    References
+    ----------
+    Kolesár (2013), "Estimation in an Instrumental Variables Model with Treatment Effect
+    Heterogeneity".
+    """
+    roles = (outcome, treatment, instruments, cells, controls, absorb, weights, cluster)
+    spec = Spec.parse(*roles, weight_type=weight_type)
+    first = first_pass(data, spec, Terms.of_iv(spec), threads, needs_rows="UJIVE takes")
+    with blas_beside_passes(first):
+        return ujive_fit(first)
+
+
+def from_summary(
+    reduced_form: ArrayLike,
+    first_stage: ArrayLike,
+    reduced_form_se: ArrayLike,
+    first_stage_se: ArrayLike,
+    correlation: ArrayLike | None = None,
+    orient: bool = False,
+    labels: Sequence[Hashable] | None = None,
+    debias: bool = False,
+    *,
+    dispersion: str = "moments",
+) -> Fit:
+    """Fit from each instrument's estimated effects on the outcome and on the treatment.
+
+    This is two-sample IV, as in Mendelian randomisation. `gmm` is the inverse-variance weighted
+    estimate and `visual_iv()` is MR-Egger. There is no sample size: `nobs` is None, and μ and σ²
+    are in the units of the reduced form.
+
+    Parameters
+    ----------
+    reduced_form, reduced_form_se : (m,) arrays
+    first_stage, first_stage_se : (m,) or (m, p) arrays
+        The outcome's estimates and those of each treatment must come from separate samples.
+    correlation : (m, m) array, optional
+        Between the instruments' estimates, within each sample. By default they are independent.
+    orient : bool
+        Flip each instrument whose first stage, for the first treatment, is negative. The mean
+        error depends on the instruments' signs, and so does every estimate but GMM.
+    labels : sequence, optional
+        A name for each instrument. By default the index of any pandas argument.
+    debias, dispersion
+        As for `iv`.
+    """
+    check_options(dispersion, False, debias=debias)
+    require_choice("orient", orient, [False, True])
+    given = Summaries(reduced_form, first_stage, reduced_form_se, first_stage_se)
+    return fit_moments(summary_moments(given, correlation, orient, labels, debias), dispersion)
 
 
 def gmm(
@@ -175,21 +253,25 @@ def gmm(
 
 
 def from_linearmodels(
-    result: Any, *, dispersion: str = "moments", threads: int | None = None
+    result: Any, *, dispersion: str = "moments", threads: int | None = None, debias: bool = False
 ) -> Fit:
     """The fit of `iv` for the model behind a result of linearmodels' `IV2SLS` or `IVGMM`.
 
     Its rows, weights and clusters carry over. A model whose estimate `iv` cannot reproduce is
     refused.
     """
-    check_options(dispersion, False)
-    return fit_moments(adapters.moments_of(adapters.linearmodels(result), threads), dispersion)
+    check_options(dispersion, False, debias=debias)
+    return fit_moments(
+        adapters.moments_of(adapters.linearmodels(result), threads, debias), dispersion
+    )
 
 
-def from_pyfixest(result: Any, *, dispersion: str = "moments", threads: int | None = None) -> Fit:
+def from_pyfixest(
+    result: Any, *, dispersion: str = "moments", threads: int | None = None, debias: bool = False
+) -> Fit:
     """The same for an IV result of pyfixest's `feols`, fitted with its data stored."""
-    check_options(dispersion, False)
-    return fit_moments(adapters.moments_of(adapters.pyfixest(result), threads), dispersion)
+    check_options(dispersion, False, debias=debias)
+    return fit_moments(adapters.moments_of(adapters.pyfixest(result), threads, debias), dispersion)
 
 
 def repair(moments: Moments, *, dispersion: str = "moments", differenced: bool = False) -> Fit:

@@ -83,6 +83,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--dispersion", choices=DISPERSIONS, default="moments", help="the estimator of σ²")
     add("--weighting", choices=list(WEIGHTINGS), default="2sls", help="GMM's weight matrix")
     add("--differenced", action="store_true", help="difference the mean error away")
+    add("--debias", action="store_true", help="add an estimate that allows for weak instruments")
     add("--threads", type=int, metavar="N", help="by default every core")
     add("--json", action="store_true", help="print JSON instead of the summary")
     return parser

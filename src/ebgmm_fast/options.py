@@ -5,7 +5,10 @@ from .inference.dispersion import DISPERSIONS
 from .models.reduced import WEIGHTINGS
 
 
-def check_options(dispersion: str, differenced: bool, weighting: str = "2sls") -> None:
+def check_options(
+    dispersion: str, differenced: bool, weighting: str = "2sls", debias: bool = False
+) -> None:
     require_choice("dispersion", dispersion, DISPERSIONS)
     require_choice("weighting", weighting, list(WEIGHTINGS))
     require_choice("differenced", differenced, [False, True])
+    require_choice("debias", debias, [False, True])

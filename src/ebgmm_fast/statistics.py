@@ -66,12 +66,17 @@ class CellStats:
         return self._table.sums.unpack(self._table.sums.packed_comoments)
 
     def fit(
-        self, *, dispersion: str = "moments", weighting: str = "2sls", differenced: bool = False
+        self,
+        *,
+        dispersion: str = "moments",
+        weighting: str = "2sls",
+        differenced: bool = False,
+        debias: bool = False,
     ) -> Fit:
         """The fit that `iv` gives for the same rows, columns and options."""
-        check_options(dispersion, differenced, weighting)
+        check_options(dispersion, differenced, weighting, debias)
         first_pass = FromGroups(self._table, Terms.of_iv(self._table.spec))
-        return fit_moments(iv_moments(first_pass, weighting, differenced), dispersion)
+        return fit_moments(iv_moments(first_pass, weighting, differenced, debias), dispersion)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write to exactly this path, atomically. Every later release can `load` the file."""

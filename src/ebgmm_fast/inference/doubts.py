@@ -16,6 +16,7 @@ _WEAK_KAPPA, _KAPPA_OVER_NOISE = 0.01, 4.0
 _LOOSE_OPTIMUM = 0.05  # standard errors
 _DOMINANT_SHARE = 0.5
 _J_PER_CLUSTER = 0.2
+_WEAK_F = 10.0
 
 
 def steps_left(system: System, gmm: Estimate) -> Floats:
@@ -37,6 +38,18 @@ def weak_kappa(system: System) -> str | None:
     )
 
 
+def weak_first_stage(f_statistic: float, is_debiased: bool) -> list[Note]:
+    if f_statistic >= _WEAK_F:
+        return []
+    text = f"The first stage is weak (F = {f_statistic:.2f}, below {_WEAK_F:g}). " + (
+        "GMM, BC and EB may carry weak-instrument bias, which only the debiased estimate removes."
+        if is_debiased
+        else "All three estimates may carry weak-instrument bias, which BC and EB do not remove. "
+        "The debiased estimate does: fit with debias=True."
+    )
+    return [Note(text, is_doubt=True)]
+
+
 def design_notes(system: System, gmm: Estimate) -> Iterator[Note]:
     moments = system.moments
     steps = steps_left(system, gmm)
@@ -48,7 +61,7 @@ def design_notes(system: System, gmm: Estimate) -> Iterator[Note]:
             is_doubt=True,
         )
     crowding = len(moments.values) ** 2 / moments.nobs
-    if crowding > _MANY_MOMENTS:
+    if moments.source.has_rows and crowding > _MANY_MOMENTS:
         far = ": the fit is far outside it" if crowding > _FAR_TOO_MANY else ""
         yield Note(
             f"m²/n = {crowding:,.2f} is not small, as the theory requires{far}. The estimates may "

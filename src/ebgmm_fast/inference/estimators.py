@@ -12,6 +12,7 @@ from ..linalg.stacks import diagonal, times
 from .dispersion import CLOSED_FORMS
 from .likelihood import Likelihood, likelihood_of, satterthwaite_df
 from .moments import Moments
+from .nested_clusters import nested_bc
 from .results import Estimate, estimate_where
 from .shrinkage import SINGULAR_REASON, Spectrum
 from .system import NEGLIGIBLE, System
@@ -47,7 +48,9 @@ def estimate(moments: Moments, dispersion: str) -> Estimates:
     spectrum, bc_rows = Spectrum(system), system.bc_sensitivity
     if reason := moments.source.absorbs_errors:
         unknown, withheld = np.array(np.nan), estimate_where(np.False_, gmm.params, gmm.cov, reason)
-        return Estimates(spectrum, unknown, unknown, gmm, withheld, withheld, np.nan * bc_rows)
+        clusters = moments.source.moment_clusters
+        bc = nested_bc(system, np.array(clusters)) if clusters else withheld
+        return Estimates(spectrum, unknown, unknown, gmm, bc, withheld, np.nan * bc_rows)
     likelihood = likelihood_of(spectrum) if dispersion == "reml" else None
     sigma2_raw = likelihood.best if likelihood else CLOSED_FORMS[dispersion](system)
     s = np.maximum(sigma2_raw, 0.0)

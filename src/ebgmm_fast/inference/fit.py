@@ -1,5 +1,6 @@
 """The result of a repair, and what can be asked of it."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,15 +13,17 @@ from ..extras import require_library
 from ..report import frames
 from ..report.frames import MaketablesPlugIn
 from ..report.html import fit_html
-from ..report.text import fit_summary
+from ..report.text import SHORT_TITLES, fit_summary
 from ..tabular import Names
 from . import estimators
+from .debiased import Debiased
 from .doubts import withheld_notes
 from .feature_test import FeatureTest, feature_test
 from .likelihood import curve_of
 from .moments import Moments
 from .permutation_check import PermutationCheck, check_permutations
 from .predicted_errors import PredictedErrors, predict_errors
+from .projection import Projection
 from .results import ChiSquareTest, Estimate, Path, critical_value, plain_values
 from .shrinkage import SINGULAR_REASON, Shrinkage, Spectrum, variances
 from .system import System
@@ -35,6 +38,8 @@ class Fit(MaketablesPlugIn):
     ----------
     gmm, bc, eb : Estimate
         GMM has the conventional sandwich; BC and EB allow for the moments' errors.
+    debiased : Debiased or None
+        With `debias=True`: the estimate that also allows for weak instruments.
     mu, sigma2, sigma2_raw : float
         The mean and variance of the errors b = √n·g(θ₀); the variance before truncation at 0.
     dispersion : str
@@ -54,6 +59,7 @@ class Fit(MaketablesPlugIn):
     gmm: Estimate
     bc: Estimate
     eb: Estimate
+    debiased: Debiased | None = None
     mu: float
     mu_identified: bool
     sigma2: float
@@ -69,8 +75,9 @@ class Fit(MaketablesPlugIn):
     _spectrum: Spectrum = field(repr=False)
 
     @property
-    def nobs(self) -> int:
-        return int(self.moments.nobs)
+    def nobs(self) -> int | None:
+        """None for summary statistics."""
+        return int(self.moments.nobs) if self.moments.source.has_rows else None
 
     @property
     def n_dropped(self) -> int:
@@ -87,6 +94,11 @@ class Fit(MaketablesPlugIn):
         return self.moments.source.first_stage_f
 
     @property
+    def effective_f(self) -> float | None:
+        """Montiel Olea and Pflueger's, for one treatment, from `debias=True` or `from_summary`."""
+        return self.moments.source.effective_f
+
+    @property
     def shrinkage(self) -> Shrinkage:
         """Π(s). The fit keeps any decomposition that this takes."""
         self._require_noise("Π(s)")
@@ -100,7 +112,7 @@ class Fit(MaketablesPlugIn):
         if (undefined := np.isnan(params[:, 0])).any():
             message = f"EB is NaN at s ≤ {s[undefined].max():g}: {SINGULAR_REASON}."
             announce([Note(message, is_doubt=True)], depth=1)
-        return Path(s, params, np.sqrt(variance / self.nobs))
+        return Path(s, params, np.sqrt(variance / self.moments.nobs))
 
     def sigma2_interval(self, level: float = 0.95) -> tuple[float, float]:
         """The profile-likelihood interval for σ², of a fit with `dispersion="reml"`."""
@@ -149,18 +161,11 @@ class Fit(MaketablesPlugIn):
 
     def mbtsls(self) -> Estimate:
         """MBTSLS (Kolesár et al. 2015) on the instruments of an `iv` fit, differenced or not."""
-        if (projection := self.moments.source.projection) is None:
-            raise InputError(
-                "MBTSLS needs the sums of a linear IV model. Call it on a fit from iv."
-            )
-        if self.n_clusters or self.moments.source.is_weighted:
-            raise InputError(
-                "MBTSLS assumes independent rows of equal variance. Fit without clusters and "
-                "sampling weights."
-            )
-        estimate = projection.mbtsls()
-        announce(withheld_notes({"MBTSLS": estimate}), depth=1)
-        return estimate
+        return self._k_class("MBTSLS", Projection.mbtsls)
+
+    def liml(self) -> Estimate:
+        """LIML on the same instruments, with its conventional standard errors."""
+        return self._k_class("LIML", Projection.liml)
 
     def permutation_check(
         self,
@@ -204,7 +209,7 @@ class Fit(MaketablesPlugIn):
             "n_dropped": self.n_dropped,
             "n_moments": len(self.moments.values),
         }
-        result |= {"gmm": self.gmm.to_dict(), "bc": self.bc.to_dict(), "eb": self.eb.to_dict()}
+        result |= {key: estimate.to_dict() for key, estimate in self._estimates.items()}
         result |= plain_values(self, "mu", "mu_identified", "sigma2", "sigma2_raw", "kappa")
         result["dispersion"] = self.dispersion
         if self.dispersion == "reml":
@@ -212,17 +217,16 @@ class Fit(MaketablesPlugIn):
             result["sigma2_interval"] = list(self.sigma2_interval()) if is_known else [None, None]
         if self.n_clusters:
             result["n_clusters"] = self.n_clusters
-        for name, test in (("j_test", self.j_test), ("hausman", self.hausman)):
-            result[name] = plain_values(test, "statistic", "df", "pvalue")
-            result[name]["withheld"] = test.withheld
+        result |= {"j_test": self.j_test.to_dict(), "hausman": self.hausman.to_dict()}
         result |= plain_values(self, "leverage_bc", "leverage_eb")
-        if self.first_stage_f is not None:
-            result |= plain_values(self, "first_stage_f")
+        for name in ("first_stage_f", "effective_f"):
+            if getattr(self, name) is not None:
+                result |= plain_values(self, name)
         return result | {"notes": list(self.notes)}
 
     def tidy(self, level: float = 0.95) -> Any:
         """A pandas DataFrame with a row for each estimator and parameter."""
-        estimates = {"GMM": self.gmm, "BC": self.bc, "EB": self.eb}
+        estimates = {SHORT_TITLES[key]: each for key, each in self._estimates.items()}
         return frames.tidy(estimates, self.moments.param_names, level)
 
     def plot(self, kind: str | None = None, *, param: str | None = None, ax: Any = None) -> Any:
@@ -245,8 +249,26 @@ class Fit(MaketablesPlugIn):
         return fit_html(self.to_dict())
 
     @property
+    def _estimates(self) -> dict[str, Estimate]:
+        return {key: each for key in SHORT_TITLES if (each := getattr(self, key))}
+
+    @property
     def _system(self) -> System:
         return self._spectrum.system
+
+    def _k_class(self, name: str, estimator: Callable[[Projection], Estimate]) -> Estimate:
+        if (projection := self.moments.source.projection) is None:
+            raise InputError(
+                f"{name} needs the sums of a linear IV model. Call it on a fit from iv."
+            )
+        if self.n_clusters or self.moments.source.is_weighted:
+            raise InputError(
+                f"{name} assumes independent rows of equal variance. Fit without clusters and "
+                "sampling weights, or use ujive."
+            )
+        estimate = estimator(projection)
+        announce(withheld_notes({name: estimate}), depth=2)
+        return estimate
 
     def _require_noise(self, subject: str) -> None:
         if reason := self.moments.source.absorbs_errors:

@@ -17,7 +17,7 @@ from .system import EQUAL_WEIGHTS, System
 _LOG_STEP = 0.25
 
 
-class _Curve(ABC):
+class Curve(ABC):
     """The deviance of one problem, its minimum `best`, and Σ(λ + best)⁻² as `information`."""
 
     left_out = 0
@@ -60,7 +60,7 @@ class _Curve(ABC):
         return self._least * np.expm1(np.arange(0, span + 2 * _LOG_STEP, _LOG_STEP))
 
 
-class _SpectralCurve(_Curve):
+class _SpectralCurve(Curve):
     """Scores without sampling noise are left out.
 
     One that is also zero, as for a cell whose outcome never varies, would make the likelihood
@@ -87,7 +87,7 @@ class _SpectralCurve(_Curve):
         return ((1 - self._squares / variances) / variances).sum(axis=-1)
 
 
-class _StructuredCurve(_Curve):
+class _StructuredCurve(Curve):
     """The same sums as a determinant and traces of R(s), at O(m) for each s."""
 
     def __init__(self, system: System) -> None:
@@ -124,14 +124,14 @@ class _Stack:
         self.best, self.information = np.array([(c.best, c.information) for c in curves]).T
 
 
-Likelihood = _Curve | _Stack
+Likelihood = Curve | _Stack
 
 
 def likelihood_of(spectrum: Spectrum) -> Likelihood:
     return _Stack(spectrum) if spectrum.system.cov.ndim > 2 else curve_of(spectrum)
 
 
-def curve_of(spectrum: Spectrum) -> _Curve:
+def curve_of(spectrum: Spectrum) -> Curve:
     # Only the spectrum can tell which scores of a singular V to leave out.
     if spectrum.is_worthwhile or spectrum.system.inverse(0.0).is_singular:
         return _SpectralCurve(spectrum.values, spectrum.scores, spectrum.is_noisy)

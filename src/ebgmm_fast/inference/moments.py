@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from ..arrays import Floats, as_floats, read_only
 from ..errors import InputError, Note, counted
 from ..linalg.structured import Matrix, Structured
+from .joint import JointEstimates
 from .projection import Projection
 
 
@@ -37,6 +38,12 @@ class Source:
     n_clusters: int | None = None
     is_weighted: bool = False  # by sampling weights
     absorbed: tuple[str, ...] = ()
+    # If V absorbs the errors: the cluster of each original moment, numbered from 0.
+    moment_clusters: tuple[int, ...] | None = None
+    # If the debiased estimate is asked for: what it needs, or the reason that there is none.
+    joint: JointEstimates | str | None = None
+    effective_f: float | None = None
+    has_rows: bool = True  # summary statistics have none, and stand for n = 1
 
     def why_no_inverse(self, m: int) -> str | None:
         """Why clusters leave V⁻¹ without meaning, even where it exists."""

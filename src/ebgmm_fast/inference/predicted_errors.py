@@ -40,6 +40,7 @@ class PredictedErrors:
     deviation_std_errors: Floats
     zscores: Floats
     notes: tuple[str, ...]
+    _has_rows: bool = True
 
     def __repr__(self) -> str:
         m = len(self.labels)
@@ -55,7 +56,8 @@ class PredictedErrors:
             cells = [format(array[j], style) for pair in columns.values() for array in pair]
             rows.append([str(self.labels[j]), *cells, f"{self.zscores[j]:.2f}"])
         footer = (
-            "b is √n times a moment's error. z is the moment's standardised residual; among "
+            f"b is {'√n times ' * self._has_rows}a moment's error. z is the moment's standardised "
+            "residual; among "
             f"{m:,} moments, one beyond ±{critical_value(1 - 0.05 / m):.2f} is unusual at the 5% "
             "level (Bonferroni). Standard errors take σ² as known."
         )
@@ -99,4 +101,7 @@ def predict_errors(system: System, s: float) -> PredictedErrors:
     arrays = (values, np.sqrt(np.maximum(total, 0.0)), deviations, np.sqrt(variances), zscores)
     values, errors, deviations, deviation_errors, zscores = map(read_only, arrays)
     labels = system.moments.labels
-    return PredictedErrors(labels, values, errors, deviations, deviation_errors, zscores, (*notes,))
+    has_rows = system.moments.source.has_rows
+    return PredictedErrors(
+        labels, values, errors, deviations, deviation_errors, zscores, (*notes,), has_rows
+    )

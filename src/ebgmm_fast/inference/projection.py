@@ -1,4 +1,4 @@
-"""What a linear IV model's first stage explains: the first-stage F, and MBTSLS."""
+"""What a linear IV model's first stage explains: the first-stage F, LIML and MBTSLS."""
 
 from dataclasses import dataclass
 
@@ -7,6 +7,7 @@ from scipy import linalg
 
 from ..arrays import Floats
 from ..errors import InputError
+from ..linalg.dense import COLLINEAR, PivotedCholesky
 from ..linalg.stacks import diagonal, outer
 from .results import Estimate, estimate_where
 
@@ -30,6 +31,19 @@ class Projection:
         lengths = np.sqrt(self.total.diagonal()[1:])
         total, fitted = (a[1:, 1:] / outer(lengths, lengths) for a in (self.total, self.explained))
         return float(linalg.eigh(fitted, total, eigvals_only=True)[0])
+
+    def liml(self) -> Estimate:
+        """With its conventional covariance, (ê′ê/n)·(T̃′(I - kM_Z̃)T̃)⁻¹."""
+        scale = outer(*[np.sqrt(self.total.diagonal())] * 2)
+        # The least share of any combination of Ỹ that the instruments explain is 1 - 1/k.
+        share = linalg.eigh(self.explained / scale, self.total / scale, eigvals_only=True)[0]
+        form = (self.explained - share * self.total) / (1 - share)  # Ỹ′(I - kM_Z̃)Ỹ/n
+        factor = PivotedCholesky(form[1:, 1:], self.explained.diagonal()[1:], COLLINEAR)
+        params = factor.solve(form[1:, :1])[:, 0]
+        line = np.append(1.0, -params)
+        cov = factor.inverse() * (line @ self.total @ line) / self.nobs
+        reason = "the likelihood has no finite maximum"
+        return estimate_where(np.bool_(factor.is_full_rank), params, cov, reason)
 
     def mbtsls(self) -> Estimate:
         """The k-class estimator of Kolesár et al. (2015), with their Theorem 2 for its variance."""

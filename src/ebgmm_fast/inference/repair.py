@@ -5,6 +5,7 @@ import numpy as np
 from ..errors import Note, announce, counted
 from . import estimators
 from .checks import check_layout
+from .debiased import debiased_estimate
 from .doubts import cluster_notes, design_notes, dominance_notes, withheld_notes
 from .fit import Fit
 from .moments import Moments
@@ -23,6 +24,7 @@ def fit_moments(moments: Moments, dispersion: str) -> Fit:
     leverages = {
         name: estimators.leverage(system, rows, float(sigma2))
         for name, rows in sensitivities.items()
+        if not moments.source.absorbs_errors
     }
 
     notes = [*moments.source.notes, *design_notes(system, gmm)]
@@ -32,16 +34,23 @@ def fit_moments(moments: Moments, dispersion: str) -> Fit:
         text = f"REML leaves out {counted(quiet, 'combination')} of moments with no sampling noise."
         notes.append(Note(text, is_doubt=True))
     if reason := moments.source.absorbs_errors:
-        notes.append(Note(f"σ², BC, EB and the tests are withheld: {reason}.", is_doubt=True))
+        notes.append(Note(f"σ², EB and the tests are withheld: {reason}.", is_doubt=True))
+        text = "BC needs no σ²: its standard error is from how the clusters' moments disagree."
+        notes += withheld_notes({"BC": bc}) or [Note(text)]
     else:
         notes += withheld_notes({"BC": bc, "EB": eb, "The J test": j_test})
     if hausman.withheld and not reason:
         notes.append(Note(f"The Hausman test is undefined: {hausman.withheld}."))
+    debiased = None
+    if moments.source.joint:
+        debiased, doubts = debiased_estimate(moments.source.joint, len(moments.params))
+        notes += doubts
 
     return Fit(
         gmm=gmm,
         bc=bc,
         eb=eb,
+        debiased=debiased,
         mu=float(system.mu),
         mu_identified=system.mu_identified,
         sigma2=float(sigma2),

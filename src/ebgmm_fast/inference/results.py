@@ -80,6 +80,10 @@ class ChiSquareTest:
     def __post_init__(self) -> None:
         vars(self).update(pvalue=float(special.chdtrc(self.df, self.statistic)))
 
+    def to_dict(self) -> dict[str, Any]:
+        """As values that JSON can hold. A withheld number is None."""
+        return plain_values(self, "statistic", "df", "pvalue") | {"withheld": self.withheld}
+
 
 @dataclass(frozen=True, eq=False)
 class Path:

@@ -41,6 +41,8 @@ class VisualIV:
             (["Implied μ_W"], self.mu.to_dict()),
             ([f"Slope, {name}" for name in self._moments.param_names], self.slope.to_dict()),
         ]
+        if not self._moments.source.has_rows:
+            estimates[:2] = [(["Intercept μ_W"], self.intercept.to_dict())]
         footer = (
             "Conventional GLS standard errors, which take the weight matrix to be the moments' "
             "precision. They can be too small: for inference, use BC or EB."

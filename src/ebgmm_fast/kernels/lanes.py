@@ -135,6 +135,28 @@ def plus_scaled(total: Lanes, factor: float, lanes: Lanes) -> Lanes:
     return total + factor * lanes
 
 
+@_compiled_as(
+    _LANES,
+    lambda builder, total, *pair: builder.fadd(
+        total, builder.fmul(*pair, flags=FUSED), flags=FUSED
+    ),
+)
+def plus_product(total: Lanes, first: Lanes, second: Lanes) -> Lanes:
+    return total + first * second
+
+
+def _emit_sum(builder: Any, lanes: Any) -> Any:
+    parts = [builder.extract_element(lanes, ir.IntType(32)(k)) for k in range(LANES)]
+    while half := len(parts) // 2:
+        parts = [builder.fadd(parts[k], parts[k + half]) for k in range(half)]
+    return parts[0]
+
+
+@_compiled_as(types.float64, _emit_sum)
+def sum_of_lanes(lanes: Lanes) -> float:
+    return float(lanes.sum())
+
+
 def _emit_prefetch(builder: Any, address: Any, at: Any) -> None:
     number = ir.IntType(32)
     kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, number, number, number])

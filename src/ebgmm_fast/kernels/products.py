@@ -20,26 +20,28 @@ _CACHED_PLACES = 1 << 18  # of a table that the processor's own caches can hold
 
 @kernel
 def add_level_sums(
-    sums: Floats, gram: Floats, places: Ints, origin: Floats, n: int, tables: Ints
+    sums: Floats, grams: Floats, places: Ints, origin: Floats, n: int, tables: Ints
 ) -> None:
-    """With v a row's values less `origin` and w its weight, add w·vv′ to `gram` and w·v to tables.
+    """With v a row's values less `origin` and w a weight, add w·vv′ to a gram and w·v to tables.
+
+    The rows are read once, however many columns of weights there are.
 
     Parameters
     ----------
     sums : (levels of all the tables, padded d) array of zeros
-    gram : (padded d, padded d) array
-        Only its lower triangle is summed. It is left out if it has no rows.
+    grams : (columns of weights, padded d, padded d) array
+        Only their lower triangles are summed. They are left out if they have no rows.
     places : array
         Of `ColumnAddresses` with n rows: the d values, the weights, and then the columns of codes.
     origin : (d,) array
-    tables : (tables, 4) array
-        For each: its column of codes, the entry of v that also multiplies w·v, and the first row
-        and the number of rows that it has in `sums`.
+    tables : (tables, 5) array
+        For each: its column of codes, the entry of v that also multiplies w·v, the first row and
+        the number of rows that it has in `sums`, and which of the weights it takes.
     """
     count, width = len(origin), sums.shape[1]
-    buffer, weights = np.zeros(BLOCK * width + LANES), np.ones(BLOCK)
+    buffer, weightings = np.zeros(BLOCK * width + LANES), np.ones((len(grams), BLOCK))
     block = buffer[LANES - int(buffer.ctypes.data % (8 * LANES)) // 8 :][: BLOCK * width]
-    running_gram = np.zeros(gram.shape)
+    running_grams = np.zeros(grams.shape)
     flushed = np.empty(sums.shape)  # untouched where a table is too large to need it
     for t in range(len(tables)):
         if rows_between_flushes(tables[t, 3], _ROWS_PER_SUM) < n:
@@ -50,19 +52,16 @@ def add_level_sums(
         for j in range(count):
             if places[j, 0] != ONES or start == 0:
                 read_column(places, j, start, stop, origin[j], block[j:], width)
-        if places[count, 0] != ONES:
-            read_column(places, count, start, stop, 0.0, weights, 1)
-        if len(gram):
-            add_gram(running_gram, block, weights[: stop - start], count)
-            if stop == n or stop % (BLOCK * BLOCK) == 0:
-                flush(running_gram, gram)
+        for k in range(len(grams)):
+            if places[count + k, 0] != ONES:
+                read_column(places, count + k, start, stop, 0.0, weightings[k], 1)
+            if grams.shape[1]:
+                add_gram(running_grams[k], block, weightings[k, : stop - start], count)
+                if stop == n or stop % (BLOCK * BLOCK) == 0:
+                    flush(running_grams[k], grams[k])
         for t in range(len(tables)):
-            column, multiplier, first, levels = (
-                tables[t, 0],
-                tables[t, 1],
-                tables[t, 2],
-                tables[t, 3],
-            )
+            column, multiplier, first = tables[t, 0], tables[t, 1], tables[t, 2]
+            levels, weights = tables[t, 3], weightings[tables[t, 4]]
             table, codes = sums[first : first + levels], read_codes(places, column, start, stop)
             if is_run(codes, 0, levels):
                 _add_run(table[codes[0]], weights, block, multiplier)
@@ -136,12 +135,18 @@ def add_gram(gram: Floats, block: Floats, weights: Floats, count: int) -> None:
 
 @kernel
 def line_values(
-    places: Ints, origin: Floats, slopes: Floats, on_levels: Floats, ends: Ints, out: Floats
+    places: Ints,
+    origin: Floats,
+    slopes: Floats,
+    on_levels: Floats,
+    ends: Ints,
+    entries: Ints,
+    out: Floats,
 ) -> None:
     """For each row, slopes · (v - origin) plus a value for its level in each column of codes.
 
     `places` is of `ColumnAddresses`: the entries of v, and then the codes. The values for the
-    kth column of codes are on_levels[ends[k] : ends[k + 1]].
+    kth column of codes are on_levels[ends[k] : ends[k + 1]], and they multiply v[entries[k]].
     """
     column = np.empty(_LONG_BLOCK)
     for start in range(0, len(out), _LONG_BLOCK):
@@ -158,11 +163,14 @@ def line_values(
                 read_codes(places, len(slopes) + k, start, stop),
                 on_levels[ends[k] : ends[k + 1]],
             )
+            j = entries[k]
+            if j:
+                read_column(places, j, start, stop, origin[j], column, 1)
             for i in range(np.uint64(len(totals))):
                 code = np.uint64(codes[i])
                 if code >= np.uint64(len(values)):
                     raise IndexError("a code is out of bounds")
-                totals[i] += values[code]
+                totals[i] += values[code] * column[i] if j else values[code]
 
 
 @kernel

@@ -107,6 +107,19 @@ def add_cross(
             store(second, lane, zero_lanes())
 
 
+@kernel
+def add_sampled_product(out: CompressedRows, left: CompressedRows, right: Floats) -> None:
+    """out += left @ right, at the entries that `out` has and nowhere else."""
+    (starts, columns, values), (left_starts, left_columns, left_values) = out, left
+    for row in range(len(starts) - 1):
+        for j in range(left_starts[row], left_starts[row + 1]):
+            for k in range(starts[row], starts[row + 1]):
+                middle, column = np.uint32(left_columns[j]), np.uint32(columns[k])
+                if middle >= right.shape[0] or column >= right.shape[1]:
+                    raise IndexError("a code is out of bounds")
+                values[k] += left_values[j] * right[middle, column]
+
+
 @inlined
 def _column_ahead(columns: Codes, k: Position) -> np.int64:
     return np.int64(columns[min(np.uint64(k) + _AHEAD, np.uint64(len(columns) - 1))])

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..arrays import Floats
 from ..kernels.lanes import aligned_zeros
-from ..kernels.sparse import PANEL, CompressedRows, add_cross, add_round_trip
-from .structured import Sparse, as_dense, scale_rows, sparse_module
+from ..kernels.sparse import PANEL, CompressedRows, add_cross, add_round_trip, add_sampled_product
+from .structured import Matrix, Sparse, Structured, as_dense, entries_at, scale_rows, sparse_module
 
 Block: TypeAlias = Floats | Sparse
 
@@ -89,6 +89,28 @@ def round_trip(left: Block, right: Block, x: Floats) -> Floats:
         products.append(aligned_zeros(left.shape[1], PANEL))
         add_round_trip(products[-1], lefts, rights, as_panel(x[:, columns]), 1.0)
     return np.hstack(products)[:, : x.shape[1]]
+
+
+def product_at(pattern: Block, factors: Sequence[tuple[Block, Matrix]]) -> Block:
+    """The sum of some products, computed only where `pattern` has entries."""
+    if isinstance(pattern, np.ndarray):
+        return sum((left @ right for left, right in factors), np.zeros(pattern.shape))
+    starts, columns, _ = compressed(pattern)
+    values = np.zeros(len(columns))
+    for left, right in factors:
+        if isinstance(right, Structured):
+            rows = np.arange(pattern.shape[0]).repeat(np.diff(starts))
+            values += entries_at(left @ right.sparse, rows, columns)
+            left, right = left @ right.left, right.right.T
+        add_sampled_product((starts, columns, values), compressed(left), np.array(right, order="C"))
+    return sparse_module().csr_array((values, columns, starts), shape=pattern.shape)
+
+
+def row_products(first: Block, second: Block) -> Floats:
+    """The inner product of each row of one with that of another, held in the same form."""
+    if isinstance(first, np.ndarray):
+        return np.vecdot(first, second)
+    return np.asarray(first.multiply(second).sum(axis=1))
 
 
 def panels(x: Floats) -> list[slice]:

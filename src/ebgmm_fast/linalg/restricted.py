@@ -17,6 +17,8 @@ def restricted_spectrum(matrix: Matrix, directions: Floats) -> tuple[Floats, Flo
     size = matrix.shape[-1]
     subject = f"The eigendecomposition of {size:,} moments"
     require_memory(_SPECTRUM_COPIES * size**2, subject, "Use fewer cells, or the default options.")
+    if not directions.size:
+        return linalg.eigh(as_dense(matrix), driver="evd", check_finite=False)
     complement = Complement(directions)
     restricted = complement.restrict(as_dense(matrix))
     if restricted.ndim > 2:  # NumPy runs a whole stack without the GIL

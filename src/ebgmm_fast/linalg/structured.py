@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, TypeAlias
 
 import numpy as np
+from scipy import linalg
 
 from ..arrays import Array, Floats
 from ..memory import require_memory
@@ -52,6 +53,11 @@ class Structured:
     def part(self, rows: Array, columns: Array) -> "Structured":
         return Structured(self.sparse[rows][:, columns], self.left[rows], self.right[columns])
 
+    def narrowed(self) -> "Structured":
+        """For a symmetric thin part: the same matrix, in as few columns as its rank."""
+        gains, vectors = thin_spectrum(self.left, self.right)
+        return Structured(self.sparse, vectors * gains, vectors)
+
     def diagonal(self) -> Floats:
         return self.sparse.diagonal() + np.vecdot(self.left, self.right)
 
@@ -85,9 +91,7 @@ class Structured:
         values, vectors = np.empty(len(block)), []
         for size in np.unique(sizes):
             members = order[sizes[block[order]] == size].reshape(-1, size)
-            rows, columns = (at.ravel() for at in block_positions(members))
-            blocks = self.sparse[rows, columns].reshape(-1, size, size)
-            values[members], rotations = np.linalg.eigh(blocks)
+            values[members], rotations = np.linalg.eigh(diagonal_blocks(self.sparse, members))
             vectors.append(block_diagonal(rotations, members, len(block)))
         return values, sum(vectors)
 
@@ -95,18 +99,41 @@ class Structured:
 Matrix: TypeAlias = Floats | Structured
 
 
+def thin_spectrum(left: Floats, right: Floats) -> tuple[Floats, Floats]:
+    """The eigenvalues of a symmetric left · right′ that exceed rounding, and their vectors."""
+    if not left.size:
+        return np.zeros(0), left
+    span, triangle = linalg.qr(left, mode="economic", check_finite=False)
+    core = triangle @ (right.T @ span)
+    values, mixing = np.linalg.eigh((core + core.T) / 2)
+    kept = np.abs(values) > 1e-14 * np.abs(values).max()
+    return values[kept], span @ mixing[:, kept]
+
+
 def block_diagonal(blocks: Floats, members: Array | None = None, size: int = 0) -> Sparse:
     """Square blocks one after another, or each on its own `members` of `size` coordinates."""
     if members is None:
         size = blocks.shape[0] * blocks.shape[1]
         members = np.arange(size).reshape(blocks.shape[:2])
-    rows, columns = block_positions(members)
+    rows, columns = np.broadcast_arrays(members[:, :, None], members[:, None, :])
     entries = blocks.ravel(), (rows.ravel(), columns.ravel())
     return sparse_module().csr_array(entries, shape=(size, size))
 
 
-def block_positions(members: Array) -> tuple[Array, ...]:
-    return np.broadcast_arrays(members[:, :, None], members[:, None, :])
+def diagonal_blocks(matrix: Matrix | Sparse, members: Array) -> Floats:
+    """The square block on each row of `members`."""
+    return entries_at(matrix, members[:, :, None], members[:, None, :])
+
+
+def entries_at(matrix: Matrix | Sparse, rows: Array, columns: Array) -> Floats:
+    """matrix[rows, columns], for arrays of indices that broadcast together."""
+    if isinstance(matrix, Structured):
+        thin = np.vecdot(matrix.left[rows], matrix.right[columns])
+        return entries_at(matrix.sparse, rows, columns) + thin
+    rows, columns = np.broadcast_arrays(rows, columns)
+    if not rows.size:
+        return np.zeros(rows.shape)
+    return np.asarray(matrix[rows.ravel(), columns.ravel()]).reshape(rows.shape)
 
 
 def as_dense(matrix: Matrix | Sparse) -> Floats:
@@ -130,6 +157,15 @@ def added(first: Matrix, second: Matrix) -> Matrix:
         both = Structured(first.sparse + second.sparse, first.left, first.right)
         return both.plus_thin(second.left, second.right)
     return as_dense(first) + as_dense(second)
+
+
+def trace_of_product(first: Matrix, second: Matrix) -> float:
+    """tr AB, without the product."""
+    if not (isinstance(first, Structured) and isinstance(second, Structured)):
+        return float(np.einsum("jk,kj->", as_dense(first), as_dense(second)))
+    total = first.sparse.multiply(second.sparse.T).sum()
+    total += np.vdot(second.right, first.sparse @ second.left)
+    return float(total + np.vdot(first.right, second @ first.left))
 
 
 def identity_like(matrix: Matrix) -> Matrix:

@@ -62,19 +62,17 @@ class Downdated:
         """S⁻¹AS⁻¹ for a symmetric A, structured if A is."""
         if not isinstance(filling, Structured):
             return self.solve(self.solve(filling).T)
-        thin = _block_product(self._root, self._directions)
-        inverse = Structured(block_diagonal(self._root @ self._root.mT), thin * self._gains, thin)
+        inverse = self.inverse(is_structured=True)
         return inverse @ filling @ inverse
 
-    def structured(self) -> Structured:
-        return Structured(block_diagonal(self._blocks), -self._factor, self._factor)
+    def matrix(self, is_structured: bool) -> Matrix:
+        return _blocks_plus_thin(self._blocks, -self._factor, self._factor, is_structured)
 
-    def dense(self) -> Floats:
-        count, size, _ = self._blocks.shape
-        matrix = -(self._factor @ self._factor.T)
-        each = np.arange(count)
-        matrix.reshape(count, size, count, size)[each, :, each, :] += self._blocks
-        return matrix
+    def inverse(self, is_structured: bool, kept: Mask | None = None) -> Matrix:
+        """What `solve` multiplies by, with zeros beyond the `kept` coordinates."""
+        root = self._root if kept is None else self._root * kept.reshape(*self._lengths.shape)
+        thin = _block_product(root, self._directions)
+        return _blocks_plus_thin(root @ root.mT, thin * self._gains, thin, is_structured)
 
     def entangled(self) -> Mask:
         """Which coordinates take part in a linear dependence."""
@@ -109,6 +107,15 @@ class Downdated:
                 rows[np.ix_(blocks, at[len(flat) :], at)] = complement.coordinates(np.eye(len(at)))
                 kept[np.ix_(blocks, at[: len(flat)])] = False
         return Structured.of(block_diagonal(rows)[np.flatnonzero(kept)])
+
+
+def _blocks_plus_thin(blocks: Floats, left: Floats, right: Floats, is_structured: bool) -> Matrix:
+    if is_structured:
+        return Structured(block_diagonal(blocks), left, right)
+    (count, size, _), matrix = blocks.shape, left @ right.T
+    each = np.arange(count)
+    matrix.reshape(count, size, count, size)[each, :, each, :] += blocks
+    return matrix
 
 
 def _involved(null_vectors: Floats, lengths: Floats) -> Mask:

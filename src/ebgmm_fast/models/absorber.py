@@ -18,7 +18,7 @@ from ..linalg.structured import (
     Matrix,
     Structured,
     as_dense,
-    block_positions,
+    diagonal_blocks,
     less_both_ways,
     scale_rows,
 )
@@ -48,29 +48,44 @@ class Absorbed(NamedTuple):
 
 
 class Absorber:
+    """The effects' coefficients, and the cross-products that they leave as `absorbed`.
+
+    Attributes
+    ----------
+    main_weights : array
+        The diagonal of F′F.
+    z_means, x_means, set_means : blocks
+        P, for the instruments, the columns, and the indicators of each set of other effects.
+    on_sets : list of arrays
+        Each set's Γ, for the columns [z, x].
+    dense_factor : PivotedCholesky or None
+        Of the other effects' own cross-products within F, unless some are solved by iteration.
+    """
+
     def __init__(self, products: CrossProducts, design: Design, threads: int) -> None:
         self.design, m, inverse = design, design.moments, 1 / products.ff
+        self.main_weights = products.ff
         self._threads = threads if products.fz.size > _WORTH_THREADS else 1
-        self._z_means, self._x_means = (
+        self.z_means, self.x_means = (
             scale_rows(inverse, products.fz),
             scale_rows(inverse, products.fx),
         )
-        self._set_means = [scale_rows(inverse, each.fe) for each in products.sets]
+        self.set_means = [scale_rows(inverse, each.fe) for each in products.sets]
         squares = np.append(products.zz.diagonal(), products.xx.diagonal())
-        self._on_sets, root, rank = solve_for_others(
-            products, self._set_means, squares, design, self._threads
+        self.on_sets, root, rank, self.dense_factor = solve_for_others(
+            products, self.set_means, squares, design, self._threads
         )
 
-        within = products.xx - self._x_means.T @ products.fx
+        within = products.xx - self.x_means.T @ products.fx
         zz, main_root = self._without_main(products)
         loadings = [
             on.T * np.sqrt(each.ee.diagonal())
-            for on, each in zip(self._on_sets, products.sets, strict=True)
+            for on, each in zip(self.on_sets, products.sets, strict=True)
         ]
         self.absorbed = Absorbed(
-            _cell_blocks(zz, design.terms.moments_per_cell),
+            diagonal_blocks(zz, np.arange(m).reshape(-1, design.terms.moments_per_cell)),
             np.hstack([main_root, root[:m]]),
-            products.zx - cross(self._z_means, products.fx) - root[:m] @ root[m:].T,
+            products.zx - cross(self.z_means, products.fx) - root[:m] @ root[m:].T,
             symmetrised(within - root[m:] @ root[m:].T),
             len(products.ff) + rank,
             squares[:m],
@@ -82,10 +97,10 @@ class Absorber:
     def coefficients(self, on_z: Floats | None, on_x: Floats) -> dict[Key, Floats]:
         """What each effect's levels add to combinations of z and x, to leave their residuals."""
         design, m = self.design, self.design.moments
-        on_main, found = -self._x_means @ on_x, dict[Key, Floats]()
+        on_main, found = -self.x_means @ on_x, dict[Key, Floats]()
         if on_z is not None:
-            on_main -= self._z_means @ on_z
-        for effects, means, on_set in zip(design.sets, self._set_means, self._on_sets, strict=True):
+            on_main -= self.z_means @ on_z
+        for effects, means, on_set in zip(design.sets, self.set_means, self.on_sets, strict=True):
             on_levels = -on_set[:, m:] @ on_x - (0 if on_z is None else on_set[:, :m] @ on_z)
             on_main -= means @ on_levels
             ends = np.cumsum([design.levels[effect] for effect in effects])
@@ -94,9 +109,9 @@ class Absorber:
 
     def residuals(self, z: Block, x: Floats, f: Block, sets: Sequence[Block]) -> Floats:
         """[z̃, x̃] for any rows of z, x, F and each set's E. x may lack its last columns."""
-        z, x = as_dense(z) - as_dense(f @ self._z_means), x - f @ self._x_means[:, : x.shape[1]]
+        z, x = as_dense(z) - as_dense(f @ self.z_means), x - f @ self.x_means[:, : x.shape[1]]
         both = np.hstack([z, x])
-        for e, means, on_set in zip(sets, self._set_means, self._on_sets, strict=True):
+        for e, means, on_set in zip(sets, self.set_means, self.on_sets, strict=True):
             both -= np.asarray((e - f @ means) @ on_set[:, : both.shape[1]])
         return both
 
@@ -115,13 +130,13 @@ class Absorber:
             return _Halves(means, block - products.ff @ means / 2)
 
         m, width = self.design.moments, self.design.moments + len(products.xx)
-        z = with_half(self._z_means, products.fz)
-        x = with_half(self._x_means[:, : len(products.xx)], products.fx)
+        z = with_half(self.z_means, products.fz)
+        x = with_half(self.x_means[:, : len(products.xx)], products.fx)
         sets = [
             with_half(means, each.fe)
-            for means, each in zip(self._set_means, products.sets, strict=True)
+            for means, each in zip(self.set_means, products.sets, strict=True)
         ]
-        on_sets = [on_set[:, :width] for on_set in self._on_sets]
+        on_sets = [on_set[:, :width] for on_set in self.on_sets]
 
         def half_of_set(k: int) -> Floats:
             e, own = sets[k], products.sets[k]
@@ -166,10 +181,10 @@ class Absorber:
         """z′z within the levels of the largest effect, as a block-diagonal matrix less UU′."""
         m = self.design.moments
         if self.design.keeps_cells_apart:
-            return products.zz - self._z_means.T @ products.fz, np.zeros((m, 0))
+            return products.zz - self.z_means.T @ products.fz, np.zeros((m, 0))
         if len(products.ff) <= m:
             return products.zz, as_dense(scale_rows(products.ff**-0.5, products.fz)).T
-        explained = symmetrised(cross(self._z_means, products.fz))
+        explained = symmetrised(cross(self.z_means, products.fz))
         return products.zz, gram_root(explained, products.zz.diagonal())
 
 
@@ -182,8 +197,3 @@ class _Halves(NamedTuple):
     def taken(self, other: "_Halves") -> Floats:
         """What the largest effect takes from their weighted products with others."""
         return cross_both((self.means, self.half), (other.half, other.means))
-
-
-def _cell_blocks(zz: Block, size: int) -> Floats:
-    rows, columns = block_positions(np.arange(zz.shape[0]).reshape(-1, size))
-    return np.asarray(zz[rows.ravel(), columns.ravel()]).reshape(rows.shape)

@@ -134,7 +134,7 @@ def _from_pyfixest_internals(result: Any) -> Foreign:
     )
 
 
-def moments_of(model: Foreign, threads: int | None) -> Moments:
+def moments_of(model: Foreign, threads: int | None, debias: bool) -> Moments:
     roles, data = dict[str, list[str]](), dict[str, Any]()
     for role in ROLES:  # the instruments come before the labels, and so keep their names
         columns = model.columns.get(role, {})
@@ -149,7 +149,8 @@ def moments_of(model: Foreign, threads: int | None) -> Moments:
     if not roles["treatment"]:
         raise _refusal("it has no endogenous regressor", "Name one, with its instruments")
     spec = Spec.parse(*roles.values(), weight_type=model.weight_type)
-    moments = iv_moments(first_pass(data, spec, Terms.of_iv(spec), threads), model.weighting, False)
+    first = first_pass(data, spec, Terms.of_iv(spec), threads)
+    moments = iv_moments(first, model.weighting, False, debias)
 
     errors = gmm_estimate(System(moments)).std_errors
     if not (np.abs(moments.params - model.params) <= _SAME_ESTIMATE * errors).all():

@@ -6,9 +6,12 @@ import numpy as np
 
 from ..arrays import Mask
 from ..errors import Note, counted, listing
+from ..linalg.structured import sparse_module
+from ..products.pair_tables import Entries
 from .cluster_pass import Clusters
 
 _ONE_CLUSTER, _FEW_CLUSTERS = 0.9, 10
+_LINKED = 0.1  # the share of a moment's sum of squares that ties it to a cluster
 
 
 def cluster_doubts(
@@ -43,3 +46,25 @@ def cluster_doubts(
         )
         notes.append(Note(text, is_doubt=True))
     return None, notes
+
+
+def independent_sets(squares: Entries, per_cell: int, varies: Mask) -> tuple[int, ...]:
+    """Number the moments' clusters from 0, where the cells nest inside them.
+
+    `squares` has each cluster's Σ w·z² by cell. The few moments that do not nest join the clusters
+    in which they have much weight into one.
+    """
+    from scipy.sparse.csgraph import connected_components
+
+    (count, cells), m = squares.shape, len(varies)
+    moments, clusters = [], []
+    for k, layer in enumerate(squares.layers):
+        totals = np.bincount(squares.columns, layer, cells)
+        moment = squares.columns * per_cell + k % per_cell
+        is_linked = (layer > _LINKED * totals[squares.columns]) & varies[moment]
+        moments.append(moment[is_linked])
+        clusters.append(m + squares.rows[is_linked])
+    ends = np.concatenate(moments), np.concatenate(clusters)
+    graph = sparse_module().coo_array((np.ones(len(ends[0])), ends), shape=(m + count,) * 2)
+    sets = connected_components(graph, directed=False)[1][:m][varies]
+    return tuple(np.unique(sets, return_inverse=True)[1].tolist())

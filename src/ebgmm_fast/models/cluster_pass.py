@@ -6,23 +6,25 @@ they do not, and the open ones outgrow a limit, the clusters are dealt into shar
 gets a pass.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 
 import numpy as np
 
-from ..arrays import Array, Floats, Mask
+from ..arrays import Array, Floats, Ints, Mask
 from ..data.sources.base import StartAgain
 from ..errors import Note
 from ..kernels.keys import MIX
 from ..linalg.structured import Matrix, added
+from ..products.pair_tables import Entries
 from ..products.tables import RunningTables, Tables
 from ..products.terms import Key, Rows
-from .cluster_scores import LookedUpScores, meat_of_many_moments
-from .cluster_tables import ClusterTabulator
+from .cluster_scores import LookedUpScores, meats_of_many_moments
+from .cluster_tables import ClusterSums, ClusterTabulator
 from .regression import Regression
+from .residuals import Residuals
 
 MOST_OPEN_FLOATS = 1 << 26
 _MOST_SHARES = 1024
@@ -33,20 +35,18 @@ class Clusters:
     """What some whole clusters add up to."""
 
     count: int = 0
-    meat: Matrix = field(default_factory=lambda: np.zeros(()))  # Σ ss′
+    meats: Sequence[Matrix] = ()  # Σ ss′, as in `Meat.matrices`
     spread: Floats = field(default_factory=lambda: np.zeros(()))  # as `ClusterTabulator` gives it
+    links: Ints = field(default_factory=lambda: np.zeros((), np.int64))  # likewise
     residual_squares: float = 0.0  # Σ wê², of all the rows that have been read
     notes: tuple[Note, ...] = ()  # on how their labels were read
 
     def __add__(self, other: "Clusters") -> "Clusters":
-        if self.count and other.count:
-            meat = added(self.meat, other.meat)
-        else:
-            meat = self.meat if self.count else other.meat
         return Clusters(
             self.count + other.count,
-            meat,
+            [*map(added, self.meats, other.meats)] or self.meats or other.meats,
             self.spread + other.spread,
+            self.links + other.links,
             self.residual_squares + other.residual_squares,
             self.notes + other.notes,
         )
@@ -58,11 +58,11 @@ class Clusters:
         return np.max(squares / np.where(totals > 0, totals, 1.0) ** 2, axis=0)
 
 
-def sum_over_clusters(regression: Regression, key: Key, params: Floats) -> Clusters:
+def sum_over_clusters(regression: Regression, key: Key, residuals: Residuals) -> Clusters:
     scores = LookedUpScores.if_affordable(regression)
     # Only numbers have an order and a hash that are the same in every batch and process.
     is_numbered = regression.first_pass.summary.has_numbered_clusters
-    work = _Work(ClusterTabulator.of(regression, key, params), scores if is_numbered else None)
+    work = _Work(ClusterTabulator.of(regression, key, residuals), scores if is_numbered else None)
     while True:  # the first share shows how many there must be
         limit = MOST_OPEN_FLOATS if is_numbered and work.shares < _MOST_SHARES else np.inf
         try:
@@ -73,6 +73,13 @@ def sum_over_clusters(regression: Regression, key: Key, params: Floats) -> Clust
     for each in (replace(work, share=share) for share in range(1, work.shares)):
         clusters += _finished(regression, each, scores, _one_pass(regression, each, np.inf))
     return clusters
+
+
+def squares_by_cluster(regression: Regression, key: Key, residuals: Residuals) -> Entries:
+    """`ClusterTabulator.squares` for all the clusters at once, from a pass of its own."""
+    tabulator = ClusterTabulator.of(regression, key, residuals)
+    tables = _one_pass(regression, _Work(tabulator), np.inf).open
+    return tabulator.squares(regression.first_pass.with_typed_labels(tables)[0].summed())
 
 
 @dataclass(frozen=True)
@@ -102,14 +109,8 @@ class _Work:
             return _Progress(tables, whole)
         codes, (labels,) = rows.codings[key].codes, rows.codings[key].labels
         if len(labels) > 2 and _ascends(labels) and _ascends(codes):
-            is_inner = np.ones(len(labels), bool)
-            is_inner[[0, -1]] = False
-            inner, tables = (
-                tables.some_levels(key, is_inner).summed(),
-                tables.some_levels(key, ~is_inner),
-            )
-            meat = self.scores.meat(self.tabulator.sums(inner))
-            whole += Clusters(len(labels) - 2, meat, self.tabulator.spread(inner))
+            tables, inner = tables.ends_and_middle(key)
+            whole += _whole(self.tabulator, inner.summed(), self.scores.meats)
         return _Progress(tables, whole, ((labels.min().item(), labels.max().item()),))
 
 
@@ -130,15 +131,23 @@ def _finished(
         return progress.whole
     first_pass, tabulator = regression.first_pass, work.tabulator
     tables, notes = first_pass.with_typed_labels(progress.open)
-    sums = tabulator.sums(tables := tables.summed(first_pass.threads))
-    meat = (
-        scores.meat(sums, first_pass.threads)
+    meats_of = (
+        partial(scores.meats, threads=first_pass.threads)
         if scores
-        else meat_of_many_moments(regression, sums, work.shares)
+        else partial(meats_of_many_moments, regression, work.shares)
     )
-    return progress.whole + Clusters(
-        len(sums.controls), meat, tabulator.spread(tables), notes=tuple(notes)
-    )
+    whole = _whole(tabulator, tables.summed(first_pass.threads), meats_of)
+    return progress.whole + replace(whole, notes=tuple(notes))
+
+
+def _whole(
+    tabulator: ClusterTabulator,
+    tables: Tables,
+    meats_of: Callable[[list[ClusterSums]], Sequence[Matrix]],
+) -> Clusters:
+    meats = meats_of(tabulator.sums(tables))
+    count = tables.count(tabulator.key)
+    return Clusters(count, meats, tabulator.spread(tables), tabulator.links(tables))
 
 
 def _merged(most_floats: float, parts: Iterable[_Progress]) -> _Progress:

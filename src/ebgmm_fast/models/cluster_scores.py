@@ -1,6 +1,8 @@
 """From whole clusters' sums to their part of the meat, Σ ss′."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 
@@ -15,10 +17,11 @@ from ..products.cross_products import CrossProducts, SetProducts
 from ..threads import ordered_map
 from .cluster_tables import ClusterSums
 from .regression import Regression
+from .residuals import meat_pairs
 
 MOST_LOOKED_UP = 200  # moments
 BLOCK_ENTRIES = 1 << 21  # of the scores that are held at once
-_CLUSTERS_PER_TASK = 1 << 15
+_CLUSTERS_PER_TASK, _AT_ONCE = 1 << 15, 8 * BLOCK
 
 
 @dataclass(frozen=True)
@@ -42,31 +45,41 @@ class LookedUpScores:
         on_controls, on_effects = regression.partial.instrument_coefficients()
         return cls(m, list(map(aligned_copy, [np.eye(m), on_controls, *on_effects.values()])))
 
-    def meat(self, sums: ClusterSums, threads: int = 1) -> Floats:
-        blocks = list(map(compressed, [sums.z, sums.controls, *sums.effects]))
-        count, m = len(sums.controls), self.moments
+    def meats(self, sums: Sequence[ClusterSums], threads: int = 1) -> Sequence[Matrix]:
+        """For each residual, and then for their `meat_pairs`."""
+        blocks = [list(map(compressed, [each.z, each.controls, *each.effects])) for each in sums]
+        count, m, pairs = len(sums[0].controls), self.moments, meat_pairs(len(sums))
 
-        def gram_from(first: int) -> Floats:
-            gram, room, ones = (
-                aligned_zeros(padded(m), m),
-                aligned_zeros(8 * BLOCK, m),
-                np.ones(8 * BLOCK),
-            )
+        def grams_from(first: int) -> Floats:
+            grams = [aligned_zeros(padded(m), m) for _ in range(len(sums) + len(pairs))]
+            rooms, ones = [aligned_zeros(_AT_ONCE, m) for _ in grams], np.ones(_AT_ONCE)
             last = min(first + _CLUSTERS_PER_TASK, count)
-            for start in range(first, last, len(room)):
-                scores = room[: last - start]
-                scores[:] = 0.0
-                for block, coefficients in zip(blocks, self.coefficients, strict=True):
-                    add_product(scores, block, start, coefficients)
-                add_gram(gram, scores.reshape(-1), ones[: len(scores)], m)
-            return gram[:m, :m]
+            for start in range(first, last, _AT_ONCE):
+                scores = [room[: last - start] for room in rooms]
+                for own, own_blocks in zip(scores, blocks, strict=False):
+                    own[:] = 0.0
+                    for block, coefficients in zip(own_blocks, self.coefficients, strict=True):
+                        add_product(own, block, start, coefficients)
+                for both, (a, b) in zip(scores[len(sums) :], pairs, strict=True):
+                    np.add(scores[a], scores[b], out=both)
+                for gram, own in zip(grams, scores, strict=True):
+                    add_gram(gram, own.reshape(-1), ones[: len(own)], m)
+            return np.array(grams)[:, :m, :m]
 
-        tasks = range(0, count, _CLUSTERS_PER_TASK)
-        return from_lower_triangle(sum(ordered_map(gram_from, tasks, threads), np.zeros((m, m))))
+        parts = ordered_map(grams_from, range(0, count, _CLUSTERS_PER_TASK), threads)
+        return list(map(from_lower_triangle, sum(parts, np.zeros(()))))
 
 
-def meat_of_many_moments(regression: Regression, sums: ClusterSums, shares: int) -> Matrix:
-    """Structured where the clusters allow. These are one of `shares` parts of them."""
+def meats_of_many_moments(
+    regression: Regression, shares: int, sums: Sequence[ClusterSums]
+) -> Sequence[Matrix]:
+    """The same without looking up. These clusters are one of `shares` parts of them."""
+    pairs = (sums[a].plus(sums[b]) for a, b in meat_pairs(len(sums)))
+    return [_meat(regression, each, shares) for each in chain(sums, pairs)]
+
+
+def _meat(regression: Regression, sums: ClusterSums, shares: int) -> Matrix:
+    """Structured where the clusters allow."""
     design, partial, count = regression.design, regression.partial, len(sums.controls)
     z, x, f = as_sparse(sums.z), sums.controls, as_sparse(sums.effects[0])
     by_effect = dict(zip(design.terms.effects, sums.effects, strict=True))

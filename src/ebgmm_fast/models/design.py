@@ -24,9 +24,10 @@ class Design:
     controls: int
     # The largest effect whose levels each lie in one cell, if there is one.
     effect_within_cells: Key | None
+    may_iterate: bool = True  # exact leverages need a factorisation, however large
 
     @classmethod
-    def of(cls, first_pass: FirstPass) -> "Design":
+    def of(cls, first_pass: FirstPass, may_iterate: bool = True) -> "Design":
         tables, terms, effects = first_pass.tables, first_pass.terms, list[Key]()
         for effect in sorted(terms.effects, key=lambda effect: -tables.count(effect)):
             if not any(_determines(tables, finer, effect) for finer in effects):
@@ -36,6 +37,7 @@ class Design:
             {key: tables.count(key) for key in (terms.cells, *effects)},
             len(first_pass.spec.controls),
             next((effect for effect in effects if _determines(tables, effect, terms.cells)), None),
+            may_iterate,
         )
         design.require_memory(design.is_structured)
         return design
@@ -55,7 +57,7 @@ class Design:
 
     @property
     def is_iterated(self) -> bool:
-        return sum(self.effect_levels[1:]) > MOST_DENSE_LEVELS
+        return self.may_iterate and sum(self.effect_levels[1:]) > MOST_DENSE_LEVELS
 
     @property
     def sets(self) -> list[list[Key]]:

@@ -91,5 +91,7 @@ def _differenced_source(levels: System) -> Source:
             )
         )
     description = (*source.description, DESCRIPTION)
-    of_levels: dict[str, Any] = {"first_stage_f": None, "projection": None, "kappa_noise": 0.0}
-    return replace(source, description=description, notes=tuple(notes), **of_levels)
+    of_levels: dict[str, Any] = dict.fromkeys(["first_stage_f", "effective_f", "projection"])
+    return replace(
+        source, description=description, notes=tuple(notes), kappa_noise=0.0, **of_levels
+    )

@@ -1,10 +1,12 @@
 """Linear IV: from a first pass to the moments ĝ(θ) = δ - πθ at the GMM estimate."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 
 import numpy as np
 
 from ..errors import InputError, Note, counted, listing
+from ..inference.doubts import weak_first_stage
 from ..inference.moments import Cells, Moments, Source, require_overidentified
 from ..inference.projection import Projection
 from ..linalg.dense import COLLINEAR, symmetrised
@@ -12,18 +14,22 @@ from ..linalg.structured import Matrix, submatrix
 from ..products.first_pass import FirstPass
 from . import differencing
 from .cells import cell_shares, rows_behind_moments
-from .cluster_doubts import cluster_doubts
+from .cluster_doubts import cluster_doubts, independent_sets
+from .cluster_pass import squares_by_cluster
 from .covariance import Covariance
+from .joint import JointResiduals
 from .reduced import WEIGHTINGS, ReducedForm
 from .regression import Regression
+from .residuals import Residuals
 
-_WEAK_F = 10.0
 _FEW_ROWS = 10
 _MOST_LISTED = 20
 _NO_FIRST_STAGE = 1e-14  # a partial R² that is rounding error
 
 
-def iv_moments(first_pass: FirstPass, weighting: str, differenced: bool) -> Moments:
+def iv_moments(
+    first_pass: FirstPass, weighting: str, differenced: bool, debias: bool = False
+) -> Moments:
     regression, spec, labels = (
         Regression.of(first_pass),
         first_pass.spec,
@@ -44,43 +50,42 @@ def iv_moments(first_pass: FirstPass, weighting: str, differenced: bool) -> Mome
         options.append(("Weighting", WEIGHTINGS[weighting]))
 
     partial, summary = regression.partial, first_pass.summary
-    meat = Covariance.of(spec).meat(regression, form.first_step(weighting))
-    absorbs_errors, doubts = None, list[Note]()
+    residuals = Residuals(partial.residual(form.first_step(weighting)))
+    joint = JointResiduals.of(regression, form.first_step("2sls")) if debias else None
+    meat = Covariance.of(spec).meat(regression, replace(residuals, joint=joint))
+    absorbs_errors, nested, doubts = None, None, list[Note]()
     if meat.clusters:
         absorbs_errors, doubts = cluster_doubts(
             spec.cluster[0], meat.clusters, labels, partial.varies, rank, weighting
         )
+    if absorbs_errors:
+        squares = squares_by_cluster(regression, spec.cluster, residuals)
+        nested = independent_sets(squares, first_pass.terms.moments_per_cell, partial.varies)
+    notes = _notes(regression, labels, rank, f_statistic, debias)
     source = Source(
         (*_description(first_pass, meat.n_clusters), *options),
         summary.dropped.total,
         f_statistic,
-        (*regression.notes(meat.notes), *_notes(regression, labels, rank, f_statistic), *doubts),
+        (*regression.notes(meat.notes), *notes, *doubts),
         _cells(regression),
         form.projection,
         absorbs_errors=absorbs_errors,
         n_clusters=meat.n_clusters,
         is_weighted=spec.has_sampling_weights,
         absorbed=spec.absorb,
+        moment_clusters=nested,
     )
-    return form.moments(weighting, partial.zz.sandwich(meat.matrix) * summary.nobs, source)
+    if joint:
+        source = joint.added_to(source, regression, form, meat)
+    return form.moments(weighting, partial.zz.sandwich(meat.matrices[0]) * summary.nobs, source)
 
 
 def _reduced_form(regression: Regression, labels: list[Hashable]) -> ReducedForm:
     partial, first_pass = regression.partial, regression.first_pass
     zz, varies, spec, n = partial.zz, partial.varies, first_pass.spec, first_pass.summary.nobs
-    if not varies.any():
-        raise InputError(
-            f"The instruments ({listing(spec.instruments or spec.cells)}) have no variation once "
-            "the constant, controls and absorbed effects are removed."
-            + ("" if spec.instruments else " Cells that are the instruments cannot be absorbed.")
-        )
-    rank = int(varies.sum()) - zz.nullity
-    require_overidentified(rank, len(spec.treatment))
-    if n <= partial.rank + rank:
-        raise InputError(
-            f"The {rank:,} instruments, with the effects and controls, use up all "
-            f"{n:,} rows. Use coarser cells, and check that none is a row identifier."
-        )
+    if rank := partial.instrument_rank:
+        require_overidentified(rank, len(spec.treatment))
+    regression.require_instruments(len(spec.treatment))
 
     # Dropping a reference level instead would make the answer depend on the level dropped.
     basis = zz.range_basis(varies) if zz.nullity else None
@@ -91,12 +96,11 @@ def _reduced_form(regression: Regression, labels: list[Hashable]) -> ReducedForm
             matrix = submatrix(matrix, kept)
         return symmetrised(matrix if basis is None else basis @ matrix @ basis.mT)
 
-    coefficients = zz.solve(partial.zy)
+    coefficients = partial.coefficients
     explained = symmetrised(partial.zy.T @ coefficients)
-    is_structured = regression.design.is_structured
     return ReducedForm(
         coefficients[varies] if basis is None else basis @ coefficients[varies],
-        in_basis((zz.structured() if is_structured else zz.dense()) * (1 / total)),
+        in_basis(zz.matrix(regression.design.is_structured) * (1 / total)),
         Projection(explained / total, partial.yy / total, n, rank, partial.rank),
         spec.treatment,
         [label for label, keep in zip(labels, varies, strict=True) if keep],
@@ -157,7 +161,7 @@ def _abridged(names: tuple[str, ...]) -> str:
 
 
 def _notes(
-    regression: Regression, labels: list[Hashable], rank: int, f_statistic: float
+    regression: Regression, labels: list[Hashable], rank: int, f_statistic: float, debias: bool
 ) -> list[Note]:
     partial, design, notes = regression.partial, regression.design, []
     if flat := [labels[j] for j in np.flatnonzero(~partial.varies)]:
@@ -177,18 +181,19 @@ def _notes(
             "pair. The first-stage F may be slightly too small; GMM, BC and EB are not affected."
         )
         notes.append(Note(text))
-    if f_statistic < _WEAK_F:
-        text = (
-            f"The first stage is weak (F = {f_statistic:.2f}, below {_WEAK_F:g}). All three "
-            "estimates may carry weak-instrument bias, which BC and EB do not remove."
-        )
-        notes.append(Note(text, is_doubt=True))
+    notes += weak_first_stage(f_statistic, debias)
     rows = rows_behind_moments(regression.first_pass, design.effect_within_cells is not None)
     is_small = partial.varies & (rows < _FEW_ROWS)
     if small := [labels[j] for j in np.flatnonzero(is_small)]:
         text = (
             f"Very few rows (under {_FEW_ROWS}) lie behind {counted(len(small), 'moment')}: "
             f"{listing(small)}. σ² and EB rely on each moment's variance; pool the small cells."
+        )
+        notes.append(Note(text, is_doubt=True))
+    if debias and (single := [labels[j] for j in np.flatnonzero(partial.varies & (rows < 2))]):
+        text = (
+            f"One row lies behind {counted(len(single), 'moment')}: {listing(single)}. Its noise "
+            "cannot be measured, so the debiased estimate keeps the bias that this noise causes."
         )
         notes.append(Note(text, is_doubt=True))
     return notes

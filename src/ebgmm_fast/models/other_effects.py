@@ -26,6 +26,7 @@ class Solution(NamedTuple):
     coefficients: list[Floats]  # each set's Γ, for the columns [z, x]
     root: Floats  # U such that these effects explain UU′ of the columns' cross-products
     rank: int  # that they add to the largest effect's
+    factor: PivotedCholesky | None = None  # of their cross-products, if all are dense
 
 
 def solve_for_others(
@@ -60,7 +61,7 @@ def solve_for_others(
     factor = PivotedCholesky(gram, sets[-1].ee.diagonal(), COLLINEAR)
     root = factor.whiten(targets).T
     if not design.is_iterated:
-        return Solution([factor.solve(targets)], root, len(factor.kept))
+        return Solution([factor.solve(targets)], root, len(factor.kept), factor)
 
     between, large_targets = of_large
     explained = factor.whiten(between.T).T

@@ -1,6 +1,7 @@
 """Partial the controls out of cross-products that the effects have already left."""
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -29,10 +30,10 @@ class Partialled:
 
     Attributes
     ----------
-    zz : Downdated
-        Z̃′Z̃. A moment without variation holds a 1 on the diagonal and zeros elsewhere.
     zy, yy : arrays
         Z̃′Ỹ and Ỹ′Ỹ.
+    control_basis, z_on_controls : arrays
+        Orthonormal combinations of the controls, as columns; and Z's coefficients on the controls.
     x_scale : array
         What `COLLINEAR` is a share of, for each control and column of Y.
     yy_scale : array
@@ -57,8 +58,9 @@ class Partialled:
         ties = 1 + 1e-9 * np.arange(k)  # list order, not rounding, decides which control goes
         factor = PivotedCholesky(xx[:k, :k], scale[:k] * ties, COLLINEAR)
         basis = factor.whiten(np.eye(k)).T  # orthonormal combinations of the controls
+        self.control_basis = basis
         z_on_basis, x_on_basis = absorbed.zx[:, :k] @ basis, xx[:, :k] @ basis
-        self._z_on_controls, x_on_controls = basis @ z_on_basis.T, basis @ x_on_basis.T
+        self.z_on_controls, x_on_controls = basis @ z_on_basis.T, basis @ x_on_basis.T
         self.rank, self.is_redundant = absorbed.rank + len(factor.kept), ~basis.any(axis=1)
 
         # Each column's residual as a combination of x. A kept control's is on the earlier pivots.
@@ -74,7 +76,7 @@ class Partialled:
         self.yy = symmetrised(net[k:, k:])
         self.yy_scale = np.maximum(self.x_scale, error * (_PRODUCT_ERROR / COLLINEAR))[k:]
 
-        noise = np.hstack([absorbed.loadings[:m], self._z_on_controls.T * np.sqrt(gross[:k])])
+        noise = np.hstack([absorbed.loadings[:m], self.z_on_controls.T * np.sqrt(gross[:k])])
         noise *= np.sqrt(_PRODUCT_ERROR)
         root = np.hstack([absorbed.root, z_on_basis])
         z_left = np.diagonal(absorbed.cell_blocks, axis1=1, axis2=2).ravel() - np.vecdot(root, root)
@@ -82,12 +84,36 @@ class Partialled:
         self.varies: Mask = z_left > least
         keep = self.varies[:, None]
         self.zy = (absorbed.zx[:, k:] - z_on_basis @ x_on_basis[k:].T) * keep
-        blocks = _where_both_vary(absorbed.cell_blocks, self.varies)
-        self.zz = Downdated(blocks, root * keep, COLLINEAR, noise * keep)
+        self._z_root, self._z_noise = root * keep, noise * keep
+
+    @cached_property
+    def zz(self) -> Downdated:
+        """Z̃′Z̃. A moment without variation holds a 1 on the diagonal and zeros elsewhere."""
+        blocks = _where_both_vary(self.absorber.absorbed.cell_blocks, self.varies)
+        return Downdated(blocks, self._z_root, COLLINEAR, self._z_noise)
+
+    @cached_property
+    def coefficients(self) -> Floats:
+        """Of Ỹ on Z̃: δ, then π."""
+        return self.zz.solve(self.zy)
+
+    @property
+    def instrument_rank(self) -> int:
+        return int(self.varies.sum()) - self.zz.nullity
 
     def residual(self, params: Floats) -> Line:
         """ê = ỹ - T̃θ."""
-        return self._line(self._residuals[:, -len(self.yy) :] @ np.append(1.0, -params))
+        return self.residual_of(np.append(1.0, -params))
+
+    def residual_of(self, on_y: Floats) -> Line:
+        """A combination of the columns of Ỹ."""
+        return self._line(self._residuals[:, -len(self.yy) :] @ on_y)
+
+    def reduced_form_residual(self, on_y: Floats) -> Line:
+        """The same, less what the instruments explain of it."""
+        on_z, on_x = -self.coefficients @ on_y, self._residuals[:, -len(self.yy) :] @ on_y
+        on_x[: len(self.z_on_controls)] -= self.z_on_controls @ on_z
+        return self._line(on_x, on_z)
 
     def residual_of_column(self, column: int) -> Line:
         """A stand-in for a control or a column of Y that leaves the model as it is."""
@@ -96,24 +122,28 @@ class Partialled:
     def reweighted(self, products: CrossProducts, is_structured: bool) -> Matrix:
         """Z̃′WZ̃, from cross-products under W whose only columns x are the controls."""
         zz, zx, xx = self.absorber.reweighted(products, is_structured)
-        return less_both_ways(zz, self._z_on_controls, zx.T - xx @ self._z_on_controls / 2)
+        return less_both_ways(zz, self.z_on_controls, zx.T - xx @ self.z_on_controls / 2)
 
     def instrument_residuals(
         self, z: Block, controls: Floats, f: Block, sets: Sequence[Block]
     ) -> Floats:
         """Z̃ for any rows of the instruments, the controls and the effects' indicators."""
         both, m = self.absorber.residuals(z, controls, f, sets), len(self.varies)
-        return both[:, :m] - both[:, m:] @ self._z_on_controls
+        return both[:, :m] - both[:, m:] @ self.z_on_controls
 
     def instrument_coefficients(self) -> tuple[Floats, dict[Key, Floats]]:
         """What the controls, and each effect's levels, add to Z to leave Z̃."""
         m = len(self.varies)
-        on_x = np.vstack([-self._z_on_controls, np.zeros((len(self.yy), m))])
-        return -self._z_on_controls, self.absorber.coefficients(np.eye(m), on_x)
+        on_x = np.vstack([-self.z_on_controls, np.zeros((len(self.yy), m))])
+        return -self.z_on_controls, self.absorber.coefficients(np.eye(m), on_x)
 
-    def _line(self, on_x: Floats) -> Line:
-        slopes = np.append(np.zeros(self.absorber.design.terms.first_column), on_x)
-        return Line(slopes, self.absorber.coefficients(None, on_x))
+    def _line(self, on_x: Floats, on_z: Floats | None = None) -> Line:
+        terms = self.absorber.design.terms
+        slopes, by_cell = np.append(np.zeros(terms.first_column), on_x), {}
+        if on_z is not None:
+            entries = range(terms.width)[terms.multipliers]
+            by_cell = {(terms.cells, j): on_z[k :: len(entries)] for k, j in enumerate(entries)}
+        return Line(slopes, self.absorber.coefficients(on_z, on_x), by_cell)
 
 
 def _where_both_vary(blocks: Floats, varies: Mask) -> Floats:

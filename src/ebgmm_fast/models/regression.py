@@ -4,9 +4,9 @@ Cross-products square a design's condition number. Where that has cost too many 
 at fault are replaced by their residuals as they are read, and the rows are summed once more.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,7 +16,7 @@ from ..linalg.dense import COLLINEAR, PivotedCholesky
 from ..products.cross_products import cross_products, with_instruments
 from ..products.first_pass import FirstPass
 from ..products.tables import Tables
-from ..products.terms import Line, Rows
+from ..products.terms import Line, Rows, Terms
 from ..threads import serial_blas
 from .absorber import Absorber
 from .design import MOST_DENSE_LEVELS, Design
@@ -32,11 +32,19 @@ _LEAST_SHARE = 1e-3
 
 @dataclass(frozen=True)
 class Refinement:
-    """Rounds in which some entries of v are replaced, each by a function of the row."""
+    """Any change of weights; then rounds that replace entries of v by functions of the row."""
 
+    reweigh: Callable[[Rows], Rows] | None = None
     rounds: tuple[dict[int, Line], ...] = ()
 
+    def tables(self, first_pass: FirstPass, terms: Terms) -> Tables:
+        return first_pass.sum_again(terms, self._as_one_weighting)[0]
+
+    def _as_one_weighting(self, rows: Rows) -> list[Rows]:
+        return [self(rows)]
+
     def __call__(self, rows: Rows) -> Rows:
+        rows = self.reweigh(rows) if self.reweigh else rows
         for lines in self.rounds:
             rows = rows.with_values({j: line.at(rows) for j, line in lines.items()})
         return rows
@@ -50,9 +58,21 @@ class Regression:
     partial: Partialled
 
     @classmethod
-    def of(cls, first_pass: FirstPass) -> "Regression":
+    def of(cls, first_pass: FirstPass, may_iterate: bool = True) -> "Regression":
         """Refused unless the outcome and each treatment have variation of their own."""
-        design, tables, refinement = Design.of(first_pass), first_pass.tables, Refinement()
+        return cls._refined(first_pass, Design.of(first_pass, may_iterate), Refinement())
+
+    def reweighted(self, reweigh: Callable[[Rows], Rows]) -> "Regression":
+        """The same model under other weights, all positive."""
+        return self._refined(self.first_pass, self.design, Refinement(reweigh))
+
+    @classmethod
+    def _refined(
+        cls, first_pass: FirstPass, design: Design, refinement: Refinement
+    ) -> "Regression":
+        tables = (
+            refinement.tables(first_pass, design.terms) if refinement.reweigh else first_pass.tables
+        )
         terms, floors = design.terms, first_pass.magnitudes**2 * (_LAST_DIGITS / COLLINEAR)
         z_floor = np.outer(tables.by_level(terms.cells)[0, :, 0], floors[terms.multipliers]).ravel()
         x_floor = first_pass.total_weight * floors[terms.first_column :]
@@ -71,10 +91,34 @@ class Regression:
                     lines[j] = lines[terms.first_column + k]
             if not lines or len(refinement.rounds) == _MOST_REFINEMENTS:
                 break
-            refinement, x_floor = Refinement((*refinement.rounds, lines)), partial.x_scale
-            tables = first_pass.sum_again(terms, refinement)
+            refinement = replace(refinement, rounds=(*refinement.rounds, lines))
+            tables, x_floor = refinement.tables(first_pass, terms), partial.x_scale
         _require_variation(first_pass, partial)
         return cls(first_pass, design, refinement, partial)
+
+    def require_instruments(self, least: int) -> None:
+        """Refused unless so many are independent, and they leave some of the rows unfitted."""
+        spec, n, partial = self.first_pass.spec, self.first_pass.summary.nobs, self.partial
+        if not partial.varies.any():
+            raise InputError(
+                f"The instruments ({listing(spec.instruments or spec.cells)}) have no variation "
+                "once the constant, controls and absorbed effects are removed."
+                + (
+                    ""
+                    if spec.instruments
+                    else " Cells that are the instruments cannot be absorbed."
+                )
+            )
+        if (rank := partial.instrument_rank) < least:
+            raise InputError(
+                f"{counted(rank, 'independent instrument')} cannot identify the effects of "
+                f"{least} treatments. Add instruments or cells."
+            )
+        if n <= partial.rank + rank:
+            raise InputError(
+                f"The {rank:,} instruments, with the effects and controls, use up all "
+                f"{n:,} rows. Use coarser cells, and check that none is a row identifier."
+            )
 
     def notes(self, more_on_reading: Sequence[Note]) -> list[Note]:
         """On how the rows were read, and the rows and the controls that were dropped."""

@@ -66,13 +66,15 @@ class FirstPass(ABC):
         return np.asarray(self.tables.sums[self.terms.cells or COUNTS, COUNTS])[0]
 
     def sum_again(
-        self, terms: Terms, prepare: Callable[[Rows], Rows], for_meat: bool = False
-    ) -> Tables:
-        """The tables of some terms, once `prepare` has changed the rows' values or weights."""
-        work = partial(_sum_prepared, terms, prepare)
-        return self._in_order(
-            self.reduce(work, partial(merge_tables, self.threads), terms.keys, for_meat)
-        ).summed(self.threads)
+        self, terms: Terms, prepare: Callable[[Rows], Sequence[Rows]], for_meat: bool = False
+    ) -> list[Tables]:
+        """The tables of some terms, for each weighting of the rows that `prepare` gives.
+
+        It may change their values too, but alike for all.
+        """
+        work, combine = partial(_sum_prepared, terms, prepare), partial(merge_tables, self.threads)
+        tables = self._in_order(self.reduce(work, combine, terms.keys, for_meat))
+        return tables.summed(self.threads).by_weighting()
 
     @abstractmethod
     def reduce(
@@ -99,12 +101,12 @@ class FirstPass(ABC):
 
 def first_tables(rows: Rows, counted: Rows | None, terms: Terms) -> Tables:
     """The terms' tables. If weights do not count rows, `counted` has weights that do."""
-    tables = sum_rows(rows, terms)
+    tables = sum_rows([rows], terms)
     if counted:
         cells = rows.codings.get(terms.cells) or Coding(
             np.zeros(rows.count, np.int32), [np.zeros(1)]
         )
-        _, (by_cell,) = level_sums(counted, terms.first_column, [cells], [1], with_gram=False)
+        _, (by_cell,) = level_sums([counted], terms.first_column, [cells], [1], with_gram=False)
         tables.sums[terms.cells or COUNTS, COUNTS] = by_cell
     return tables
 
@@ -129,5 +131,5 @@ def up_to_two_values(values: Array) -> frozenset[float] | None:
     return frozenset([float(low), float(high)])
 
 
-def _sum_prepared(terms: Terms, prepare: Callable[[Rows], Rows], rows: Rows) -> Tables:
+def _sum_prepared(terms: Terms, prepare: Callable[[Rows], Sequence[Rows]], rows: Rows) -> Tables:
     return sum_rows(prepare(rows), terms)

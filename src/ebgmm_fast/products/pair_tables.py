@@ -10,7 +10,7 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..arrays import Array, Codes, Floats, Mask, read_only
+from ..arrays import Array, Codes, Floats, read_only
 from ..data.numbering import look_up
 from ..errors import InputError
 from ..kernels.products import add_at, add_pairs, add_table, number_pairs
@@ -84,14 +84,30 @@ def pairs_in(table: PairTable) -> int:
     return int(np.count_nonzero(table[0])) if isinstance(table, np.ndarray) else len(table.rows)
 
 
-def some_rows(table: PairTable, kept: Mask) -> PairTable:
+def ends_and_middle(table: PairTable) -> tuple[PairTable, PairTable]:
+    """The first and last rows, and all the others, of a table whose rows are in order."""
+    last = shape_of(table)[0] - 1
     if isinstance(table, np.ndarray):
-        return table[:, kept]
-    at, shape = kept[table.rows], (int(np.count_nonzero(kept)), table.shape[1])
-    rows = look_up(np.cumsum(kept, dtype=np.int32) - 1, table.rows[at])
-    return Entries(
-        shape, rows, table.columns[at], [each[at] for each in table.layers], table.sorted_side
+        return table[:, [0, last]], table[:, 1:last]
+    table = _sorted([table], side=0) if table.sorted_side == 1 else table
+    start, stop = np.searchsorted(table.rows, np.array([1, last], np.int32))
+
+    def part(at: Array | slice, height: int, rows: Codes) -> Entries:
+        layers = [each[at] for each in table.layers]
+        return Entries((height, table.shape[1]), rows, table.columns[at], layers)
+
+    ends, middle = np.r_[:start, stop : len(table.rows)], slice(start, stop)
+    return (
+        part(ends, 2, (ends >= stop).astype(np.int32)),
+        part(middle, last - 1, table.rows[middle] - 1),
     )
+
+
+def share_of_layers(table: PairTable, k: int, count: int) -> PairTable:
+    """The kth of `count` equal runs of layers."""
+    size = len(table if isinstance(table, np.ndarray) else table.layers) // count
+    at = slice(k * size, (k + 1) * size)
+    return table[at] if isinstance(table, np.ndarray) else replace(table, layers=table.layers[at])
 
 
 def as_block(table: PairTable, layers: slice = slice(1)) -> Block:

@@ -25,12 +25,13 @@ _ONE_SHOT = (
 )
 
 
-def first_pass(data: Any, spec: Spec, terms: Terms, threads: int | None) -> FirstPass:
+def first_pass(
+    data: Any, spec: Spec, terms: Terms, threads: int | None, needs_rows: str | None = None
+) -> FirstPass:
+    """If groups will not do for a later pass, `needs_rows` begins the sentence that says so."""
     source = open_source(data, spec, threads)
-    # Σ ê²T̃T̃′ holds fourth moments of the rows, which no group keeps. Clusters need only second.
-    needs_rows = not spec.cluster and not set(terms.instruments) <= set(spec.regressors)
     if needs_rows and not source.is_repeatable:
-        raise InputError(f"The robust standard errors of OLS take a second pass. {_ONE_SHOT}")
+        raise InputError(f"{needs_rows} a second pass. {_ONE_SHOT}")
     preview = source.preview()
     discrete = [name for name in spec.regressors if looks_discrete(preview.numbers[name])]
 

@@ -2,12 +2,12 @@
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import combinations
+from itertools import combinations, product
 from typing import TypeAlias
 
 import numpy as np
 
-from ..arrays import Array, Codes, Floats, Mask
+from ..arrays import Array, Codes, Floats
 from ..data.levels import Combinations
 from ..errors import listing
 from ..kernels.columns import ColumnAddresses
@@ -22,14 +22,15 @@ from .pair_tables import (
     RunningTable,
     Shape,
     condensed,
+    ends_and_middle,
     listed,
     moved_to,
     shape_of,
-    some_rows,
+    share_of_layers,
     summed,
     transposed,
 )
-from .terms import CONSTANT, Coding, Key, Rows, Terms
+from .terms import CONSTANT, Coding, Key, Rows, Terms, weighted_entries
 
 # A side of a table: the levels of a key, matched by label; or, by name, a side that is the same
 # in every chunk.
@@ -47,10 +48,22 @@ class Tables:
     VALUES, VALUES   1          w·vv′
     key, VALUES      u          w·u·v by level
     key, key         u          w·u by pair of levels
+
+    Sums of the same rows under several weightings are one weighting's layers after another's, so
+    that their levels are matched only once.
     """
 
     labels: dict[Key, list[Array]] = field(default_factory=dict)
     sums: dict[tuple[Side, Side], PairTable] = field(default_factory=dict)
+
+    def by_weighting(self) -> list["Tables"]:
+        count = len(np.asarray(self.sums[VALUES, VALUES]))
+        return [
+            Tables(
+                self.labels, {sides: share_of_layers(t, k, count) for sides, t in self.sums.items()}
+            )
+            for k in range(count)
+        ]
 
     def count(self, key: Key) -> int:
         return 1 if key == CONSTANT else len(self.labels[key][0])
@@ -78,10 +91,13 @@ class Tables:
         done = ordered_map(summed, lists.values(), threads)
         return Tables(self.labels, self.sums | dict(zip(lists, done, strict=True)))
 
-    def some_levels(self, key: Key, kept: Mask) -> "Tables":
-        """Of tables that all have this key for their rows."""
-        labels = {key: [each[kept] for each in self.labels[key]]}
-        return Tables(labels, {sides: some_rows(t, kept) for sides, t in self.sums.items()})
+    def ends_and_middle(self, key: Key) -> tuple["Tables", "Tables"]:
+        """The first and last levels, and the others, where all rows are this key's and in order."""
+        ends = Tables({key: [each[[0, -1]] for each in self.labels[key]]})
+        middle = Tables({key: [each[1:-1] for each in self.labels[key]]})
+        for sides, table in self.sums.items():
+            ends.sums[sides], middle.sums[sides] = ends_and_middle(table)
+        return ends, middle
 
     def renumbered(self, numbers: Mapping[Key, Codes], labels: dict[Key, list[Array]]) -> "Tables":
         """With each key's levels at the places `numbers` gives, where they have `labels`."""
@@ -138,53 +154,65 @@ def merge_tables(threads: int, parts: Iterable[Tables]) -> Tables:
     return running.total(threads)
 
 
-def sum_rows(rows: Rows, terms: Terms) -> Tables:
-    keys, sums = terms.keys, dict[tuple[Side, Side], PairTable]()
+def sum_rows(weightings: Sequence[Rows], terms: Terms) -> Tables:
+    """Of rows that differ only in their weights."""
+    rows, keys, sums = weightings[0], terms.keys, dict[tuple[Side, Side], PairTable]()
     layers = {key: terms.first_column if key == terms.cells else 1 for key in keys}
-    weighted = list(map(rows.weighted, range(max(layers.values())))) if len(keys) > 1 else []
+    weighted = weighted_entries(weightings, max(layers.values())) if len(keys) > 1 else []
     for first, second in combinations(keys, 2):  # the cells are never second
         a, b = rows.codings[first], rows.codings[second]
-        entries = Entries((a.count, b.count), a.codes, b.codes, weighted[: layers[first]])
-        sums[first, second] = condensed(entries)
+        values = [layer for each in weighted for layer in each[: layers[first]]]
+        sums[first, second] = condensed(Entries((a.count, b.count), a.codes, b.codes, values))
+
+    def added_over_cells(table: Floats) -> Floats:
+        return table.sum(axis=1).reshape(len(weightings), -1, table.shape[2])
 
     # If v holds only the instruments, the cells' tables hold all its sums, and need only adding up.
     is_implied = terms.cells != CONSTANT and not terms.columns
     for key in keys[1:] if is_implied else []:
         if isinstance(with_cells := sums[terms.cells, key], np.ndarray):
-            sums[key, VALUES] = with_cells.sum(axis=1).T[None]
+            sums[key, VALUES] = added_over_cells(with_cells).mT
     rest = [key for key in keys if (key, VALUES) not in sums]
     codings = [rows.codings[key] for key in rest]
-    gram, by_level = level_sums(
-        rows, terms.width, codings, [layers[k] for k in rest], not is_implied
+    grams, by_level = level_sums(
+        weightings, terms.width, codings, [layers[k] for k in rest], not is_implied
     )
     sums |= {(key, VALUES): table for key, table in zip(rest, by_level, strict=True)}
-    sums[VALUES, VALUES] = (by_level[0].sum(axis=1) if is_implied else gram)[None]
+    sums[VALUES, VALUES] = added_over_cells(by_level[0]) if is_implied else grams
     return Tables({key: rows.codings[key].labels for key in keys}, sums)
 
 
 def level_sums(
-    rows: Rows, width: int, codings: Sequence[Coding], layers: Sequence[int], with_gram: bool = True
+    weightings: Sequence[Rows],
+    width: int,
+    codings: Sequence[Coding],
+    layers: Sequence[int],
+    with_gram: bool = True,
 ) -> tuple[Floats, list[Floats]]:
     """For the first entries of v: Σ w·vv′, and for each coding Σ w·u·v by level, with u the first
-    few entries of v."""
-    plan, first = [], 0
-    for k, (coding, count) in enumerate(zip(codings, layers, strict=True), width + 1):
-        plan += [(k, j, first + j * coding.count, coding.count) for j in range(count)]
-        first += count * coding.count
+    few entries of v. Each has layers for one weighting after another."""
+    rows, plan, first = weightings[0], [], 0
+    for column, (coding, count) in enumerate(zip(codings, layers, strict=True)):
+        for k, j in product(range(len(weightings)), range(count)):
+            plan.append((width + len(weightings) + column, j, first, coding.count, k))
+            first += coding.count
     subject = f"Summing {width - 1:,} columns by {first:,} levels and moments"
     require_memory(_CHUNKS_AT_ONCE * first * padded(width), subject, COARSER)
-    sums, gram = aligned_zeros(first, width), aligned_zeros(padded(width) * with_gram, width)
-    columns = ColumnAddresses(
-        [*rows.columns[:width], rows.weights, *(c.codes for c in codings)], rows.count
+    shape = len(weightings), padded(width) * with_gram, padded(width)
+    sums, grams = (
+        aligned_zeros(first, width),
+        aligned_zeros(shape[0] * shape[1], width).reshape(shape),
     )
-    tables = np.array(plan, np.int64).reshape(-1, 4)
-    add_level_sums(sums, gram, columns.places, rows.origin[:width], rows.count, tables)
+    weights, codes = (each.weights for each in weightings), (each.codes for each in codings)
+    columns = ColumnAddresses([*rows.columns[:width], *weights, *codes], rows.count)
+    tables = np.array(plan, np.int64).reshape(-1, 5)
+    add_level_sums(sums, grams, columns.places, rows.origin[:width], rows.count, tables)
 
     by_level = []
     for coding, count in zip(codings, layers, strict=True):
-        table, sums = sums[: count * coding.count, :width], sums[count * coding.count :]
-        by_level.append(table.reshape(count, coding.count, width))
-    return from_lower_triangle(gram[:width, :width]), by_level
+        table, sums = np.split(sums, [len(weightings) * count * coding.count])
+        by_level.append(table[:, :width].reshape(-1, coding.count, width))
+    return np.array([from_lower_triangle(each[:width, :width]) for each in grams]), by_level
 
 
 def _running_table(sides: tuple[Side, Side]) -> RunningTable:

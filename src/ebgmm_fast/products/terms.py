@@ -1,8 +1,9 @@
 """The terms of a linear model, and rows in the form in which they are summed."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain
 from typing import TypeAlias
 
 import numpy as np
@@ -144,22 +145,39 @@ class Rows:
         return replace(self, columns=columns, origin=origin)
 
 
+def weighted_entries(weightings: Sequence[Rows], count: int) -> list[list[Floats]]:
+    """For rows that differ only in their weights: each one's first `count` entries of w·v."""
+    found = [[each.weighted(0)] for each in weightings]
+    for j in range(1, count):
+        values = weightings[0].value(j)
+        for each, layers in zip(weightings, found, strict=True):
+            room = values if layers is found[-1] else None  # no longer needed as it is
+            layers.append(values if each.weights is None else np.multiply(values, layers[0], room))
+    return found
+
+
 @dataclass(frozen=True)
 class Line:
     """A linear function of a row, such as a residual: slopes · v plus a value for each level."""
 
     slopes: Floats
     on_levels: dict[Key, Floats]
+    # Slopes that vary with a key's level, by that key and their entry of v.
+    level_slopes: dict[tuple[Key, int], Floats] = field(default_factory=dict)
 
     def at(self, rows: Rows) -> Floats:
-        slopes, codes, on_levels = self.slopes.copy(), [], [np.zeros(0)]
-        for key, values in self.on_levels.items():
+        slopes, codes, entries, on_levels = self.slopes.copy(), [], [], [np.zeros(0)]
+        intercepts = {(key, 0): values for key, values in self.on_levels.items()}
+        for (key, j), values in chain(intercepts.items(), self.level_slopes.items()):
             if key == CONSTANT:
-                slopes[0] += values[0]
+                slopes[j] += values[0]
             else:
                 codes.append(rows.codings[key].codes)
+                entries.append(j)
                 on_levels.append(values[rows.codings[key].numbers])
         columns, result = ColumnAddresses([*rows.columns, *codes], rows.count), np.empty(rows.count)
-        ends = np.cumsum(list(map(len, on_levels)))
-        line_values(columns.places, rows.origin, slopes, np.concatenate(on_levels), ends, result)
+        tables = np.concatenate(on_levels), np.cumsum(list(map(len, on_levels)))
+        line_values(
+            columns.places, rows.origin, slopes, *tables, np.array(entries, np.int64), result
+        )
         return result

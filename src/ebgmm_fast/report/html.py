@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from html import escape
 
-from .text import ASSUMPTIONS, TITLE, Plain, summarise
+from .text import TITLE, Plain, assumptions, summarise
 
 _RULE = "border-top: 1px solid #888"
 _LEFT, _RIGHT = (f'style="text-align: {side}; padding: 0.1em 0.6em"' for side in ("left", "right"))
@@ -17,7 +17,7 @@ def fit_html(fit: Plain) -> str:
         return [[key, value.replace("   ", "\u2003")] for key, value in pairs.items()]
 
     bodies = [body(described(model), width), *(body(block, width, True) for block in blocks)]
-    return page([*bodies, body(described(diagnostics), width)], TITLE, ASSUMPTIONS, notes)
+    return page([*bodies, body(described(diagnostics), width)], TITLE, assumptions(fit), notes)
 
 
 def body(rows: Sequence[Sequence[str]], width: int, has_header: bool = False) -> str:

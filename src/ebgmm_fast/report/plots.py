@@ -7,9 +7,15 @@ import numpy as np
 from matplotlib import pyplot
 
 from ..errors import InputError, require_choice
+from .text import SHORT_TITLES
 
 # They stay apart in grey and for colour-blind readers.
-STYLES = {"gmm": ("#444444", "s"), "bc": ("#0072b2", "o"), "eb": ("#d55e00", "^")}
+STYLES = {
+    "gmm": ("#444444", "s"),
+    "bc": ("#0072b2", "o"),
+    "eb": ("#d55e00", "^"),
+    "debiased": ("#009e73", "D"),
+}
 _MOST_NAMED, _MOST_INTERVALS, _MOST_VECTOR_POINTS = 60, 500, 2000
 _Z = 1.959964
 
@@ -40,7 +46,10 @@ def draw(fit: Any, kind: str | None, param: str | None, ax: Any) -> Any:
 def _obstacle(fit: Any, kind: str) -> str | None:
     if kind == "visual_iv" and len(fit.moments.params) > 1:
         return "it shows one parameter, and this fit has several"
-    withheld = {"path": fit.bc.withheld, "errors": fit.eb.withheld}.get(kind)
+    withheld = {
+        "path": fit.moments.source.absorbs_errors or fit.bc.withheld,
+        "errors": fit.eb.withheld,
+    }.get(kind)
     return str(withheld) if withheld else None
 
 
@@ -61,6 +70,10 @@ def _visual_iv(fit: Any, k: int, ax: Any) -> None:
     elif not fit.eb.withheld:  # there is no intercept to show
         slope = fit.eb.params[0]
         ax.plot(ends, slope * ends, color=STYLES["eb"][0], label=f"EB: slope {slope:.3g}")
+    if fit.debiased and not fit.debiased.withheld:  # through the middle of the points
+        slope, middle = fit.debiased.params[0], np.average([x, y], axis=1, weights=shares)
+        heights, colour = middle[1] + slope * (ends - middle[0]), STYLES["debiased"][0]
+        ax.plot(ends, heights, "-.", color=colour, label=f"Debiased: slope {slope:.3g}")
     for zero in (ax.axhline, ax.axvline):
         zero(0, color="#cccccc", linewidth=0.7, zorder=0)
     outcome = dict(fit.moments.source.description).get("Outcome")
@@ -70,22 +83,23 @@ def _visual_iv(fit: Any, k: int, ax: Any) -> None:
 
 
 def _estimates(fit: Any, k: int, ax: Any) -> None:
-    for row, (key, (colour, marker)) in enumerate(STYLES.items()):
-        estimate = getattr(fit, key)
+    estimates = fit._estimates
+    for row, (key, estimate) in enumerate(estimates.items()):
+        colour, marker = STYLES[key]
         if estimate.withheld:
             ax.text(0.5, row, "withheld", ha="center", transform=ax.get_yaxis_transform())
         else:
             ax.plot(estimate.conf_int()[k], [row, row], color=colour, marker="|")
             ax.plot(estimate.params[k], row, marker, color=colour, markersize=7)
-    ax.set_yticks(range(len(STYLES)), [key.upper() for key in STYLES])
-    ax.set_ylim(len(STYLES) - 0.5, -0.5)
+    ax.set_yticks(range(len(estimates)), [SHORT_TITLES[key] for key in estimates])
+    ax.set_ylim(len(estimates) - 0.5, -0.5)
     ax.locator_params(axis="x", nbins=7)
     ax.set_xlabel(f"{fit.moments.param_names[k]}, with 95% intervals", parse_math=False)
 
 
 def _path(fit: Any, k: int, ax: Any) -> None:
     # EB moves while s is of the order of the moments' sampling variance.
-    noise = fit.nobs * np.median(fit.moments.values**2)
+    noise = fit.moments.nobs * np.median(fit.moments.values**2)
     s = np.linspace(0, 1, 81) ** 2 * 4 * max(fit.sigma2, noise)
     path = fit.path(s[1:] if fit.j_test.withheld else s)  # a singular V has no EB at 0
     values, errors, colour = path.params[:, k], _Z * path.std_errors[:, k], STYLES["eb"][0]
@@ -102,15 +116,16 @@ def _path(fit: Any, k: int, ax: Any) -> None:
 
 
 def _errors(fit: Any, k: int, ax: Any) -> None:
-    found, unit = fit.predicted_errors(), fit.nobs**-0.5
+    found, unit = fit.predicted_errors(), fit.moments.nobs**-0.5
+    per_root_n = "/√n" if fit.nobs else ""
     if fit.sigma2 == 0:  # every prediction is then the same
         values, errors, title = found.zscores, None, "Standardised residual (σ̂² = 0)"
     elif fit.mu_identified:
         values, errors = unit * found.values, unit * found.std_errors
-        title = "Predicted error b/√n ± 1.96 SE"
+        title = f"Predicted error b{per_root_n} ± 1.96 SE"
     else:
         values, errors = unit * found.deviations, unit * found.deviation_std_errors
-        title = "Predicted (b − μ)/√n ± 1.96 SE"
+        title = f"Predicted (b − μ){per_root_n} ± 1.96 SE"
     order, m = np.argsort(values, kind="stable"), len(values)
     look = {"color": STYLES["eb"][0], "rasterized": m > _MOST_VECTOR_POINTS}
     if errors is not None:

@@ -8,7 +8,7 @@ from itertools import chain
 
 from . import html
 from .layout import WIDTH, bullets, number, shared_format, table
-from .text import ASSUMPTIONS, ESTIMATORS, Plain
+from .text import ESTIMATORS, Plain, assumptions, debiased_rows, ratio_text
 
 Rows = list[list[str]]
 
@@ -18,7 +18,6 @@ def _greek(letter: str) -> str:
     return rf"$\{name if letter.islower() else name.title()}$"
 
 
-_FOOTER = f"Standard errors in parentheses. {ASSUMPTIONS}"
 _LATEX = {
     **{mark: rf"\{mark}" for mark in "&%$#_{}"},
     **{"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"},
@@ -33,6 +32,8 @@ _LATEX = {
 class Table:
     """The result of `table`. Every form ends with the fits' notes, and keeps labels as text."""
 
+    _assumptions = assumptions()  # for tables that were stored without their own
+
     def __init__(self, fits: Mapping[str, Plain]) -> None:
         each = list(fits.values())
         names = dict.fromkeys(name for fit in each for name in fit["param_names"])
@@ -45,6 +46,11 @@ class Table:
             for note in fit["notes"]:
                 columns.setdefault(note, []).append(title)
         self._notes = [f"{', '.join(titles)}: {note}" for note, titles in columns.items()]
+        self._assumptions = assumptions(*each)
+
+    @property
+    def _footer(self) -> str:
+        return f"Standard errors in parentheses. {self._assumptions}"
 
     def to_markdown(self) -> str:
         def plain(text: str) -> str:
@@ -55,7 +61,7 @@ class Table:
         lines = [f"| {' | '.join(map(plain, row))} |" for row in rows]
         lines.insert(1, "|:--" + "|--:" * (len(self._header) - 1) + "|")
         notes = [f"- {plain(note)}" for note in self._notes]
-        return "\n\n".join(filter(None, ["\n".join(lines), _FOOTER, "\n".join(notes)])) + "\n"
+        return "\n\n".join(filter(None, ["\n".join(lines), self._footer, "\n".join(notes)])) + "\n"
 
     def to_latex(self) -> str:
         """A `tabular` and its notes, for a `table` of your own. It needs the booktabs package."""
@@ -68,7 +74,7 @@ class Table:
         for block in self._wrapped_blocks():
             lines.append(r"\midrule" if len(lines) > 1 else r"\toprule")
             lines += [" & ".join(map(plain, row)) + r" \\" for row in block]
-        notes = " ".join(map(plain, [_FOOTER, *self._notes]))
+        notes = " ".join(map(plain, [self._footer, *self._notes]))
         lines += [r"\bottomrule", r"\end{tabular}", rf"\par\smallskip{{\footnotesize {notes}\par}}"]
         return "\n".join(lines) + "\n"
 
@@ -76,7 +82,7 @@ class Table:
         width = len(self._header)
         indented = [[[row[0].replace("  ", "\u2003"), *row[1:]] for row in b] for b in self._blocks]
         bodies = [html.body([self._header], width, True), *(html.body(b, width) for b in indented)]
-        return html.page(bodies, "", _FOOTER, self._notes)
+        return html.page(bodies, "", self._footer, self._notes)
 
     _repr_html_ = to_html
 
@@ -86,7 +92,7 @@ class Table:
         width, lines = max(map(len, aligned)), list[str]()
         for block in blocks:
             lines += [("-" if lines else "=") * width, *(aligned.pop(0) for _ in block)]
-        footer = textwrap.wrap(_FOOTER, WIDTH)
+        footer = textwrap.wrap(self._footer, WIDTH)
         return "\n".join([*lines, "=" * width, *footer, *bullets(self._notes)])
 
     def _wrapped_blocks(self) -> list[Rows]:
@@ -95,20 +101,25 @@ class Table:
 
 
 def _estimates(name: str, fits: list[Plain]) -> Rows:
-    columns = []
+    keys, columns = [key for key in ESTIMATORS if any(key in fit for fit in fits)], []
     for fit in fits:
-        if name not in fit["param_names"]:
-            columns.append([""] * 2 * len(ESTIMATORS))
-            continue
-        k = fit["param_names"].index(name)
-        pairs = [(fit[key]["params"][k], fit[key]["std_errors"][k]) for key in ESTIMATORS]
-        style = shared_format([error for _, error in pairs if error is not None])
-        cells = [
-            ("withheld", "") if error is None else (f"{value:{style}}", f"({error:{style}})")
-            for value, error in pairs
-        ]
-        columns.append([*chain(*cells)])
-    titles = chain(*((f"  {title}", "") for title in ESTIMATORS.values()))
+        cells = dict.fromkeys(keys, ("", ""))
+        if name in fit["param_names"]:
+            k = fit["param_names"].index(name)
+            pairs = {
+                key: (fit[key]["params"][k], fit[key]["std_errors"][k])
+                for key in keys
+                if key in fit
+            }
+            style = shared_format([error for _, error in pairs.values() if error is not None])
+            cells |= {
+                key: ("withheld", "")
+                if error is None
+                else (f"{value:{style}}", f"({error:{style}})")
+                for key, (value, error) in pairs.items()
+            }
+        columns.append([*chain(*cells.values())])
+    titles = chain(*((f"  {ESTIMATORS[key]}", "") for key in keys))
     return [[name, *[""] * len(fits)], *map(list, zip(titles, *columns, strict=True))]
 
 
@@ -116,9 +127,11 @@ def _diagnostics(fits: list[Plain]) -> Rows:
     def pvalue(test: Plain) -> str:
         return "withheld" if test["withheld"] else f"{test['pvalue']:.3f}"
 
-    def first_stage(fit: Plain) -> str:
-        statistic = fit.get("first_stage_f", "")
-        return "infinite" if statistic is None else statistic and f"{statistic:,.1f}"
+    def f_statistic(key: str) -> Callable[[Plain], str]:
+        return lambda f: ratio_text(f[key], ",.1f") if key in f else ""
+
+    def of_debiased(row: str) -> Callable[[Plain], str]:
+        return lambda f: debiased_rows(f["debiased"])[row] if "debiased" in f else ""
 
     rows: dict[str, Callable[[Plain], str]] = {
         "Mean error μ": lambda f: number(f["mu"]) if f["mu_identified"] else "not identified",
@@ -127,9 +140,12 @@ def _diagnostics(fits: list[Plain]) -> Rows:
         "Identification κ": lambda f: number(f["kappa"]),
         "J test, p": lambda f: pvalue(f["j_test"]),
         "Hausman test, p": lambda f: pvalue(f["hausman"]),
-        "First-stage F": first_stage,
+        "First-stage F": f_statistic("first_stage_f"),
+        "Effective F": f_statistic("effective_f"),
+        "Debiased: strength": of_debiased("Debiased: strength"),
+        "  score test's 95% set": of_debiased("  its 95% set"),
         "Moments m": lambda f: f"{f['n_moments']:,}",
-        "Rows n": lambda f: f"{f['nobs']:,}",
+        "Rows n": lambda f: f"{f['nobs']:,}" if f["nobs"] else "",
     }
     filled = [[title, *map(cell, fits)] for title, cell in rows.items()]
     return [row for row in filled if set(row[1:]) - {"", "moments"}]

@@ -1,5 +1,6 @@
 """Summaries as plain text, from plain values."""
 
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -10,8 +11,10 @@ from .layout import WIDTH, bullets, number, page, pairs, shared_format, table
 Plain = Mapping[str, Any]
 
 TITLE = "GMM, bias-corrected (BC) and empirical Bayes (EB) estimates"
-ASSUMPTIONS = "GMM assumes the moments hold; BC and EB assume their errors are exchangeable."
-ESTIMATORS = {"gmm": "GMM", "bc": "Bias-corrected", "eb": "Empirical Bayes"}
+_ASSUMPTIONS = "GMM assumes the moments hold; BC and EB assume their errors are exchangeable."
+ESTIMATORS = {"gmm": "GMM", "bc": "Bias-corrected", "eb": "Empirical Bayes", "debiased": "Debiased"}
+SHORT_TITLES = {"gmm": "GMM", "bc": "BC", "eb": "EB", "debiased": "Debiased"}
+_DEBIASED = "The debiased estimate, which is not the paper's, allows for weak instruments too."
 _DISPERSIONS = {"j": "J statistic", "reml": "REML"}
 
 
@@ -27,10 +30,16 @@ class Summary(NamedTuple):
 def summarise(fit: Plain) -> Summary:
     """From `Fit.to_dict()`."""
     m, n = fit["n_moments"], fit["nobs"]
-    sample = f"n = {n:,}   moments m = {m:,}   m²/n = {m * m / n:.3g}"
-    estimates = {f"  {title}": fit[key] for key, title in ESTIMATORS.items()}
+    sample = (
+        f"n = {n:,}   moments m = {m:,}   m²/n = {m * m / n:.3g}" if n else f"moments m = {m:,}"
+    )
+    estimates = {f"  {title}": fit[key] for key, title in ESTIMATORS.items() if key in fit}
     blocks = [_block(name, estimates, k) for k, name in enumerate(fit["param_names"])]
     return Summary({**fit["model"], "Sample": sample}, blocks, _diagnostics(fit), fit["notes"])
+
+
+def assumptions(*fits: Plain) -> str:
+    return _ASSUMPTIONS + f" {_DEBIASED}" * any("debiased" in fit for fit in fits)
 
 
 def fit_summary(fit: Plain) -> str:
@@ -39,7 +48,12 @@ def fit_summary(fit: Plain) -> str:
     rows = [row for block in blocks for row in block]
     for i, line in enumerate(table(rows)):  # one table, so that all parameters line up
         lines += [line] if i % len(blocks[0]) else ["-" * WIDTH, line]
-    lines += ["-" * WIDTH, *pairs(diagnostics), "=" * WIDTH, ASSUMPTIONS]
+    lines += [
+        "-" * WIDTH,
+        *pairs(diagnostics),
+        "=" * WIDTH,
+        *textwrap.wrap(assumptions(fit), WIDTH),
+    ]
     return "\n".join(lines + bullets(notes))
 
 
@@ -106,7 +120,8 @@ def _block(heading: str, estimates: Mapping[str, Plain], k: int) -> list[list[st
 
 def _diagnostics(fit: Plain) -> dict[str, str]:
     n, mu = fit["nobs"], fit["mu"]
-    mean = f"{number(mu)}   (μ/√n = {number(mu / n**0.5)} in the moments' units)"
+    units = f"μ/√n = {number(mu / n**0.5)} in" if n else "in"
+    mean = f"{number(mu)}   ({units} the moments' units)"
     rows = {
         "Mean error μ": mean if fit["mu_identified"] else "not identified",
         **_dispersion(fit),
@@ -119,19 +134,46 @@ def _diagnostics(fit: Plain) -> dict[str, str]:
     }
     if "first_stage_f" in fit:
         title = "First-stage F" if len(fit["param_names"]) == 1 else "Cragg-Donald F"
-        f_statistic = fit["first_stage_f"]
-        rows[title] = "infinite" if f_statistic is None else f"{f_statistic:,.2f}"
+        rows[title] = ratio_text(fit["first_stage_f"], ",.2f")
         if "n_clusters" in fit:
             rows[title] += "   (ignores the clusters)"
+    if "effective_f" in fit:
+        rows["Effective F"] = ratio_text(fit["effective_f"], ",.2f")
+    if "debiased" in fit:
+        rows |= {title: text for title, text in debiased_rows(fit["debiased"]).items() if text}
     return rows
+
+
+def ratio_text(value: float | None, style: str) -> str:
+    return "infinite" if value is None else format(value, style)
+
+
+def debiased_rows(debiased: Plain) -> dict[str, str]:
+    """A row that does not apply is empty."""
+    strength, intervals = debiased["strength"], debiased["conf_set"]
+    style = ".3g" if debiased["withheld"] else shared_format(debiased["std_errors"])
+    pieces = (
+        ("(-inf" if low is None else f"[{low:{style}}")
+        + (", inf)" if high is None else f", {high:{style}}]")
+        for low, high in intervals or []
+    )
+    is_unknown = strength is None and debiased["withheld"]
+    return {
+        "Debiased: strength": "withheld" if is_unknown else ratio_text(strength, ",.2f"),
+        "  score test of 0": chi_square(debiased["score_test"]),
+        "  its 95% set": "" if intervals is None else " and ".join(pieces) or "empty",
+    }
 
 
 def _dispersion(fit: Plain) -> dict[str, str]:
     sigma2, raw, method = fit["sigma2"], fit["sigma2_raw"], fit["dispersion"]
     if sigma2 is None:
-        return {"Error variance σ²": "withheld"}
+        df = fit["bc"].get("df")
+        freedom = {"t degrees of freedom": f"BC {number(df[0])}   (GMM: normal)"} if df else {}
+        return {"Error variance σ²": "withheld"} | freedom
     if sigma2 > 0:
-        spread = f"{number(sigma2)}   (σ/√n = {number((sigma2 / fit['nobs']) ** 0.5)})"
+        name, n = ("σ/√n", fit["nobs"]) if fit["nobs"] else ("σ", 1)
+        spread = f"{number(sigma2)}   ({name} = {number((sigma2 / n) ** 0.5)})"
     else:
         spread = f"0   (truncated from {number(raw)})" if raw else "0"
     rows = {"Error variance σ²": spread}
@@ -143,6 +185,6 @@ def _dispersion(fit: Plain) -> dict[str, str]:
             "   ".join(
                 f"{name} {', '.join(map(number, fit[name.lower()]['df']))}" for name in ("BC", "EB")
             )
-            + "   (GMM: normal)"
+            + f"   (GMM{', debiased' * ('debiased' in fit)}: normal)"
         )
     return rows

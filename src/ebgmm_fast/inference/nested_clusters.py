@@ -1,0 +1,87 @@
+"""BC when the cells nest inside the clusters, so that V says nothing of the noise.
+
+The moments of different clusters are then independent, errors and noise together, and their
+residuals u = Rĝ, with R = MM_μ, measure both. With ℓ the sensitivity of BC,
+
+    Var θ̂_BC = Σ_g c_g c_g′,    c_g = ℓ_g R_gg⁻¹ u_g,
+
+over the clusters g. R_gg⁻¹ undoes the pull of a cluster on its own fit, as a jackknife does.
+"""
+
+import numpy as np
+
+from ..arrays import Floats, Ints
+from ..errors import counted
+from ..linalg.stacks import diagonal
+from ..linalg.structured import Matrix, diagonal_blocks
+from ..memory import require_memory
+from .results import Estimate, estimate_where
+from .system import NEGLIGIBLE, System, common_error_cancels
+
+_FITTED_EXACTLY = 1e-8  # an eigenvalue of R_gg
+
+
+def nested_bc(system: System, clusters: Ints) -> Estimate:
+    """`clusters` numbers from 0 the cluster of each original moment."""
+    params, count = system.bc_params, int(clusters.max()) + 1
+    p = len(params)
+
+    def withheld(reason: str) -> Estimate:
+        return estimate_where(np.False_, params, np.zeros((p, p)), reason)
+
+    if count < 3:
+        return withheld(f"the cells lie in only {counted(count, 'cluster')}, and it takes 3")
+
+    # In the original moments, R = N + left · right′, where N projects on the span of the basis.
+    masked = system.mask(system.direction[:, None])
+    parts = [
+        np.vstack([system.jacobian.T, -masked.T]),
+        np.vstack([system.sensitivity, system.mean_weights]),
+        system.centred_residuals[None] / system.root_n,
+        system.bc_sensitivity,
+    ]
+    left, right, residuals, sensitivity = (system.in_original_moments(x).T for x in parts)
+    lost = system.count - len(system.residuals)
+    if lost == 1 and common_error_cancels(system.direction, system.count):
+        # N = I - 11′/m, and the mean counts as fitted, as it does when μ is estimated.
+        mean = np.full((system.count, 1), system.count**-0.5)
+        left, right = np.hstack([left, -mean]), np.hstack([right, mean])
+    elif system.basis is not None and lost:
+        columns = _standardised(system.basis, clusters, np.hstack([left, right, residuals]))
+        left, right, residuals = np.split(columns, [p + 1, 2 * p + 2], axis=1)
+
+    def by_cluster(a: Floats, b: Floats) -> Floats:
+        sums = np.zeros((count, a.shape[1], b.shape[1]))
+        np.add.at(sums, clusters, a[:, :, None] * b[:, None, :])
+        return sums
+
+    core = np.eye(left.shape[1]) + by_cluster(right, left)  # of Woodbury's identity for each R_gg
+    if np.abs(np.linalg.eigvals(core)).min() <= _FITTED_EXACTLY:
+        return withheld("one cluster alone decides a parameter, so its error cannot be measured")
+    pull = np.linalg.solve(core, by_cluster(right, residuals))
+    changes = (by_cluster(sensitivity, residuals) - by_cluster(sensitivity, left) @ pull)[..., 0]
+    cov = changes.T @ changes
+    rounding = NEGLIGIBLE**2 * ((system.bc_sensitivity @ system.jacobian) ** 2) @ params**2
+    if (diagonal(cov) <= rounding).any():
+        return withheld("the moments lie exactly on a line, so there is no error to measure")
+    return Estimate(params, cov, df=np.full(p, min(count - 1.0, system.count - p - 1.0)))
+
+
+def _standardised(basis: Matrix, clusters: Ints, columns: Floats) -> Floats:
+    """Each cluster's rows times the inverse root of its block of N = D′D.
+
+    The residuals of judges within courts are small only because each court's mean is gone. That
+    calls for this root, and not for the jackknife's whole inverse, which would double the variance
+    in courts of two.
+    """
+    projection, result = basis.mT @ basis, np.empty_like(columns)
+    order, sizes = np.argsort(clusters, kind="stable"), np.bincount(clusters)
+    require_memory(
+        8 * int(sizes @ sizes), "BC with so many moments in a cluster", "Cluster by cell."
+    )
+    for size in np.unique(sizes):
+        members = order[sizes[clusters[order]] == size].reshape(-1, size)
+        values, vectors = np.linalg.eigh(diagonal_blocks(projection, members))
+        roots = np.where(values > _FITTED_EXACTLY, values, np.inf)[..., None] ** -0.5
+        result[members] = vectors @ (roots * (vectors.mT @ columns[members]))
+    return result

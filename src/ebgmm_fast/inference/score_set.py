@@ -1,0 +1,69 @@
+"""The values of one parameter that the score test does not reject."""
+
+from collections.abc import Callable
+from functools import cache, partial
+from itertools import pairwise
+
+import numpy as np
+
+from ..arrays import Floats
+from .debiasing import EstimatingEquations
+
+_POINTS = 16  # of each of the two grids
+
+
+def score_set(equations: EstimatingEquations, critical: float) -> list[tuple[float, float]]:
+    """The intervals on which the signed root of the statistic lies within ±`critical`.
+
+    θ is searched as an angle, so that ±∞ are the ends of a finite range. The statistic turns
+    where the moments' size does, and where their noise does, so each lays out a grid.
+    """
+    products, noise = equations.pooled_forms
+    centre, spread = _centre_and_spread(products + noise / equations.rank)
+    even = np.linspace(-np.pi / 2, np.pi / 2, _POINTS + 1)
+    noise_centre, noise_spread = _centre_and_spread(noise + 1e-6 * products)
+    by_noise = noise_centre + noise_spread * np.tan(even[1:] - np.pi / (2 * _POINTS))
+    grid = np.union1d(even, np.arctan((by_noise - centre) / spread)).tolist()
+
+    @cache
+    def signed_root(angle: float) -> float:
+        line = np.array([np.cos(angle), -centre * np.cos(angle) - spread * np.sin(angle)])
+        score = equations.score(line)
+        return score.values.item() / max(score.cov.item(), 1e-300) ** 0.5
+
+    def excess(sign: float, angle: float) -> float:
+        return sign * signed_root(angle) - critical
+
+    angles = sorted(a for sign in (-1, 1) for a in _crossings(partial(excess, sign), grid))
+    ends = (equations.joint.origin[0] + centre + spread * np.tan(angles)).tolist()
+    if abs(signed_root(grid[0])) <= critical:
+        ends.insert(0, -np.inf)
+    ends += [np.inf] * (len(ends) % 2)
+    return list(zip(ends[::2], ends[1::2], strict=True))
+
+
+def _centre_and_spread(form: Floats) -> tuple[float, float]:
+    """The x at which a quadratic form in (1, -x) is least, and how far from there it doubles."""
+    centre = form[0, 1] / form[1, 1]
+    return centre, max(form[0, 0] / form[1, 1] - centre**2, 1e-12 * form[0, 0] / form[1, 1]) ** 0.5
+
+
+def _crossings(function: Callable[[float], float], grid: list[float]) -> list[float]:
+    """The roots of a function, with those where it only peeks over zero between two points."""
+    from scipy.optimize import brentq, minimize_scalar  # slow to import
+
+    points, values = list(grid), np.array([*map(function, grid)])
+    for k in range(1, len(grid) - 1):
+        sign = np.sign(values[k])
+        before, here, after = sign * values[k - 1 : k + 2]
+        if here <= min(before, after) and here < max(before, after) - here:
+            bounds, options = (grid[k - 1], grid[k + 1]), {"xatol": 1e-3}
+            nearest = minimize_scalar(
+                lambda x, sign=sign: sign * function(x), bounds=bounds, options=options
+            )
+            points.append(float(nearest.x))
+    return [
+        brentq(function, low, high, xtol=1e-11)
+        for low, high in pairwise(sorted(points))
+        if (function(low) > 0) != (function(high) > 0)
+    ]

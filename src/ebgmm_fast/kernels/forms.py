@@ -1,0 +1,114 @@
+"""Functions of second degree in a row, such as its leverage, from tables of their coefficients.
+
+Each kernel is the reverse of one in `products.py`: it reads a table where that one adds to it.
+"""
+
+import numpy as np
+
+from ..arrays import Codes, Floats, Ints
+from .blocks import is_run
+from .columns import ONES, read_codes, read_column
+from .lanes import LANES, load, plus_product, plus_scaled, store, sum_of_lanes, zero_lanes
+from .options import inlined, kernel
+from .products import BLOCK
+from .sparse import CompressedRows
+
+
+@kernel
+def level_forms(
+    out: Floats, triangle: Floats, by_level: Floats, places: Ints, origin: Floats, tables: Ints
+) -> None:
+    """With v a row's values less `origin`, set its entry of `out` to v′Mv + Σ_t v_j(t) · b_t′v.
+
+    Parameters
+    ----------
+    triangle : (d, padded d) array
+        M, which is zero above its diagonal.
+    by_level : (levels of all the tables, padded d) array
+        b_t is the row of table t for the row's level.
+    places : array
+        Of `ColumnAddresses`: the d values, and then the columns of codes.
+    tables : (tables, 4) array
+        For each: its column of codes, j, and the first row and the number of rows that it has.
+    """
+    width = triangle.shape[1]
+    block, slopes = np.zeros(BLOCK * width), np.empty(BLOCK * width)
+    for start in range(0, len(out), BLOCK):
+        stop = min(start + BLOCK, len(out))
+        for j in range(len(origin)):
+            if places[j, 0] != ONES or start == 0:
+                read_column(places, j, start, stop, origin[j], block[j:], width)
+        _times_triangle(slopes, block, triangle, len(origin))
+        for t in range(len(tables)):
+            codes, levels = read_codes(places, tables[t, 0], start, stop), tables[t, 3]
+            is_run(codes, 0, levels)  # for its check of their bounds
+            table = by_level[tables[t, 2] : tables[t, 2] + levels]
+            if width == LANES:  # the usual width is spelt out, for the compiler to unroll
+                _add_looked_up(slopes, table, codes, block, tables[t, 1], LANES)
+            else:
+                _add_looked_up(slopes, table, codes, block, tables[t, 1], width)
+        totals = out[start:stop]
+        for i in range(np.uint64(len(totals))):
+            row, total = i * np.uint64(width), zero_lanes()
+            for at in range(row, row + np.uint64(width), np.uint64(LANES)):
+                total = plus_product(total, load(slopes, at), load(block, at))
+            totals[i] = sum_of_lanes(total)
+
+
+@inlined
+def _times_triangle(out: Floats, block: Floats, triangle: Floats, count: int) -> None:
+    """v′M for each row of a whole block. Four go at once, so that no sum waits on its last step."""
+    width = triangle.shape[1]
+    for row in range(0, len(block), 4 * width):
+        for lane in range(0, width, LANES):
+            first = second = third = fourth = zero_lanes()
+            for j in range(lane, count):
+                entries = load(triangle, j * width + lane)
+                first = plus_scaled(first, block[np.uint64(row + j)], entries)
+                second = plus_scaled(second, block[np.uint64(row + width + j)], entries)
+                third = plus_scaled(third, block[np.uint64(row + 2 * width + j)], entries)
+                fourth = plus_scaled(fourth, block[np.uint64(row + 3 * width + j)], entries)
+            for k, total in enumerate((first, second, third, fourth)):
+                store(out, row + k * width + lane, total)
+
+
+@inlined
+def _add_looked_up(
+    out: Floats, table: Floats, codes: Codes, block: Floats, multiplier: int, width: int
+) -> None:
+    for i in range(np.uint64(len(codes))):
+        row, first = i * np.uint64(width), np.uint64(codes[i]) * np.uint64(width)
+        factor = block[row + np.uint64(multiplier)]
+        for lane in range(np.uint64(0), np.uint64(width), np.uint64(LANES)):
+            total = plus_scaled(load(out, row + lane), factor, load(table, first + lane))
+            store(out, row + lane, total)
+
+
+@kernel
+def add_from_pairs(
+    out: Floats, rows: Codes, columns: Codes, table: Floats, factors: Floats | None
+) -> None:
+    """out[i] += factors[i] · table[rows[i], columns[i]]. Without factors, they are 1."""
+    for i in range(np.uint64(len(out))):
+        row, column = np.uint32(rows[i]), np.uint32(columns[i])
+        if row >= table.shape[0] or column >= table.shape[1]:
+            raise IndexError("a code is out of bounds")
+        out[i] += table[row, column] if factors is None else factors[i] * table[row, column]
+
+
+@kernel
+def add_from_listed_pairs(
+    out: Floats, rows: Codes, columns: Codes, table: CompressedRows, factors: Floats | None
+) -> None:
+    """The same for a sparse table, whose columns ascend in each row."""
+    starts, listed, values = table
+    for i in range(np.uint64(len(out))):
+        if np.uint32(rows[i]) >= len(starts) - 1:
+            raise IndexError("a code is out of bounds")
+        low, end = starts[rows[i]], starts[rows[i] + 1]
+        high = end
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (middle + 1, high) if listed[middle] < columns[i] else (low, middle)
+        if low < end and listed[low] == columns[i]:
+            out[i] += values[low] if factors is None else factors[i] * values[low]

@@ -1,0 +1,96 @@
+"""The joint covariance of the reduced form and the first stages, for the debiased estimator.
+
+With e_u the residual of column u on the instruments, controls and effects, and h a row's leverage
+there,
+
+    C_uv = (Z̃′Z̃)⁻¹ [Σ e_u e_v z̃z̃′/(1 - h)] (Z̃′Z̃)⁻¹.
+
+The meat of e_u + e_v, less those of e_u and of e_v, is twice the symmetric part of the mixed one.
+So every meat that is summed is that of one residual, as V's is.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..arrays import Floats
+from ..inference.joint import JointEstimates, symmetric_blocks
+from ..inference.moments import Source
+from ..inference.system import mean_direction
+from ..linalg.structured import Matrix, added
+from ..products.quadratic import Quadratic
+from ..products.terms import Line, Rows
+from .covariance import Meat
+from .freedom import lost_freedom
+from .leverage import FITTED_EXACTLY, leverage
+from .reduced import ReducedForm
+from .regression import Regression
+from .residuals import meat_pairs
+
+_MOST_LOST = 0.9  # of the noise, that a factor is trusted to restore
+
+
+@dataclass(frozen=True)
+class JointResiduals:
+    """Those of ỹ - T̃·origin and of each treatment, each over its `scales`."""
+
+    origin: Floats
+    scales: Floats
+    lines: list[Line]
+    leverage: Quadratic | None  # if it is a function of the regressors, and can be had exactly
+
+    @classmethod
+    def of(cls, regression: Regression, origin: Floats) -> "JointResiduals":
+        partial, spec = regression.partial, regression.first_pass.spec
+        columns = np.eye(1 + len(origin))
+        columns[1:, 0] = -origin
+        scales = np.sqrt(
+            np.maximum(np.vecdot(columns.T, columns.T @ partial.yy), partial.yy_scale * 1e-12)
+        )
+        lines = [partial.reduced_form_residual(column) for column in (columns / scales).T]
+        is_exact = not (spec.cluster or spec.has_sampling_weights or regression.design.is_iterated)
+        return cls(origin, scales, lines, leverage(partial) if is_exact else None)
+
+    def __call__(self, rows: Rows) -> list[Floats]:
+        """Each over √(1 - h)."""
+        residuals = [line.at(rows) for line in self.lines]
+        if self.leverage:
+            left = self.leverage.at(rows)
+            left[left > FITTED_EXACTLY] = -np.inf  # such a row adds nothing
+            np.sqrt(np.subtract(1.0, left, out=left), out=left)
+            for each in residuals:
+                each /= left
+        return residuals
+
+    def added_to(
+        self, source: Source, regression: Regression, form: ReducedForm, meat: Meat
+    ) -> Source:
+        """With the joint estimates or why there are none. `meat` has ê's, then these residuals'."""
+        if source.absorbs_errors:
+            return replace(source, joint=source.absorbs_errors)
+        lost, doubts = (0.0, []) if self.leverage else lost_freedom(regression, meat.clusters)
+        if lost > _MOST_LOST:
+            return replace(source, joint="too few independent rows lie behind each moment")
+        joint = self._estimates(regression, form, meat, lost)
+        effective_f = joint.effective_f(form.second_moment)
+        return replace(source, joint=joint, effective_f=effective_f, notes=(*source.notes, *doubts))
+
+    def _estimates(
+        self, regression: Regression, form: ReducedForm, meat: Meat, lost: float
+    ) -> JointEstimates:
+        zz, count = regression.partial.zz, len(self.lines)
+        own = meat.matrices[1 : 1 + count]
+        of_sums = dict(zip(meat_pairs(1 + count), meat.matrices[1 + count :], strict=True))
+
+        def block(u: int, v: int) -> Matrix:
+            factor, middle = self.scales[u] * self.scales[v] / (1 - lost), own[u]
+            if u != v:
+                middle = added(of_sums[1 + u, 1 + v], added(own[u], own[v]) * -1) * 0.5
+            return form.in_basis(zz.sandwich(middle)) * factor
+
+        cov = symmetric_blocks(count, block)
+        columns = form.coefficients.copy()
+        columns[:, 0] -= columns[:, 1:] @ self.origin
+        pooled = zz.inverse(regression.design.is_structured)
+        direction = mean_direction(form.basis, len(form.labels))
+        return JointEstimates(self.origin, columns, cov, form.in_basis(pooled), direction)

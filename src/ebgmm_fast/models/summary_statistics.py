@@ -1,0 +1,231 @@
+"""Moments from each instrument's reduced form and first stage, as published without the rows.
+
+Nothing depends on the sample size, so the moments are given n = 1. The errors b, μ and σ² are
+then in the reduced form's own units.
+"""
+
+from collections import Counter
+from collections.abc import Hashable, Sized
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats, as_floats, require_finite
+from ..errors import InputError, InputTypeError, Note, counted, listing
+from ..inference.doubts import weak_first_stage
+from ..inference.joint import JointEstimates
+from ..inference.moments import Moments, Source, require_overidentified
+from ..linalg.dense import COLLINEAR, PivotedCholesky, symmetrised
+from ..linalg.structured import Matrix, Structured, added
+from ..tabular import is_instance
+from .design import LEAST_STRUCTURED
+from .reduced import minimiser
+
+_ROUNDING = 1e-6  # of a published correlation
+
+
+class Summaries(NamedTuple):
+    """The arguments of `from_summary` that have an entry for each instrument."""
+
+    reduced_form: Any
+    first_stage: Any
+    reduced_form_se: Any
+    first_stage_se: Any
+
+
+def summary_moments(
+    given: Summaries, correlation: Any, orient: bool, labels: Any, debias: bool
+) -> Moments:
+    columns, errors = _checked_columns(given)
+    m, p = len(columns), columns.shape[1] - 1
+    labels, names = _labels(given, correlation, labels, m), _treatment_names(given, p)
+    require_overidentified(m, p)
+    description = _description(given, correlation is not None, orient)
+    correlation, inverse = _correlation_and_inverse(correlation, m)
+    signs = np.where(orient & (columns[:, 1] < 0), -1.0, 1.0)[:, None]
+    columns, errors = columns * signs, errors * signs  # which turns the correlations too
+
+    own, weight = [_scaled(correlation, e) for e in errors.T], _scaled(inverse, 1 / errors[:, 0])
+    products = columns.T @ (weight @ columns)
+    if not PivotedCholesky(products[1:, 1:], products.diagonal()[1:], COLLINEAR).is_full_rank:
+        raise InputError(
+            "first_stage is zero, or collinear across treatments: it identifies nothing."
+        )
+    params, nothing = minimiser(products), own[0] * 0.0
+    cov = [[own[u] if u == v else nothing for v in range(1 + p)] for u in range(1 + p)]
+    for k, value in enumerate(params, 1):  # of δ̂ - π̂θ̂, with the samples independent
+        cov[0][0] = added(cov[0][0], own[k] * value**2)
+        cov[0][k] = cov[k][0] = own[k] * -value
+    columns[:, 0] -= columns[:, 1:] @ params
+    joint = JointEstimates(params, columns, cov, own[0], np.ones(m))
+
+    standardised = columns[:, 1:] / errors[:, 1:]
+    f_statistic = float(np.linalg.eigvalsh(standardised.T @ (inverse @ standardised))[0] / m)
+    source = Source(
+        description,
+        first_stage_f=f_statistic,
+        notes=(*_orientation_notes(standardised, orient), *weak_first_stage(f_statistic, debias)),
+        effective_f=joint.effective_f(weight),
+        joint=joint if debias else None,
+        has_rows=False,
+    )
+    return Moments(
+        params,
+        columns[:, 0],
+        -columns[:, 1:],
+        weight,
+        cov[0][0],
+        nobs=1,
+        param_names=names,
+        labels=labels,
+        source=source,
+    )
+
+
+def _checked_columns(given: Summaries) -> tuple[Floats, Floats]:
+    """The estimates and their standard errors, each (m, 1 + p)."""
+    arrays = {}
+    for name, value in given._asdict().items():
+        array = require_finite(name, as_floats(name, value))
+        is_first_stage = name.startswith("first")
+        is_table = array.ndim == 2 and (is_first_stage or array.shape[1] == 1)
+        if not array.size or not (array.ndim == 1 or is_table):
+            shape = (
+                "a vector, or have a column for each treatment" if is_first_stage else "a vector"
+            )
+            raise InputError(f"{name} must be {shape}, but its shape is {array.shape}.")
+        arrays[name] = array.reshape(len(array), -1)
+        if len(array) != (m := len(arrays["reduced_form"])):
+            raise InputError(
+                f"The lengths differ: reduced_form has {m:,} entries and {name} has "
+                f"{len(array):,}. Give each one entry for each instrument, in the same order."
+            )
+        if name.endswith("_se") and (array <= 0).any():
+            at = int(np.nonzero(array <= 0)[0][0])
+            raise InputError(
+                f"{name} holds standard errors, which must be positive, but entry {at} is "
+                f"{array[at].min():g}."
+            )
+    outcome, treatments, outcome_se, treatments_se = arrays.values()
+    if treatments.shape != treatments_se.shape:
+        raise InputError(
+            f"first_stage has {counted(treatments.shape[1], 'column')} and first_stage_se has "
+            f"{treatments_se.shape[1]}. Give each one column for each treatment."
+        )
+    return np.hstack([outcome, treatments]), np.hstack([outcome_se, treatments_se])
+
+
+def _labels(given: Summaries, correlation: Any, labels: Any, m: int) -> list[Hashable]:
+    """Entries are matched by position, so whatever labels them must agree."""
+    indexes = {name: list(x.index) for name, x in given._asdict().items() if _is_pandas(x)}
+    _require_agreement(indexes)
+    named = {name: index for name, index in indexes.items() if index != [*range(m)]}
+    if labels is not None:
+        if isinstance(labels, str) or not isinstance(labels, Sized):
+            raise InputTypeError(
+                f"labels must be a sequence of names, not {type(labels).__name__}."
+            )
+        if len(labels := _as_list(labels)) != m:
+            raise InputError(f"labels has {len(labels):,} entries for {m:,} instruments.")
+        # An index of other things, such as the row numbers left by a filter, contradicts nothing.
+        named = {"labels": labels} | {k: v for k, v in named.items() if set(v) & set(labels)}
+    if is_instance(correlation, "pandas", "DataFrame") and correlation.shape == (m, m):
+        axes = zip(("rows", "columns"), map(list, correlation.axes), strict=True)
+        named |= {f"correlation's {name}": axis for name, axis in axes if axis != [*range(m)]}
+    _require_agreement(named)
+    found = next(iter(named.values()), [*range(m)])
+    if repeated := [label for label, count in Counter(found).items() if count > 1]:
+        raise InputError(f"The labels repeat {listing(repeated)}. Give each instrument its own.")
+    return found
+
+
+def _require_agreement(labels: dict[str, list[Hashable]]) -> None:
+    for (first, ours), (second, theirs) in pairwise(labels.items()):
+        for at, (one, other) in enumerate(zip(ours, theirs, strict=True)):
+            if one != other:
+                raise InputError(
+                    f"The labels differ: entry {at} is {one!r} in {first} and {other!r} in "
+                    f"{second}. Align them, or pass plain arrays."
+                )
+
+
+def _as_list(labels: Any) -> list[Hashable]:
+    return list(labels.tolist() if hasattr(labels, "tolist") else labels)
+
+
+def _treatment_names(given: Summaries, p: int) -> list[str]:
+    if is_instance(given.first_stage, "pandas", "DataFrame"):
+        names = list(given.first_stage.columns)
+        if set(others := list(getattr(given.first_stage_se, "columns", []))) == set(names):
+            _require_agreement({"first_stage": names, "the columns of first_stage_se": others})
+        return list(map(str, names))
+    name = getattr(given.first_stage, "name", None)
+    if p == 1:
+        return [name if name and isinstance(name, str) else "treatment"]
+    return [f"treatment{k}" for k in range(p)]
+
+
+def _correlation_and_inverse(given: Any, m: int) -> tuple[Matrix, Matrix]:
+    if given is None:
+        identity = Structured.diagonal_of(np.ones(m)) if m >= LEAST_STRUCTURED else np.eye(m)
+        return identity, identity
+    matrix = require_finite("correlation", as_floats("correlation", given))
+    if matrix.shape != (m, m):
+        raise InputError(
+            f"correlation must have a row and a column for each of the {m:,} instruments, but its "
+            f"shape is {matrix.shape}."
+        )
+    for faults, rule in (
+        (np.abs(matrix - matrix.T), "be symmetric"),
+        (np.diag(np.abs(matrix.diagonal() - 1)), "have ones on its diagonal"),
+        (np.abs(matrix) - 1, "lie between -1 and 1"),
+    ):
+        if faults.max() > _ROUNDING:
+            j, k = np.unravel_index(faults.argmax(), faults.shape)
+            raise InputError(f"correlation must {rule}, but entry ({j}, {k}) is {matrix[j, k]:g}.")
+    matrix = symmetrised(matrix)
+    factor = PivotedCholesky(matrix, np.ones(m), 1e-9)
+    if not factor.is_full_rank:
+        raise InputError(
+            "correlation must be positive definite, but it is singular or has a negative "
+            f"eigenvalue; see instrument {factor.dependent[0]}. Prune instruments that nearly "
+            "repeat others."
+        )
+    return matrix, factor.inverse()
+
+
+def _scaled(matrix: Matrix, factors: Floats) -> Matrix:
+    """diag(factors) · matrix · diag(factors)."""
+    if isinstance(matrix, Structured):
+        return Structured.diagonal_of(factors**2)  # only the identity is held so
+    return matrix * np.outer(factors, factors)
+
+
+def _description(
+    given: Summaries, is_correlated: bool, orient: bool
+) -> tuple[tuple[str, str], ...]:
+    outcome = getattr(given.reduced_form, "name", None)
+    instruments = "summary statistics, " + ("correlated" if is_correlated else "independent")
+    rows = {
+        "Outcome": outcome if isinstance(outcome, str) else "",
+        "Instruments": instruments + ", with first stages made positive" * orient,
+    }
+    return tuple((role, text) for role, text in rows.items() if text)
+
+
+def _orientation_notes(standardised: Floats, orient: bool) -> list[Note]:
+    """A sign taken from a first stage that may be noise selects on that noise."""
+    unsure = int(np.sum(np.abs(standardised[:, 0]) < 2))
+    if not (orient and unsure):
+        return []
+    text = (
+        f"orient=True took the sign of {counted(unsure, 'first stage')} within two standard errors "
+        "of zero. That selects on their noise, which biases BC, EB and any debiased estimate. "
+        "Take the signs from a separate sample if you can."
+    )
+    return [Note(text, is_doubt=True)]
+
+
+def _is_pandas(value: Any) -> bool:
+    return is_instance(value, "pandas", "Series", "DataFrame")

@@ -1,0 +1,190 @@
+"""The unbiased jackknife IV estimator of Kolesár (2013), UJIVE.
+
+With h_X a row's leverage on the instruments, controls and effects, h_W that on the last two, and e
+its first-stage residual, the constructed instrument is
+
+    F = T̃ - e - e(h_X - h_W)/(1 - h_X),
+
+in which the row's own treatment has no weight. Then θ̂ = (F′T)⁻¹F′y, with the sandwich of Fê.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import InputError, Note, announce, counted, listing
+from ..linalg.dense import symmetrised
+from ..products.first_pass import FirstPass
+from ..products.pair_tables import PairTable
+from ..products.quadratic import Quadratic
+from ..products.tables import COUNTS, VALUES, Side, Tables, level_sums, merge_tables
+from ..products.terms import CONSTANT, Key, Line, Rows
+from .covariance import require_clusters, require_noise
+from .leverage import FITTED_EXACTLY, leverage
+from .reduced import minimiser
+from .regression import Refinement, Regression
+from .sample_estimate import SampleEstimate
+
+# A dropped row keeps this share of its weight, so that no level of an effect is left empty.
+_VANISHING = 1e-100
+_NO_FIRST_STAGE = 1e-11  # of F′T, as a share of T̃′T̃
+_WITH_DATA, _DROPPED = ("instruments", VALUES), ("dropped", COUNTS)
+
+
+@dataclass(frozen=True)
+class _FullRegression:
+    """What the regression on instruments, controls and effects says of a row.
+
+    A row with h_X = 1 has no part in any other's fit, so dropping it leaves all this as it is.
+    """
+
+    refinement: Refinement
+    leverage: Quadratic
+    residuals: list[Line]  # e, for each treatment
+    has_sampling_weights: bool
+
+    def leverages(self, leverage: Quadratic, rows: Rows) -> Floats:
+        return (
+            leverage.at(rows) * rows.weighted(0) if self.has_sampling_weights else leverage.at(rows)
+        )
+
+    def without_exact_fits(self, rows: Rows) -> Rows:
+        is_exact = self.leverages(self.leverage, self.refinement(rows)) > FITTED_EXACTLY
+        return replace(rows, weights=rows.weighted(0) * np.where(is_exact, _VANISHING, 1.0))
+
+
+@dataclass(frozen=True)
+class _Sums:
+    """The pass that sums F′(y, T), and the scores F ⊗ (ỹ - T̃·start, T̃) by row or by cluster."""
+
+    full: _FullRegression
+    refinement: Refinement  # this and the next two are of the controls and effects alone
+    leverage: Quadratic
+    residuals: list[Line]
+    first_outcome: int  # y's place in v
+    cluster: Key
+
+    def __call__(self, rows: Rows) -> Tables:
+        full, weights = self.full, rows.weighted(0)
+        refined = full.refinement(rows)
+        h_x = full.leverages(full.leverage, refined)
+        errors = np.array([line.at(refined) for line in full.residuals])
+        refined = replace(self.refinement(rows), weights=rows.weights)
+        h_w = full.leverages(self.leverage, refined)
+        columns = np.array([line.at(refined) for line in self.residuals])
+
+        is_kept = h_x <= FITTED_EXACTLY
+        instruments = np.where(is_kept, columns[1:] - errors * (1 - h_w) / (1 - h_x), 0.0)
+        columns[:, ~is_kept] = 0.0
+        places = range(self.first_outcome, len(rows.columns))
+        with_data = np.einsum("kn,un->ku", instruments * weights, [*map(rows.value, places)])
+        with_data += np.outer((instruments * weights).sum(axis=1), rows.origin[places])
+        dropped = np.sum(~is_kept) if full.has_sampling_weights else weights[~is_kept].sum()
+
+        scores = (instruments[:, None] * columns).reshape(-1, rows.count)
+        values = (None, *scores)
+        scored = Rows(rows.count, values, np.zeros(len(values)), weights * is_kept, {})
+        sums: dict[tuple[Side, Side], PairTable] = {
+            _WITH_DATA: with_data[None],
+            _DROPPED: np.full((1, 1, 1), float(dropped)),
+        }
+        if self.cluster:
+            coding = rows.codings[self.cluster]
+            _, (by_cluster,) = level_sums([scored], len(values), [coding], [1], with_gram=False)
+            return Tables(
+                {self.cluster: coding.labels}, {**sums, (self.cluster, VALUES): by_cluster}
+            )
+        if full.has_sampling_weights:
+            scored = replace(scored, weights=weights**2 * is_kept)
+        gram, _ = level_sums([scored], len(values), [], [])
+        return Tables({}, {**sums, (VALUES, VALUES): gram})
+
+
+def ujive_fit(first_pass: FirstPass) -> SampleEstimate:
+    """From a first pass that can read the rows again."""
+    spec, p = first_pass.spec, len(first_pass.spec.treatment)
+    regression = Regression.of(first_pass, may_iterate=False)
+    regression.require_instruments(p)
+    residuals = list(map(regression.partial.reduced_form_residual, np.eye(1 + p)[1:]))
+    full = _FullRegression(
+        regression.refinement, leverage(regression.partial), residuals, spec.has_sampling_weights
+    )
+    tables, start = _sum_scores(full, regression)
+    if dropped := round(np.asarray(tables.sums[_DROPPED]).item()):
+        regression = regression.reweighted(full.without_exact_fits)
+        tables, start = _sum_scores(full, regression)
+
+    with_data, yy = np.asarray(tables.sums[_WITH_DATA])[0], regression.partial.yy
+    lengths = np.sqrt(yy.diagonal()[1:])
+    slopes = with_data[:, 1:] / np.outer(lengths, lengths)
+    if np.linalg.svdvals(slopes).min() <= _NO_FIRST_STAGE:
+        raise InputError(
+            f"The instruments do not identify the effect of {listing(spec.treatment)} once each "
+            "row is left out of its own first stage. Use other instruments, or coarser cells."
+        )
+    bread = np.linalg.inv(slopes) / np.outer(lengths, lengths)
+    params = bread @ with_data[:, 0]
+    line = np.append(1.0, -params)
+    require_noise(regression, line @ yy @ line)
+
+    tables, reading = first_pass.with_typed_labels(tables)
+    gram, n_clusters = _gram_of_scores(tables, spec.cluster)
+    to_residual = bread @ np.kron(np.eye(p), np.append(1.0, start - params))
+    notes = [*regression.notes(reading), *_notes(dropped, slopes, bool(spec.cluster))]
+    return SampleEstimate(
+        params,
+        symmetrised(to_residual @ gram @ to_residual.T),
+        param_names=spec.treatment,
+        nobs=first_pass.summary.nobs - dropped,
+        n_dropped=first_pass.summary.dropped.total + dropped,
+        n_clusters=n_clusters,
+        notes=announce(notes, depth=2),
+        _title="UJIVE",
+    )
+
+
+def _sum_scores(full: _FullRegression, regression: Regression) -> tuple[Tables, Floats]:
+    """The sums, and OLS as the `start`: it keeps ỹ - T̃θ̂ from being a small difference."""
+    first_pass, of_controls = regression.first_pass, regression.partial
+    start, terms = minimiser(of_controls.yy), regression.design.terms
+    lines = [of_controls.residual(start), *map(of_controls.residual_of, np.eye(1 + len(start))[1:])]
+    work = _Sums(
+        full,
+        regression.refinement,
+        leverage(of_controls, with_instruments=False),
+        lines,
+        terms.first_column + regression.design.controls,
+        first_pass.spec.cluster,
+    )
+    keys = [*terms.keys, *filter(None, [work.cluster])]
+    return first_pass.reduce(work, partial(merge_tables, first_pass.threads), keys), start
+
+
+def _gram_of_scores(tables: Tables, cluster: Key) -> tuple[Floats, int | None]:
+    if not cluster:
+        return tables.by_level(CONSTANT)[1:, 0, 1:], None
+    by_cluster = tables.by_level(cluster)[0]
+    count = require_clusters(cluster, int(np.count_nonzero(by_cluster[:, 0])))
+    return by_cluster[:, 1:].T @ by_cluster[:, 1:], count
+
+
+def _notes(dropped: int, slopes: Floats, is_clustered: bool) -> list[Note]:
+    notes = []
+    if dropped:
+        text = "that the instruments, controls and effects fit exactly, such as singletons"
+        notes.append(Note(f"Dropped {counted(dropped, 'row')} {text}."))
+    if np.linalg.eigvalsh(symmetrised(slopes))[0] < 0:
+        text = (
+            "The first stage is no larger than its own noise, so the estimate and its standard "
+            "error mean little."
+        )
+        notes.append(Note(text, is_doubt=True))
+    if is_clustered:
+        text = (
+            "UJIVE leaves out one row at a time, and not its cluster. If the instruments are weak, "
+            "errors that rows share in a cluster still bias it."
+        )
+        notes.append(Note(text, is_doubt=True))
+    return notes

@@ -1,0 +1,94 @@
+"""A function of second degree in a row's terms, held as one table for each pair of terms."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Floats, read_only
+from ..kernels.columns import ColumnAddresses
+from ..kernels.forms import add_from_listed_pairs, add_from_pairs, level_forms
+from ..kernels.lanes import aligned_copy
+from ..kernels.sparse import CompressedRows
+from ..linalg.blocks import Block, as_sparse, compressed
+from ..linalg.structured import Structured, as_dense, entries_at
+from .terms import CONSTANT, Key, Rows
+
+
+class Term(NamedTuple):
+    """The indicator of each level of a key, times each of some entries of v."""
+
+    key: Key
+    levels: int
+    entries: range
+
+
+class _PairTable(NamedTuple):
+    rows: Key
+    columns: Key
+    multiplier: int  # the entry of v
+    values: Floats | CompressedRows
+
+
+class Quadratic:
+    """Σ a′Bb over some triples (a, b, B) of two terms and a block.
+
+    A block need be right only for the pairs of levels that occur. If the terms have different
+    labels, the first is an effect. They use the first `width` entries of v.
+    """
+
+    def __init__(self, blocks: Iterable[tuple[Term, Term, Block | Structured]], width: int) -> None:
+        by_level: dict[tuple[Key, int], Floats] = defaultdict(lambda: np.zeros(()))
+        self._pairs: list[_PairTable] = []
+        for first, second, block in blocks:
+            if first.key == CONSTANT != second.key:
+                first, second, block = second, first, as_dense(block).T
+            if second.key not in (CONSTANT, first.key):
+                self._pairs += _pair_tables(first, second, block)
+                continue
+            rows = np.arange(first.levels * len(first.entries)).reshape(first.levels, -1, 1)
+            level = np.arange(first.levels)[:, None, None] * (second.key != CONSTANT)
+            columns = level * len(second.entries) + np.arange(len(second.entries))
+            values = np.zeros((first.levels, len(first.entries), width))
+            values[..., second.entries] = entries_at(block, rows, columns)
+            for k, multiplier in enumerate(first.entries):
+                by_level[first.key, multiplier] = by_level[first.key, multiplier] + values[:, k]
+
+        square = np.vstack([by_level.pop((CONSTANT, j), np.zeros(width)) for j in range(width)])
+        self._triangle = aligned_copy(np.tril(square) + np.triu(square, 1).T)
+        self._by_level = aligned_copy(np.vstack([np.zeros((0, width)), *by_level.values()]))
+        labelled = [key for key, _ in by_level] + [k for pair in self._pairs for k in pair[:2]]
+        self._keys, plan, start = list(dict.fromkeys(labelled)), [], 0
+        for (key, multiplier), table in by_level.items():
+            plan.append((width + self._keys.index(key), multiplier, start, len(table)))
+            start += len(table)
+        self._plan = np.array(plan, np.int64).reshape(-1, 4)
+
+    def at(self, rows: Rows) -> Floats:
+        width, result = len(self._triangle), np.empty(rows.count)
+        codes = {key: read_only(rows.codings[key].in_all_data()) for key in self._keys}
+        columns = ColumnAddresses([*rows.columns[:width], *codes.values()], rows.count)
+        origin = rows.origin[:width]
+        level_forms(result, self._triangle, self._by_level, columns.places, origin, self._plan)
+        factors = {j: rows.value(j) if j else None for j in {p.multiplier for p in self._pairs}}
+        for first, second, multiplier, values in self._pairs:
+            if isinstance(values, tuple):
+                add_from_listed_pairs(
+                    result, codes[first], codes[second], values, factors[multiplier]
+                )
+            else:
+                add_from_pairs(result, codes[first], codes[second], values, factors[multiplier])
+        return result
+
+
+def _pair_tables(effect: Term, other: Term, block: Block) -> list[_PairTable]:
+    tables = []
+    for k, multiplier in enumerate(other.entries):
+        part = block[:, k :: len(other.entries)]
+        is_dense = isinstance(part, np.ndarray)
+        values = (
+            np.array(part, order="C") if is_dense else compressed(as_sparse(part).sorted_indices())
+        )
+        tables.append(_PairTable(effect.key, other.key, multiplier, values))
+    return tables
