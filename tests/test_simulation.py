@@ -14,6 +14,8 @@ from ebgmm_fast.simulation.comparison import Entry
 from ebgmm_fast.simulation.diagnostics import exact_diagnostics, plug_in_error
 from ebgmm_fast.simulation.results import Measured
 from ebgmm_fast.simulation.tables import PATH
+from ebgmm_fast.simulation.weak_designs import Paper
+from ebgmm_fast.simulation.weak_study import study_runner
 from ebgmm_fast.threads import serial_blas
 from support import run
 
@@ -233,3 +235,22 @@ def test_one_command_prints_every_table_and_draws_the_figure(tmp_path):
     assert f"{monte_carlo(Design(), 20, seed=5).rmse('eb').text()} / 0.242" in result.stdout
     assert "- Table B.1, Squared trace: n = 5,000" in result.stdout
     assert (tmp_path / "rejection_rates.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_study_of_weak_instruments_prints_its_tables_and_draws_its_figure(tmp_path):
+    result = run("-m", "ebgmm_fast.simulation", "--only", "weak", "--draws", 3, cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert result.stdout.count("###") == 5
+    assert "Power, UJIVE" in result.stdout
+    assert (tmp_path / "weak_instruments.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_that_study_fits_each_draw_as_a_user_would_in_any_number_of_processes():
+    scenario, found = Paper(n=1000, m=10, rho=0.9, first_stage=3), []
+    for processes in (1, 2):
+        with study_runner(52, 7, processes) as study:
+            found.append(study(scenario, 0.5).columns)
+    np.testing.assert_equal(found[0], found[1])
+    debiased = ebgmm.iv(scenario.data(7, 51), **scenario.roles, debias=True).debiased
+    assert found[0]["error", "debiased"][51] == pytest.approx(debiased.params[0] - 1)
+    assert found[0]["false pvalue", "score"][51] == pytest.approx(debiased.score_test(0.5).pvalue)

@@ -1,4 +1,7 @@
-"""Regenerate the simulation tables of Kline (2026) as Markdown, beside the paper's figures."""
+"""Regenerate the simulation tables of Kline (2026) as Markdown, beside the paper's figures.
+
+`--only weak` runs our own study of weak instruments, which takes far longer.
+"""
 
 import argparse
 import io
@@ -7,8 +10,11 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from ..errors import InputError
+from ..threads import thread_count
 from .comparison import LEGEND
 from .tables import PATH, Tables
+from .weak_study import study_runner
+from .weak_tables import WeakTables
 
 _FORMATS = (".png", ".pdf", ".svg", ".eps")
 _EXTRAS = {"matplotlib": "the figure", "tqdm": "a progress bar", "threadpoolctl": "full speed"}
@@ -17,7 +23,9 @@ _EXTRAS = {"matplotlib": "the figure", "tqdm": "a progress bar", "threadpoolctl"
 def main() -> None:
     parser = argparse.ArgumentParser("python -m ebgmm_fast.simulation", description=__doc__)
     names = list(Tables(0, 0, None).sections())
-    parser.add_argument("--only", nargs="+", choices=names, default=names, help="default: all")
+    parser.add_argument(
+        "--only", nargs="+", choices=[*names, "weak"], default=names, help="default: all but weak"
+    )
     parser.add_argument("--draws", type=int, default=4000, help="default: %(default)s")
     parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
     parser.add_argument("--threads", type=int, help="default: every core")
@@ -25,18 +33,20 @@ def main() -> None:
         "--figure",
         type=Path,
         default=Path("rejection_rates.png"),
-        help="where to save the figure; default: %(default)s",
+        help="where to save the figure; default: %(default)s. That of weak is saved beside it, "
+        "as weak_instruments",
     )
     options = parser.parse_args()
+    has_figure = not {"figure", "weak"}.isdisjoint(options.only)
     if (
         options.draws < 2
         or options.seed < 0
         or (options.threads is not None and options.threads < 1)
     ):
         parser.error("--draws must be at least 2, --seed at least 0 and --threads at least 1")
-    if "figure" in options.only and not options.figure.parent.is_dir():
+    if has_figure and not options.figure.parent.is_dir():
         parser.error(f"there is no folder {options.figure.parent} to save the figure in")
-    if "figure" in options.only and options.figure.suffix not in _FORMATS:
+    if has_figure and options.figure.suffix not in _FORMATS:
         parser.error(f"--figure must end in one of {', '.join(_FORMATS)}")
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # a redirected stream may not hold √ or ≠
@@ -46,9 +56,13 @@ def main() -> None:
 
     tables = Tables(options.draws, options.seed, options.threads)
     try:
-        _print_tables(tables, options.only, options.draws, options.seed)
+        if of_paper := [name for name in options.only if name != "weak"]:
+            _print_tables(tables, of_paper, options.draws, options.seed)
         if "figure" in options.only and find_spec("matplotlib") is not None:
             _save_figure(tables, options.figure)
+        if "weak" in options.only:
+            figure = options.figure.with_stem("weak_instruments")
+            _study_weak_instruments(options.draws, options.seed, options.threads, figure)
     except KeyboardInterrupt:
         sys.exit(130)
     except (InputError, OSError) as error:
@@ -71,6 +85,19 @@ def _save_figure(tables: Tables, path: Path) -> None:
 
     save_rejection_rates([tables.study(design) for design in PATH], path)
     print(f"Saved the figure as {path}", file=sys.stderr)
+
+
+def _study_weak_instruments(draws: int, seed: int, threads: int | None, path: Path) -> None:
+    print(f"{draws:,} draws of each design, seed {seed}.\n", flush=True)
+    with study_runner(draws, seed, thread_count(threads)) as run:
+        study = WeakTables(run)
+        for table in study.tables():
+            print(table, end="\n\n", flush=True)
+    if find_spec("matplotlib") is not None:
+        from .figure import save_weak_instruments
+
+        save_weak_instruments(study.along_first_stage(), path)
+        print(f"Saved the figure as {path}", file=sys.stderr)
 
 
 if __name__ == "__main__":

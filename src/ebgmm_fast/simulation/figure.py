@@ -1,6 +1,6 @@
-"""The paper's figure of rejection rates against m. It needs Matplotlib."""
+"""The paper's figure of rejection rates, and ours of weak instruments. They need Matplotlib."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +9,17 @@ from matplotlib.ticker import PercentFormatter
 
 from ..report.plots import STYLES
 from .results import TITLES, MonteCarlo
+from .weak_study import WeakStudy
 
-_STYLES = {name: (*style, "-") for name, style in STYLES.items()}
+_STYLES = {name: (*STYLES[name], "-") for name in ("gmm", "bc", "eb")}
 _STYLES |= {f"oracle_{name}": (*STYLES[name], "--") for name in ("bc", "eb")}
+_WEAK_STYLES = {
+    "eb": _STYLES["eb"],
+    "ujive": ("#444444", "s", "-"),
+    "diff_mbtsls": ("#0072b2", "o", "-"),
+    "debiased": (*STYLES["debiased"], "-"),
+    "score": (*STYLES["debiased"], "--"),
+}
 
 
 def save_rejection_rates(studies: Sequence[MonteCarlo], path: Path) -> None:
@@ -32,3 +40,26 @@ def save_rejection_rates(studies: Sequence[MonteCarlo], path: Path) -> None:
     axes.spines[["top", "right"]].set_visible(False)
     axes.legend(frameon=False, loc="center right", ncols=2)
     figure.savefig(path, dpi=130)
+
+
+def save_weak_instruments(studies: Mapping[float, WeakStudy], path: Path) -> None:
+    """`studies` is by the factor on the first stage."""
+    figure = Figure(figsize=(10, 4), layout="constrained")
+    sizes, errors = figure.subplots(1, 2)
+    for name, (colour, marker, line) in _WEAK_STYLES.items():
+        look = {"color": colour, "marker": marker, "mfc": colour if line == "-" else "white"}
+        rates = [study.size(name).value for study in studies.values()]
+        sizes.plot(rates, line, label=TITLES[name], **look)
+        if name != "score":
+            errors.plot([study.median_error(name) for study in studies.values()], line, **look)
+    sizes.axhline(0.05, color="black", linestyle=":", linewidth=1, label="Nominal 5%")
+    sizes.set(ylabel="Rejection rate of the true effect", ylim=(0, None))
+    sizes.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    errors.set(ylabel="Median absolute error", ylim=(0, None))
+    for axes in (sizes, errors):
+        axes.set_xticks(range(len(studies)), [f"{factor:g}" for factor in studies])
+        axes.set_xlabel("First stage, as a multiple of the paper's")
+        axes.spines[["top", "right"]].set_visible(False)
+    figure.legend(frameon=False, loc="outside lower center", ncols=6)
+    figure.suptitle("The paper's design with ρ = 0.9", size=11)
+    figure.savefig(path, dpi=110)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, as_number
+from ..arrays import Floats, Mask, as_number
 from ..errors import InputError, counted, listing
 from ..report.layout import page
 from .design import Design
@@ -21,6 +21,9 @@ TITLES = {
     "diff_eb": "Diff. EB",
     "diff_mbtsls": "Diff. MBTSLS",
     "mbtsls": "MBTSLS",
+    "ujive": "UJIVE",
+    "debiased": "Debiased",
+    "score": "Score test",
     "hausman": "Hausman",
     "cell_noise": "Cell noise t",
     "features": "Joint features",
@@ -42,6 +45,13 @@ class Measured(NamedTuple):
 
 def mean(values: Floats) -> Measured:
     return Measured(float(values.mean()), float(values.std(ddof=1) / np.sqrt(len(values))))
+
+
+def rate(happens: Mask) -> Measured:
+    if not len(happens):
+        return Measured(np.nan, np.nan)
+    padded = (happens.sum() + 2) / (len(happens) + 4)  # so that a rate of 0 has an error too
+    return Measured(float(happens.mean()), float(np.sqrt(padded * (1 - padded) / len(happens))))
 
 
 def root_mean_square(values: Floats) -> Measured:
@@ -84,9 +94,7 @@ class MonteCarlo:
         """The share of draws whose p-value is below `size`."""
         if not 0 < as_number("size", size) < 1:
             raise InputError(f"size must lie between 0 and 1, such as 0.05, not {size!r}.")
-        rejects = _kept(self.pvalues, name) < size
-        padded = (rejects.sum() + 2) / (len(rejects) + 4)  # so that a rate of 0 has an error too
-        return Measured(float(rejects.mean()), float(np.sqrt(padded * (1 - padded) / len(rejects))))
+        return rate(_kept(self.pvalues, name) < size)
 
     @property
     def notes(self) -> tuple[str, ...]:

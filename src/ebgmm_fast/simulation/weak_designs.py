@@ -1,0 +1,148 @@
+"""Designs with many weak instruments: the paper's, and those in which debiasing may fail."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import special
+
+from ..arrays import Array, Floats
+from .design import Design, streams
+
+Data: TypeAlias = dict[str, Array]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Paper(Design):
+    """The paper's design, with its π* multiplied by `first_stage`."""
+
+    first_stage: float = 1.0
+
+    @cached_property
+    def index(self) -> Floats:
+        return self.first_stage * Design(n=self.n, m=self.m).index
+
+    @property
+    def effects(self) -> Floats:
+        return np.array([self.effect])
+
+    @property
+    def roles(self) -> dict[str, Any]:
+        return {"outcome": "y", "treatment": "t", "instruments": "z", "cells": "cell"}
+
+    def data(self, seed: int, draw: int) -> Data:
+        return self.sample(seed, draw).data
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cells:
+    """m cells with continuous treatments, or m judges with a binary treatment and outcome.
+
+    With cells, the instrument is a fair coin and cell effects are absorbed. The errors' correlation
+    is 0.9, and their spread varies with the cell and the instrument. With judges it is about 0.35.
+
+    Parameters
+    ----------
+    rows : int
+        The mean number in a cell.
+    size_spread, weight_spread : float
+        The standard deviations of the cells' log sizes, and of the rows' log sampling weights.
+    first_stage, error_spread : float
+        The standard deviations of the first stages and of the direct effects, as multiples of the
+        standard error that a typical cell would have with independent rows of equal weight.
+    cluster_rows : int
+        If above 1, so many rows of a cell share half of their errors' variance, and are a cluster.
+    crossed_clusters : int
+        If above 0, rows fall into so many clusters across the cells. Those of one cell and
+        instrument value share a tenth of their errors' variance.
+    by_cell : int
+        If above 0, errors are clustered by groups of so many cells, whose direct effects then
+        share half of their variance.
+    effect_levels : tuple of int
+        The levels of any further effects, which rows fall into at random.
+    """
+
+    m: int = 40
+    rows: int = 200
+    judges: bool = False
+    treatments: int = 1
+    size_spread: float = 0.5
+    weight_spread: float = 0.0
+    first_stage: float = 1.5
+    error_spread: float = 0.5
+    cluster_rows: int = 1
+    crossed_clusters: int = 0
+    by_cell: int = 0
+    effect_levels: tuple[int, ...] = ()
+
+    @property
+    def effects(self) -> Floats:
+        return np.full(self.treatments, 0.2 / self.treatments if self.judges else 1.0)
+
+    @property
+    def roles(self) -> dict[str, Any]:
+        is_clustered = self.cluster_rows > 1 or self.crossed_clusters or self.by_cell
+        further = [f"effect{k}" for k in range(len(self.effect_levels))]
+        return {
+            "outcome": "y",
+            "treatment": [f"t{k}" for k in range(self.treatments)],
+            "instruments": None if self.judges else "z",
+            "cells": "cell",
+            "absorb": further if self.judges else ["cell", *further],
+            "weights": "weight" if self.weight_spread else None,
+            "cluster": "cluster" if is_clustered else None,
+        }
+
+    def data(self, seed: int, draw: int) -> Data:
+        rng, m, p = next(streams(seed, range(draw, draw + 1))), self.m, self.treatments
+        quantiles = special.ndtri((np.arange(m) + 0.5) / m)
+        sizes = np.exp(self.size_spread * quantiles)
+        cell = np.arange(m).repeat(np.rint(sizes * self.rows / sizes.mean()).astype(int) + 1)
+        n, z = len(cell), rng.random(len(cell)) < 0.5
+        cluster, noise = self._clusters_and_noise(rng, cell, z)
+
+        # The first stages are the same in every draw, and the direct effects are not.
+        fixed = np.random.default_rng(0)
+        slopes = self.first_stage * np.array([fixed.permutation(quantiles) for _ in range(p)])
+        errors = rng.normal(size=m)
+        if self.by_cell > 1:
+            errors = (errors + rng.normal(size=m)[np.arange(m) // self.by_cell]) / 2**0.5
+        errors *= self.error_spread
+        if self.judges:
+            unit = 0.5 / self.rows**0.5
+            t = (special.ndtr(noise[1:]) < 0.5 + unit * slopes[:, cell]).astype(float)
+            chance = 0.4 + self.effects @ t + unit * errors[cell]
+            y = (special.ndtr(0.9 * noise[1] + 0.19**0.5 * noise[0]) < 0.5).astype(float)
+            # Half of the outcomes are confounded, and half are coins that make the mean `chance`.
+            y = np.where(rng.random(n) < 0.5, y, rng.random(n) < 2 * chance - 0.5)
+        else:
+            unit = 2 / self.rows**0.5
+            spread = (0.6 + 0.8 * z) * np.exp(0.3 * fixed.normal(size=m))[cell]
+            t = z * unit * (self.first_stage + slopes[:, cell]) + spread * noise[1:]
+            structural = 0.9 * noise[1:].sum(axis=0) / p**0.5 + 0.19**0.5 * noise[0]
+            y = self.effects @ t + z * unit * (1 + errors[cell]) + spread * structural
+        data = {"y": y, "z": z, "cell": cell, "cluster": cluster}
+        data |= {f"t{k}": column for k, column in enumerate(t)}
+        data |= {f"effect{k}": rng.integers(c, size=n) for k, c in enumerate(self.effect_levels)}
+        return data | {"weight": rng.lognormal(0, self.weight_spread, n)}
+
+    def _clusters_and_noise(
+        self, rng: np.random.Generator, cell: Array, z: Array
+    ) -> tuple[Array, Floats]:
+        """Each row's cluster, and a standard normal for the outcome and for each treatment."""
+        n, noise = len(cell), rng.normal(size=(1 + self.treatments, len(cell)))
+        if self.cluster_rows > 1:
+            place = np.arange(n) - np.searchsorted(cell, cell)
+            cluster = groups = np.cumsum(place % self.cluster_rows == 0)
+            share = 0.5
+        elif self.crossed_clusters:
+            cluster, share = rng.integers(self.crossed_clusters, size=n), 0.1
+            groups = (cluster * self.m + cell) * 2 + z
+        else:
+            return cell // max(self.by_cell, 1), noise
+        common = rng.normal(size=(len(noise), groups.max() + 1))[:, groups]
+        return cluster, (1 - share) ** 0.5 * noise + share**0.5 * common
+
+
+Scenario: TypeAlias = Paper | Cells

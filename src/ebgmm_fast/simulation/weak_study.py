@@ -1,0 +1,124 @@
+"""Draws of a design with weak instruments, each fitted from its rows as a user would fit it."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import partial
+from multiprocessing import get_context
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import special
+
+from ..api import iv, ujive
+from ..arrays import Floats
+from ..errors import InferenceWarning
+from ..inference.results import Estimate, two_sided
+from ..progress import progress_bar
+from ..threads import serial_blas
+from .results import Measured, rate, root_mean_square
+from .weak_designs import Scenario
+
+# A value for each draw, under its measure and the estimator or test that it belongs to.
+Columns: TypeAlias = dict[tuple[str, str], Floats]
+
+_BATCH = 50  # draws
+
+
+@dataclass(frozen=True)
+class WeakStudy:
+    """Draws in which an estimate is withheld hold NaN, and are left out of its figures."""
+
+    columns: Columns
+
+    def size(self, name: str) -> Measured:
+        return rate(self.values("pvalue", name) < 0.05)
+
+    def power(self, name: str) -> Measured:
+        """Against a value that is `distance` from the truth, on either side by turns."""
+        return rate(self.values("false pvalue", name) < 0.05)
+
+    def rmse(self, name: str) -> Measured:
+        return root_mean_square(self.values("error", name))
+
+    def median_bias(self, name: str) -> float:
+        return float(np.median(self.values("error", name)))
+
+    def median_error(self, name: str) -> float:
+        return float(np.median(np.abs(self.values("error", name))))
+
+    def values(self, measure: str, name: str) -> Floats:
+        values = self.columns[measure, name]
+        return values[~np.isnan(values)]
+
+
+Runner: TypeAlias = Callable[[Scenario, float | None], WeakStudy]
+
+
+@contextmanager
+def study_runner(draws: int, seed: int, processes: int) -> Iterator[Runner]:
+    """Gives a function from a scenario, and any `distance`, to its `WeakStudy`.
+
+    A small fit is mostly Python, so the draws are shared among processes rather than threads.
+    """
+    batches = [range(draws)[start : start + _BATCH] for start in range(0, draws, _BATCH)]
+    pool = ProcessPoolExecutor(processes, get_context("spawn"))
+    is_shared = processes > 1 and len(batches) > 1
+
+    def run(scenario: Scenario, distance: float | None = None) -> WeakStudy:
+        work, rows = partial(_batch, scenario, distance, seed), []
+        with progress_bar(draws, "weak instruments", "draw", None) as advance:
+            for part in pool.map(work, batches) if is_shared else map(work, batches):
+                rows += part
+                advance(len(part))
+        return WeakStudy({key: np.array([row[key] for row in rows]) for key in rows[0]})
+
+    try:
+        yield run
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
+def _batch(
+    scenario: Scenario, distance: float | None, seed: int, draws: range
+) -> list[dict[tuple[str, str], float]]:
+    with warnings.catch_warnings(), serial_blas():
+        warnings.simplefilter("ignore", InferenceWarning)
+        return [_draw(scenario, distance, seed, draw) for draw in draws]
+
+
+def _draw(
+    scenario: Scenario, distance: float | None, seed: int, draw: int
+) -> dict[tuple[str, str], float]:
+    """With a distance, also the estimators to compare with, and every test of a false value."""
+    data, roles = scenario.data(seed, draw), dict[str, Any](scenario.roles, threads=1)
+    fit = iv(data, **roles, dispersion="reml", debias=True)
+    assert fit.debiased is not None
+    estimates: dict[str, Estimate] = {"bc": fit.bc, "eb": fit.eb, "debiased": fit.debiased}
+    hypotheses = {"pvalue": scenario.effects}
+    if distance:
+        estimates["ujive"] = ujive(data, **roles)
+        estimates["diff_mbtsls"] = iv(data, **roles, differenced=True).mbtsls()
+        hypotheses["false pvalue"] = scenario.effects + distance * (-1) ** draw
+
+    notes = " ".join(fit.notes)
+    found = {
+        ("strength", "debiased"): fit.debiased.strength,
+        ("warned", "debiased"): float("strength is small" in notes or bool(fit.debiased.withheld)),
+        ("warned", "score"): float("the score test included" in notes),
+    }
+    for name, estimate in estimates.items():
+        found["error", name] = estimate.params[0] - scenario.effects[0]
+    for measure, value in hypotheses.items():
+        found[measure, "score"] = fit.debiased.score_test(value).pvalue
+        found |= {(measure, name): _wald(each, value) for name, each in estimates.items()}
+    return found
+
+
+def _wald(estimate: Estimate, value: Floats) -> float:
+    gap = estimate.params - value
+    if len(gap) == 1 or estimate.withheld:
+        return float(two_sided(gap / estimate.std_errors, estimate.df)[0])
+    return float(special.chdtrc(len(gap), gap @ np.linalg.solve(estimate.cov, gap)))

@@ -1,0 +1,121 @@
+"""The size, accuracy and power of the debiased estimator, and BC's size in nested clusters."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+
+from .comparison import Entry, Table
+from .results import TITLES
+from .weak_designs import Cells, Paper, Scenario
+from .weak_study import Runner, WeakStudy
+
+COMPARED = ("eb", "ujive", "diff_mbtsls", "debiased")
+_FIRST_STAGES = (0, 0.4, 0.7, 1, 2, 4)
+_ERRORS = [(-0.9, 8), (0, 0), (0.1, 8), (0.5, 8), (0.9, 0), (0.9, 8), (0.9, 16)]  # ρ and σ̄
+_JUDGES = Cells(m=100, rows=20, judges=True, size_spread=0.2)
+_CELLS = Cells(first_stage=2.5)
+
+_HARDER = {
+    "100 judges of 20 cases": _JUDGES,
+    "Judges, two treatments": replace(_JUDGES, treatments=2),
+    "Judges, 100 more effects": replace(_JUDGES, effect_levels=(100,)),
+    "Judges, weights, log spread 0.5": replace(_JUDGES, weight_spread=0.5),
+    "Judges, weights, log spread 1": replace(_JUDGES, weight_spread=1),
+    "Judges, clusters of 4 cases": replace(_JUDGES, cluster_rows=4),
+    "40 cells of 200 rows": _CELLS,
+    "Cells, two treatments": replace(_CELLS, treatments=2),
+    "Cells, weights, log spread 1": replace(_CELLS, weight_spread=1),
+    "Cells, clusters of 3 rows": replace(_CELLS, cluster_rows=3),
+    "Cells, 200 clusters across them": replace(_CELLS, crossed_clusters=200),
+    "Cells, 30 clusters across them": replace(_CELLS, crossed_clusters=30),
+}
+# Each with the distance from the truth at which power is measured.
+_COMPARISONS: dict[str, tuple[Scenario, float]] = {
+    "ρ = 0.1": (Paper(), 0.6),
+    "ρ = 0.9": (Paper(rho=0.9), 0.6),
+    "ρ = 0.9, valid": (Paper(rho=0.9, mu=0, sigma=0), 0.6),
+    "ρ = 0.9, first stage × 4": (Paper(rho=0.9, first_stage=4), 0.15),
+    "judges": (_JUDGES, 0.2),
+}
+_NESTED = Cells(rows=400, size_spread=1, first_stage=25, by_cell=1)
+
+
+class WeakTables:
+    """Each design is simulated once, however many tables show it."""
+
+    def __init__(self, run: Runner) -> None:
+        distances = dict[Scenario, float].fromkeys(self._path(), 0.6) | dict(_COMPARISONS.values())
+        self._study = cache(lambda scenario: run(scenario, distances.get(scenario)))
+
+    def tables(self) -> Iterator[Table]:
+        yield self._sizes("Size of the score test", "score")
+        yield self._sizes("Size of the Wald test", "debiased")
+        yield self._harder()
+        yield self._comparison()
+        yield self._nested()
+
+    def along_first_stage(self) -> dict[float, WeakStudy]:
+        return {scenario.first_stage: self._study(scenario) for scenario in self._path()}
+
+    @staticmethod
+    def _path() -> list[Paper]:
+        return [Paper(rho=0.9, first_stage=factor) for factor in _FIRST_STAGES]
+
+    def _sizes(self, title: str, test: str) -> Table:
+        rows, columns = {}, [f"ρ = {rho:g}, σ̄ = {sigma}" for rho, sigma in _ERRORS]
+        for factor in _FIRST_STAGES:
+            studies = [self._study(Paper(rho=r, sigma=s, first_stage=factor)) for r, s in _ERRORS]
+            rows[f"First stage × {factor:g}"] = row = [_size(each, test) for each in studies]
+            if test == "debiased":
+                strength = np.median([each.values("strength", test) for each in studies])
+                warned = np.mean([each.values("warned", test) for each in studies])
+                row += [Entry(float(strength), decimals=1), Entry(float(warned), decimals=2)]
+        if test == "debiased":
+            return Table(title, [*columns, "Strength", "Warned"], rows)
+        studies = [self._study(Paper(rho=rho, sigma=sigma)) for rho, sigma in _ERRORS]
+        rows["EB, first stage × 1"] = [_size(each, "eb") for each in studies]
+        return Table(title, columns, rows)
+
+    def _harder(self) -> Table:
+        rows = {}
+        for name, scenario in _HARDER.items():
+            without, study = self._study(replace(scenario, first_stage=0)), self._study(scenario)
+            rows[name] = [
+                _size(without, "score"),
+                *(_size(study, t) for t in ("score", "debiased")),
+            ]
+            rows[name].append(Entry(float(study.values("warned", "score").mean()), decimals=2))
+        columns = ["Score, no first stage", "Score", "Wald", "Warned of few rows or clusters"]
+        return Table("Size in harder designs", columns, rows)
+
+    def _comparison(self) -> Table:
+        studies, rows = [self._study(each) for each, _ in _COMPARISONS.values()], {}
+        for name in COMPARED:
+            rows[f"Median bias, {TITLES[name]}"] = [Entry(s.median_bias(name)) for s in studies]
+        for name in COMPARED:
+            rows[f"RMSE, {TITLES[name]}"] = [Entry(s.rmse(name).value) for s in studies]
+        for title, measure in (("Size", WeakStudy.size), ("Power", WeakStudy.power)):
+            for name in (*COMPARED, "score"):
+                rows[f"{title}, {TITLES[name]}"] = [Entry(measure(s, name).value) for s in studies]
+        distances = ", ".join(f"{distance:g}" for _, distance in _COMPARISONS.values())
+        footer = f"Power is against values that lie {distances} to either side of the truth."
+        return Table("Beside the other estimators", list(_COMPARISONS), rows, footer)
+
+    def _nested(self) -> Table:
+        designs = {f"{m} cells": replace(_NESTED, m=m) for m in (10, 20, 50)}
+        designs["60 cells in 20 clusters"] = replace(_NESTED, m=60, by_cell=3)
+        designs["20 judges"] = replace(_NESTED, m=20, judges=True, first_stage=6)
+        rows = {
+            f"Direct effects of {spread} standard errors": [
+                _size(self._study(replace(each, error_spread=spread)), "bc")
+                for each in designs.values()
+            ]
+            for spread in (0, 2)
+        }
+        return Table("How often BC's interval misses, clustered by cell", list(designs), rows)
+
+
+def _size(study: WeakStudy, test: str) -> Entry:
+    return Entry(study.size(test).value)
