@@ -137,6 +137,22 @@ def specifications_at_scale(size: Size) -> Iterator[Row]:
             yield memory_row(work, limit, "file", path, each)
 
 
+def debiasing(size: Size) -> Iterator[Row]:
+    def against_plain(work: str, data: Any, roles: dict[str, Any], limit: float | None) -> Row:
+        plain = partial(ebgmm.iv, data, **roles)
+        times = race(partial(plain, debias=True), {"without": discarding(plain)}, None, size.rounds)
+        return within_row(f"`debias=True`, {work}", times, limit)
+
+    frame = census.table(size.rows // 5)
+    for name in ("base", "20 controls", "county", "county, occupation, controls", "households"):
+        yield against_plain(f"{name}, {len(frame):,} rows", frame, census.SPECIFICATIONS[name], 2.5)
+    frame, name = census.table(size.rows // 25), "worker and firm"
+    yield against_plain(f"{name}, {len(frame):,} rows", frame, census.SPECIFICATIONS[name], None)
+    m = max(20_000 // size.shrink, 100)
+    judges = STRUCTURED["judges"] | {"controls": ["x0", "x1", "x2"]}
+    yield against_plain(f"{m:,} judges", cell_rows(100 * m, m, controls=3), judges, 5)
+
+
 def cell_pass(size: Size) -> Iterator[Row]:
     data, threads = cell_rows(size.rows), thread_count(None)
     for order in ("shuffled", "sorted"):
@@ -229,7 +245,9 @@ def memory(size: Size) -> Iterator[Row]:
     yield memory_row(f"whole fit, {size.rows:,} rows, memory beyond them", 100, "rows", size.rows)
     if folder := os.environ.get("EBGMM_DATA"):
         arguments = Path(folder) / "fhl.parquet", max(34_435 // size.shrink, 1000)
-        yield memory_row("whole fit, `fhl`, peak memory of the process", 4000, "fhl", *arguments)
+        for work, estimator in (("whole fit", "iv"), ("UJIVE", "ujive")):
+            work = f"{work}, `fhl`, peak memory of the process"
+            yield memory_row(work, 4000, "fhl", *arguments, estimator)
 
 
 def memory_row(work: str, limit: int | None, *arguments: object) -> Row:
@@ -250,6 +268,7 @@ PARTS = {
         without_fast_extra,
         against_base,
         specifications_at_scale,
+        debiasing,
         cell_pass,
         from_parquet,
         growth,

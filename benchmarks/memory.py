@@ -19,7 +19,7 @@ def megabytes(field: str) -> float:
 
 def main(kind: str, *arguments: str) -> None:
     warnings.simplefilter("ignore", ebgmm.InferenceWarning)
-    data, roles, before = arguments[0], CELL_DESIGN, 0.0
+    data, roles, estimator, before = arguments[0], CELL_DESIGN, ebgmm.iv, 0.0
     if kind in ("census", "file") and arguments[1:]:
         roles = census.SPECIFICATIONS[arguments[1]]
     if kind in ("rows", "census"):
@@ -34,8 +34,9 @@ def main(kind: str, *arguments: str) -> None:
         data = parquet.read_table(arguments[0])[: int(arguments[1])]
         roles = {"outcome": "ln_total_patents_appl", "treatment": "dallowed"}
         roles |= {"cells": "examiner", "absorb": "ind_year"}
+        estimator = getattr(ebgmm, arguments[2])
     start = time.perf_counter()
-    str(ebgmm.iv(data, **roles))
+    str(estimator(data, **roles))
     print(megabytes("VmHWM") - before, time.perf_counter() - start)
 
 

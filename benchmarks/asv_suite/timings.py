@@ -59,6 +59,22 @@ class Specifications(_Fit):
         ebgmm.iv(self.data, **self.options)  # compiles
 
 
+class WeakInstruments:
+    params = ("base", "county", "households")
+    param_names = ("specification",)
+
+    def setup(self, name: str) -> None:
+        self.data, self.roles = census.table(2 * 10**6 // SHRINK), census.SPECIFICATIONS[name]
+        self.time_debiased(name)  # compiles
+        self.time_ujive(name)
+
+    def time_debiased(self, name: str) -> None:
+        str(ebgmm.iv(self.data, **self.roles, debias=True))
+
+    def time_ujive(self, name: str) -> None:
+        ebgmm.ujive(self.data, **self.roles)
+
+
 class Parquet(_Fit):
     def setup(self) -> None:
         self.folder = tempfile.TemporaryDirectory()
