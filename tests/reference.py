@@ -265,8 +265,6 @@ def lost_freedom(data, cluster=None, weights=None, **roles):
     n, K = len(frame), np.linalg.matrix_rank(Z, rtol=1e-8)
     frame["w"], cells = frame[weights] if weights else 1.0, as_list(roles.get("cells"))
     by_cell = frame.groupby(cells or np.zeros(n))["w"]
-    if not cluster:
-        return (K + L) / n * by_cell.apply(lambda w: len(w) * (w @ w) / w.sum() ** 2).mean()
 
     def lies_within(finer, coarser):
         return all(frame.groupby(finer)[name].nunique().max() == 1 for name in coarser)
@@ -274,8 +272,16 @@ def lost_freedom(data, cluster=None, weights=None, **roles):
     effects = []
     for name in sorted(as_list(roles.get("absorb")), key=lambda name: -frame[name].nunique()):
         effects += [] if any(lies_within(finer, [name]) for finer in effects) else [name]
-    nested = min(L, sum(frame[name].nunique() for name in effects if lies_within(name, [cluster])))
     inner = [name for name in effects if lies_within(name, cells)]
+    if not cluster:
+        h = by_cell.apply(lambda w: (w @ w) / w.sum() ** 2)
+        is_absorbed, per_cell = (
+            bool(inner or not cells),
+            len(as_list(roles.get("instruments"))) or 1,
+        )
+        beyond_cells = max(L - len(h) * is_absorbed, 0) * (h * by_cell.size()).mean() / n
+        return max((K + L) / n, h.mean() * (per_cell + is_absorbed) + beyond_cells)
+    nested = min(L, sum(frame[name].nunique() for name in effects if lies_within(name, [cluster])))
     w, versions = frame[["w"]].to_numpy(), [design(data, **roles)[2]]
     varies = (versions[0] ** 2).sum(axis=0) > 0
     if inner or not cells:

@@ -13,6 +13,7 @@ from scipy import stats
 import ebgmm_fast as ebgmm
 import reference
 from ebgmm_fast.linalg.structured import Structured
+from ebgmm_fast.report.text import score_set_text
 from ebgmm_fast.simulation.weak_designs import Cells, Paper
 from support import BASE, DESIGNS, JUDGES, notes, rows_of, sample
 
@@ -90,7 +91,7 @@ class TestAgainstTheReference:
 
     def test_a_row_that_is_fitted_exactly_adds_no_noise_and_draws_a_warning(self):
         data = DATA | {"cell": np.where(DATA["row"] < 2, 50 + DATA["row"], DATA["cell"])}
-        with pytest.warns(ebgmm.InferenceWarning, match="One row lies behind 2 moments: 50, 51"):
+        with pytest.warns(ebgmm.InferenceWarning, match="fit 2 rows exactly.*score test included"):
             found = debiased(data, JUDGES)
         assert_equals_reference(
             found, reference.debiased(**reference.joint_estimates(data, **JUDGES))
@@ -192,6 +193,10 @@ class TestConfidenceSet:
             len(each) == 2 and (each[0][0], each[1][1]) == (-np.inf, np.inf) for each in sets
         )
 
+    def test_its_printed_ends_keep_their_digits_however_large_the_standard_error(self):
+        found = {"conf_set": [[None, 1.915], [2.678, None]], "std_errors": [268.0]}
+        assert score_set_text(found) == "(-inf, 1.915] and [2.678, inf)"
+
     def test_with_a_strong_first_stage_it_is_about_the_interval(self):
         scenario = Cells(m=200, first_stage=8)
         found = debiased(scenario.data(0, 0), scenario.roles)
@@ -246,6 +251,8 @@ class TestDoubts:
         assert "nest inside the clusters" in fit.debiased.withheld
         assert fit.debiased.score_test(0).withheld == fit.debiased.withheld
         assert fit.effective_f is None
+        weak = ebgmm.iv(DATA | {"t0": DATA["x0"]}, **BASE, cluster="cell")
+        assert "only in a design that has EB" in notes(weak)
         with pytest.raises(ebgmm.InputError, match="nest inside the clusters"):
             fit.debiased.conf_set()
 
@@ -253,8 +260,33 @@ class TestDoubts:
         frame = pd.DataFrame(DATA)
         noise = frame["x0"] - frame.groupby(["cell", "z"])["x0"].transform("mean")
         found = debiased(frame.assign(t0=frame["z"] + noise), BASE)
-        assert found.withheld
-        assert found.strength == pytest.approx(-1)
+        assert "the same for every instrument" in found.withheld
+        full_compliance = debiased(frame.assign(t0=frame["z"]), BASE)
+        assert full_compliance.score_test(0).withheld == found.withheld
+
+    def test_rows_that_only_the_instruments_fit_exactly_are_told_from_singletons(self):
+        is_first = ~pd.Series(DATA["cell"]).duplicated().to_numpy()
+        for is_alone, is_doubted in ((is_first, False), (~is_first & (DATA["cell"] < 3), True)):
+            data = DATA | {"own": np.where(is_alone, DATA["row"], -1)}
+            fit = ebgmm.iv(data, **JUDGES | {"absorb": "own"}, debias=True)
+            assert ("fit 3 rows exactly" in notes(fit)) == is_doubted
+            assert ("exactly" in notes(fit)) == is_doubted
+
+    def test_it_is_withheld_if_no_noise_can_be_measured(self):
+        data = rows_of(DATA, slice(120)) | {"cell": np.minimum(np.arange(120) // 2, 50)}
+        assert "too few independent rows" in debiased(data, BASE | {"instruments": "w0"}).withheld
+
+    def test_few_moments_get_t_intervals_and_a_warning_about_the_score_test(self):
+        scenario = Cells(m=6, first_stage=8, error_spread=3)
+        fits = [ebgmm.iv(scenario.data(0, k), **scenario.roles, debias=True) for k in range(300)]
+        assert "score test seldom rejects" in notes(fits[0])
+        assert "Debiased" in next(line for line in str(fits[0]).splitlines() if "freedom" in line)
+        ends = np.array([fit.debiased.conf_int()[0] for fit in fits])
+        assert np.mean((ends[:, 0] > 1) | (ends[:, 1] < 1)) < 0.08  # 13% with normal intervals
+
+    def test_a_value_in_a_series_is_matched_by_name(self):
+        found = debiased(DATA, BASE | {"treatment": ["t0", "t1"]})
+        assert found.score_test(pd.Series({"t1": 3, "t0": 1})) == found.score_test([1, 3])
 
     def test_a_first_stage_without_noise_has_infinite_strength(self):
         fit = ebgmm.iv(DATA | {"t0": DATA["z"] * (1 + DATA["cell"])}, **BASE, debias=True)

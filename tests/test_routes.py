@@ -204,7 +204,9 @@ def test_every_route_gives_the_debiased_estimate_and_ujive(seed, monkeypatch):
         if "pair by pair" in " ".join(fit.notes):  # the factor then counts levels only roughly
             continue
         expected = debiased["leverages" in " ".join(fit.notes)]
-        assert_close(fit.debiased, expected.params, expected.cov, route)
+        assert fit.debiased.strength == pytest.approx(expected.strength, rel=1e-5), route
+        if expected.strength > 0:
+            assert_close(fit.debiased, expected.params, expected.cov, route)
         statistic = fit.debiased.score_test(params).statistic
         assert statistic == pytest.approx(expected.score(params), rel=1e-5, abs=1e-9), route
 

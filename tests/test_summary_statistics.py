@@ -174,3 +174,21 @@ BAD = {
 def test_bad_input(cause):
     with pytest.raises(ebgmm.InputError, match=cause):
         ebgmm.from_summary(**GIVEN | BAD[cause])
+
+
+def test_row_numbers_in_another_order_do_not_match_a_correlation_matrix():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.uniform(1, 2, (8, 4)))
+    correlation = pd.DataFrame(0.5 ** np.abs(np.subtract.outer(range(8), range(8))))
+    for rows, matrix in ((frame[::-1], correlation), (frame, correlation.iloc[::-1, ::-1])):
+        with pytest.raises(ebgmm.InputError, match="The labels differ"):
+            ebgmm.from_summary(*(rows[k] for k in range(4)), matrix)
+
+
+@pytest.mark.parametrize(
+    "labels", [set("abcdef"), np.arange(6)[:, None], [*"abcde", None], [*"abcde", pd.NA]]
+)
+def test_labels_that_name_no_instrument_are_refused(labels):
+    columns = np.random.default_rng(0).uniform(1, 2, (4, 6))
+    with pytest.raises((ebgmm.InputError, ebgmm.InputTypeError), match="labels"):
+        ebgmm.from_summary(*columns, labels=labels)

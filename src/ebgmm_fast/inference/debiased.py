@@ -1,24 +1,32 @@
 """The debiased estimate, its score test, and what there is to say about them."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from ..arrays import as_floats, require_finite
 from ..errors import InputError, Note
 from ..linalg.dense import COLLINEAR, cholesky
+from ..tabular import is_instance
 from .debiasing import EstimatingEquations
 from .joint import JointEstimates
 from .results import ChiSquareTest, Estimate, critical_value, plain, plain_values
 from .score_set import score_set
+from .system import System, common_error_cancels
 
 # Of strength × √rank, which measures the first stage's signal against the error in estimating it.
 LEAST_SIGNAL = 10.0
+_FEW_MOMENTS = 10
 
 _NO_SIGNAL = "the first stage is no larger than its own noise"
+_NO_VARIANCE = "its estimated variance is not positive"
+_COMMON = (
+    "the first stage is the same for every instrument, so an effect cannot be told from a common "
+    "error"
+)
 _IMPRECISE = "the instruments differ in scale by too many orders of magnitude. Rescale them"
 
 
@@ -38,9 +46,12 @@ class Debiased(Estimate):
 
     strength: float = np.nan
     _equations: EstimatingEquations | None = None
+    _names: tuple[str, ...] = ()
 
-    def score_test(self, value: ArrayLike) -> ChiSquareTest:
+    def score_test(self, value: Any) -> ChiSquareTest:
         """Test that θ is `value`, one number for each treatment, however weak the first stage."""
+        if is_instance(value, "pandas", "Series") and set(value.index) == set(self._names):
+            value = value[list(self._names)]
         params, p = require_finite("value", np.atleast_1d(as_floats("value", value))), len(self.cov)
         if params.shape != (p,):
             raise InputError(
@@ -82,31 +93,52 @@ class Debiased(Estimate):
             "conf_set": plain(self.conf_set()) if has_set else None,
         }
 
+    def __repr__(self) -> str:
+        return f"{super().__repr__().removesuffix(')')}, strength={self.strength:.4g})"
+
     @cached_property
     def _sets(self) -> dict[float, list[tuple[float, float]]]:
         return {}
 
 
-def debiased_estimate(joint: JointEstimates | str, p: int) -> tuple[Debiased, list[Note]]:
+def debiased_estimate(joint: JointEstimates | str, system: System) -> tuple[Debiased, list[Note]]:
     """From the joint estimates, or from the reason that there are none."""
-    equations = None if isinstance(joint, str) else EstimatingEquations(joint)
-    if equations is None or not equations.is_precise:
-        reason = joint if isinstance(joint, str) else _IMPRECISE
-        note = Note(f"The debiased estimate and its score test are withheld: {reason}.", True)
-        return Debiased(np.full(p, np.nan), np.full((p, p), np.nan), reason), [note]
+    names = system.moments.param_names
+    if isinstance(joint, str):
+        return _withheld(joint, len(names))
+    if not (system.mu_identified or common_error_cancels(system.direction, system.count)):
+        return _withheld(_COMMON, len(names))
+    if not (equations := EstimatingEquations(joint)).is_precise:
+        return _withheld(_IMPRECISE, len(names))
 
-    params, cov, strength = equations.solve()
-    withheld = _NO_SIGNAL if np.isnan(params).any() else None
-    estimate = Debiased(params, cov, withheld, strength=strength, _equations=equations)
-    remedy = "score_test" if p > 1 else "the score test's set, conf_set"
-    least = LEAST_SIGNAL / equations.rank**0.5
-    if withheld:
-        text = f"The debiased estimate is withheld: {withheld}. Report {remedy}."
-    elif strength < least:
-        text = (
-            f"The debiased estimate's strength is small ({strength:.2g}, below {least:.2g}), so "
-            f"its standard error and interval may mislead. Report {remedy}."
+    params, cov, strength, df = equations.solve()
+    withheld = None
+    if np.isnan(params).any():
+        withheld = _NO_SIGNAL
+    elif not cholesky(cov, 0.0).is_full_rank:  # as two-way clusters can leave it
+        withheld, params, cov, df = _NO_VARIANCE, params * np.nan, cov * np.nan, None
+    estimate = Debiased(
+        params, cov, withheld, df, strength=strength, _equations=equations, _names=names
+    )
+    return estimate, [Note(text, is_doubt=True) for text in _doubts(estimate, equations.rank)]
+
+
+def _withheld(reason: str, p: int) -> tuple[Debiased, list[Note]]:
+    note = Note(f"The debiased estimate and its score test are withheld: {reason}.", is_doubt=True)
+    return Debiased(np.full(p, np.nan), np.full((p, p), np.nan), reason), [note]
+
+
+def _doubts(estimate: Debiased, rank: int) -> Iterator[str]:
+    remedy = "score_test" if len(estimate.params) > 1 else "the score test's set, conf_set"
+    if estimate.withheld:
+        yield f"The debiased estimate is withheld: {estimate.withheld}. Report {remedy}."
+    elif estimate.strength < (least := LEAST_SIGNAL / rank**0.5):
+        yield (
+            f"The debiased estimate's strength is small ({estimate.strength:.2g}, below "
+            f"{least:.2g}), so its standard error and interval may mislead. Report {remedy}."
         )
-    else:
-        return estimate, []
-    return estimate, [Note(text, is_doubt=True)]
+    if rank < _FEW_MOMENTS:
+        yield (
+            "With so few moments the score test seldom rejects, and its set can be unbounded "
+            "however strong the first stage is."
+        )

@@ -29,6 +29,7 @@ from .system import common_error_cancels
 # Eigenvalues carry an absolute error of about 1e-16 times the largest.
 _LEAST_EIGENVALUE = 1e-12
 _LEAST_NOISE = 1e-14  # of the moments' mean square
+_MANY_MOMENTS = 30  # from here on, the error in τ̂² leaves normal intervals their size
 
 
 class Solution(NamedTuple):
@@ -37,6 +38,7 @@ class Solution(NamedTuple):
     params: Floats
     cov: Floats
     strength: float
+    df: Floats | None = None  # of t intervals, if there are few moments
 
 
 class Score(NamedTuple):
@@ -97,7 +99,12 @@ class EstimatingEquations:
             return Solution(np.full(p, np.nan), np.full((p, p), np.nan), strength)
         step = slopes.solve(signal[1:, :1])[:, 0]
         score = self._score(inverse, np.append(1.0, -step), s * scale)
-        return Solution(self.joint.origin + step, slopes.solve(slopes.solve(score.cov).T), strength)
+        cov, df = slopes.solve(slopes.solve(score.cov).T), None
+        if self.rank < _MANY_MOMENTS:  # Satterthwaite's, as for EB under REML
+            rows = slopes.solve(np.asarray(inverse.times(columns[:, 1:])).T)
+            precision = np.asarray(beside_first_stage.at(s).times(np.eye(len(columns)))) / scale
+            df = (cov.diagonal() / np.vecdot(rows, rows) * np.linalg.norm(precision)) ** 2
+        return Solution(self.joint.origin + step, cov, strength, df)
 
     def score(self, line: Floats) -> Score:
         """With c and τ² estimated as if this θ were true, which takes no first stage."""
@@ -134,7 +141,7 @@ class EstimatingEquations:
     def _rotated(self) -> _Rotated:
         joint, pooled = self.joint, self.joint.pooled
         cancels = common_error_cancels(joint.direction, len(joint.direction))
-        excluded = joint.direction[:, None][:, : 1 - cancels]
+        excluded = np.zeros((len(joint.direction), 0)) if cancels else joint.direction[:, None]
         if isinstance(pooled, Structured):
             values, vectors = pooled.block_spectrum
             turn: Matrix = Structured.of(vectors.T)

@@ -38,15 +38,25 @@ def weak_kappa(system: System) -> str | None:
     )
 
 
-def weak_first_stage(f_statistic: float, is_debiased: bool) -> list[Note]:
+def weak_first_stage(f_statistic: float, is_debiased: bool, can_debias: bool = True) -> list[Note]:
     if f_statistic >= _WEAK_F:
         return []
-    text = f"The first stage is weak (F = {f_statistic:.2f}, below {_WEAK_F:g}). " + (
-        "GMM, BC and EB may carry weak-instrument bias, which only the debiased estimate removes."
-        if is_debiased
-        else "All three estimates may carry weak-instrument bias, which BC and EB do not remove. "
-        "The debiased estimate does: fit with debias=True."
-    )
+    text = f"The first stage is weak (F = {f_statistic:.2f}, below {_WEAK_F:g}). "
+    if not can_debias:
+        text += (
+            "The estimates may carry weak-instrument bias. The debiased estimate (debias=True) "
+            "removes it, but only in a design that has EB."
+        )
+    elif is_debiased:
+        text += (
+            "GMM, BC and EB may carry weak-instrument bias, which only the debiased estimate "
+            "removes."
+        )
+    else:
+        text += (
+            "All three estimates may carry weak-instrument bias, which BC and EB do not remove. "
+            "The debiased estimate does: fit with debias=True."
+        )
     return [Note(text, is_doubt=True)]
 
 

@@ -18,7 +18,7 @@ from ..memory import require_memory
 from .results import Estimate, estimate_where
 from .system import NEGLIGIBLE, System, common_error_cancels
 
-_FITTED_EXACTLY = 1e-8  # an eigenvalue of R_gg
+_LEAST_EIGENVALUE = 1e-8  # of R_gg; below it, a cluster is fitted exactly
 
 
 def nested_bc(system: System, clusters: Ints) -> Estimate:
@@ -56,7 +56,7 @@ def nested_bc(system: System, clusters: Ints) -> Estimate:
         return sums
 
     core = np.eye(left.shape[1]) + by_cluster(right, left)  # of Woodbury's identity for each R_gg
-    if np.abs(np.linalg.eigvals(core)).min() <= _FITTED_EXACTLY:
+    if np.abs(np.linalg.eigvals(core)).min() <= _LEAST_EIGENVALUE:
         return withheld("one cluster alone decides a parameter, so its error cannot be measured")
     pull = np.linalg.solve(core, by_cluster(right, residuals))
     changes = (by_cluster(sensitivity, residuals) - by_cluster(sensitivity, left) @ pull)[..., 0]
@@ -82,6 +82,6 @@ def _standardised(basis: Matrix, clusters: Ints, columns: Floats) -> Floats:
     for size in np.unique(sizes):
         members = order[sizes[clusters[order]] == size].reshape(-1, size)
         values, vectors = np.linalg.eigh(diagonal_blocks(projection, members))
-        roots = np.where(values > _FITTED_EXACTLY, values, np.inf)[..., None] ** -0.5
+        roots = np.where(values > _LEAST_EIGENVALUE, values, np.inf)[..., None] ** -0.5
         result[members] = vectors @ (roots * (vectors.mT @ columns[members]))
     return result

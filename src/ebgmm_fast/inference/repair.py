@@ -43,7 +43,7 @@ def fit_moments(moments: Moments, dispersion: str) -> Fit:
         notes.append(Note(f"The Hausman test is undefined: {hausman.withheld}."))
     debiased = None
     if moments.source.joint:
-        debiased, doubts = debiased_estimate(moments.source.joint, len(moments.params))
+        debiased, doubts = debiased_estimate(moments.source.joint, system)
         notes += doubts
 
     return Fit(

@@ -5,6 +5,8 @@ import numpy as np
 from ..arrays import Floats
 from ..products.first_pass import FirstPass
 
+FEW_ROWS = 10
+
 
 def rows_behind_moments(first_pass: FirstPass, are_cells_absorbed: bool) -> Floats:
     """Each moment's cell size or, for a binary instrument, the rows that identify it."""

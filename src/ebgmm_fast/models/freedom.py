@@ -1,7 +1,7 @@
-"""The share of the noise that residuals have lost to the fit, where leverages cannot say.
+"""The share of the noise that residuals have lost to the fit, where leverages cannot restore it.
 
 For n independent rows of equal weight it is (K + L)/n, with K instruments and L controls and
-levels. Unequal weights and clusters leave fewer independent pieces, and so lose more.
+levels. Small cells, unequal weights and clusters leave fewer independent pieces, and so lose more.
 """
 
 from collections.abc import Iterable
@@ -10,58 +10,97 @@ from functools import partial
 import numpy as np
 
 from ..arrays import Floats
-from ..errors import Note
+from ..errors import Note, counted
+from ..products.quadratic import Quadratic
 from ..products.terms import CONSTANT, Key, Rows
+from .cells import FEW_ROWS, rows_behind_moments
 from .cluster_pass import Clusters
-from .regression import Regression
+from .leverage import FITTED_EXACTLY, leverage
+from .regression import Refinement, Regression
 
 # Of the loss beyond (K + L)/n, times √K. An error in that loss moves the score by about so much.
 MOST_UNCERTAIN = 0.35
+_CROWDED = 0.02  # a mean leverage from which some rows may well have 1
 
 
 def lost_freedom(regression: Regression, clusters: Clusters | None) -> tuple[float, list[Note]]:
     """The share, and what there is to say of it."""
     first_pass, design, partial = regression.first_pass, regression.design, regression.partial
-    rows, fitted = first_pass.summary.nobs, partial.rank
-    instruments = partial.instrument_rank
+    rows, fitted, notes = first_pass.summary.nobs, partial.rank, list[Note]()
+    instruments, is_absorbed = partial.instrument_rank, design.effect_within_cells is not None
+    # What a cell's own effect takes is counted with its moments.
+    cells = design.levels[design.terms.cells] * is_absorbed
     if clusters:
         # An effect that lies within the clusters takes nothing from their scores.
         links = zip(design.effect_levels, clusters.links, strict=True)
         nested = min(fitted, sum(levels for levels, pairs in links if pairs <= levels))
         rows, fitted = rows - nested, fitted - nested
-        # A moment's concentration counts what its cell's own effect takes.
-        cells = design.levels[design.terms.cells] * (design.effect_within_cells is not None)
-        plain = (instruments + fitted) / rows
-        concentration = float(clusters.concentration[partial.varies].mean())
-        lost = max(plain, concentration + max(fitted - cells, 0) / rows)
-    elif first_pass.spec.has_sampling_weights:
-        plain = (instruments + fitted) / rows
-        lost = plain * _design_effect(regression)
+        by_moment, design_effect = clusters.concentration, 1.0
     else:
+        per_cell = design.terms.moments_per_cell
+        concentration = _concentration(regression, design.terms.cells)
+        by_moment = (concentration * (per_cell + is_absorbed)).repeat(per_cell)
+        design_effect = float(np.mean(first_pass.cell_counts[:, 0] * concentration))  # Kish's
+    plain = (instruments + fitted) / rows
+    beyond_cells = max(fitted - cells, 0) * design_effect / rows
+    lost = max(plain, float(by_moment[partial.varies].mean()) + beyond_cells)
+    if not (clusters or first_pass.spec.has_sampling_weights):
         text = (
             "The effects have too many levels for exact leverages, so the debiased estimate uses "
             "their mean."
         )
-        return (instruments + fitted) / rows, [Note(text)]
-    if (lost - plain) * instruments**0.5 <= MOST_UNCERTAIN:
-        return lost, []
-    cause = "Few clusters" if clusters else "With these unequal weights, in effect few rows"
+        notes.append(Note(text))
+    if (lost - plain) * instruments**0.5 > MOST_UNCERTAIN:
+        cause = "Few clusters" if clusters else "With small cells or unequal weights, few rows"
+        text = (
+            f"{cause} lie behind each moment, so the debiased estimate measures their noise only "
+            "roughly. Its tests may be off, the score test included."
+        )
+        notes.append(Note(text, is_doubt=True))
+    return lost, notes
+
+
+def unmeasured_noise(regression: Regression, full: Quadratic) -> tuple[float, list[Note]]:
+    """The share that lies in rows with a leverage of 1, and what there is to say of it.
+
+    Such a row holds 1 - h_W instruments' worth, where h_W is its leverage without them. So a
+    singleton of an effect holds none, and a judge's only case holds one.
+    """
+    first_pass, design, fitted = regression.first_pass, regression.design, regression.partial
+    behind = rows_behind_moments(first_pass, design.effect_within_cells is not None)
+    instruments = fitted.instrument_rank
+    is_crowded = instruments + fitted.rank > _CROWDED * first_pass.summary.nobs
+    if not is_crowded and behind[fitted.varies].min() >= FEW_ROWS:
+        return 0.0, []
+    without = leverage(fitted, with_instruments=False)
+    work = partial(_exact_fits, regression.refinement, full, without)
+    count, held = first_pass.reduce(work, partial(_total, 2), design.terms.keys)
+    if not round(count):
+        return 0.0, []
     text = (
-        f"{cause} lie behind each moment, so the debiased estimate measures their noise only "
-        "roughly. Its tests may be off, the score test included."
+        f"The instruments fit {counted(round(count), 'row')} exactly, as a judge's only case is "
+        "fitted. Their noise cannot be measured, which biases the debiased estimate, the score "
+        "test included. Drop such rows, or pool small cells."
     )
-    return lost, [Note(text, is_doubt=True)]
+    return held / instruments, [Note(text, is_doubt=held > MOST_UNCERTAIN * instruments**0.5)]
 
 
-def _design_effect(regression: Regression) -> float:
-    """Kish's n·Σw²/(Σw)², averaged over the cells."""
-    first_pass, cells = regression.first_pass, regression.design.terms.cells
-    count, keys = regression.design.levels[cells], [cells] * (cells != CONSTANT)
-    squares = first_pass.reduce(
-        partial(_weights_by_cell, cells, count), _total, keys, for_meat=True
-    )
+def _exact_fits(refinement: Refinement, full: Quadratic, without: Quadratic, rows: Rows) -> Floats:
+    """The rows that only the instruments fit exactly, and the instruments' worth that they hold."""
+    rows = refinement(rows)
+    own = without.at(rows)
+    weights = rows.weighted(0) * ((full.at(rows) > FITTED_EXACTLY) & (own <= FITTED_EXACTLY))
+    return np.array([weights.sum(), np.sum(weights * (1 - own))])
+
+
+def _concentration(regression: Regression, cells: Key) -> Floats:
+    """Each cell's Σw²/(Σw)², which is one over its rows if their weights are equal."""
+    first_pass, count = regression.first_pass, regression.design.levels[cells]
     weights = first_pass.tables.by_level(cells)[0, :, 0]
-    return float(np.mean(first_pass.cell_counts[:, 0] * squares / weights**2))
+    if not first_pass.spec.has_sampling_weights:
+        return 1 / weights
+    work, keys = partial(_weights_by_cell, cells, count), [cells] * (cells != CONSTANT)
+    return first_pass.reduce(work, partial(_total, count), keys, for_meat=True) / weights**2
 
 
 def _weights_by_cell(cells: Key, count: int, rows: Rows) -> Floats:
@@ -69,5 +108,5 @@ def _weights_by_cell(cells: Key, count: int, rows: Rows) -> Floats:
     return np.bincount(codes, rows.weighted(0), count).astype(np.float64, copy=False)
 
 
-def _total(parts: Iterable[Floats]) -> Floats:
-    return sum(parts, np.zeros(1))
+def _total(size: int, parts: Iterable[Floats]) -> Floats:
+    return sum(parts, np.zeros(size))

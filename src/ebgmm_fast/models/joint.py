@@ -21,7 +21,7 @@ from ..linalg.structured import Matrix, added
 from ..products.quadratic import Quadratic
 from ..products.terms import Line, Rows
 from .covariance import Meat
-from .freedom import lost_freedom
+from .freedom import lost_freedom, unmeasured_noise
 from .leverage import FITTED_EXACTLY, leverage
 from .reduced import ReducedForm
 from .regression import Regression
@@ -68,8 +68,11 @@ class JointResiduals:
         """With the joint estimates or why there are none. `meat` has ê's, then these residuals'."""
         if source.absorbs_errors:
             return replace(source, joint=source.absorbs_errors)
-        lost, doubts = (0.0, []) if self.leverage else lost_freedom(regression, meat.clusters)
-        if lost > _MOST_LOST:
+        if self.leverage:
+            lost, (unmeasured, doubts) = 0.0, unmeasured_noise(regression, self.leverage)
+        else:
+            unmeasured, (lost, doubts) = 0.0, lost_freedom(regression, meat.clusters)
+        if max(lost, unmeasured) > _MOST_LOST:
             return replace(source, joint="too few independent rows lie behind each moment")
         joint = self._estimates(regression, form, meat, lost)
         effective_f = joint.effective_f(form.second_moment)

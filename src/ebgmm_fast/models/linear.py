@@ -13,7 +13,7 @@ from ..linalg.dense import COLLINEAR, symmetrised
 from ..linalg.structured import Matrix, submatrix
 from ..products.first_pass import FirstPass
 from . import differencing
-from .cells import cell_shares, rows_behind_moments
+from .cells import FEW_ROWS, cell_shares, rows_behind_moments
 from .cluster_doubts import cluster_doubts, independent_sets
 from .cluster_pass import squares_by_cluster
 from .covariance import Covariance
@@ -22,7 +22,6 @@ from .reduced import WEIGHTINGS, ReducedForm
 from .regression import Regression
 from .residuals import Residuals
 
-_FEW_ROWS = 10
 _MOST_LISTED = 20
 _NO_FIRST_STAGE = 1e-14  # a partial R² that is rounding error
 
@@ -61,7 +60,8 @@ def iv_moments(
     if absorbs_errors:
         squares = squares_by_cluster(regression, spec.cluster, residuals)
         nested = independent_sets(squares, first_pass.terms.moments_per_cell, partial.varies)
-    notes = _notes(regression, labels, rank, f_statistic, debias)
+    weak = weak_first_stage(f_statistic, debias, can_debias=not absorbs_errors)
+    notes = _notes(regression, labels, rank, weak)
     source = Source(
         (*_description(first_pass, meat.n_clusters), *options),
         summary.dropped.total,
@@ -161,7 +161,7 @@ def _abridged(names: tuple[str, ...]) -> str:
 
 
 def _notes(
-    regression: Regression, labels: list[Hashable], rank: int, f_statistic: float, debias: bool
+    regression: Regression, labels: list[Hashable], rank: int, weak: list[Note]
 ) -> list[Note]:
     partial, design, notes = regression.partial, regression.design, []
     if flat := [labels[j] for j in np.flatnonzero(~partial.varies)]:
@@ -181,19 +181,13 @@ def _notes(
             "pair. The first-stage F may be slightly too small; GMM, BC and EB are not affected."
         )
         notes.append(Note(text))
-    notes += weak_first_stage(f_statistic, debias)
+    notes += weak
     rows = rows_behind_moments(regression.first_pass, design.effect_within_cells is not None)
-    is_small = partial.varies & (rows < _FEW_ROWS)
+    is_small = partial.varies & (rows < FEW_ROWS)
     if small := [labels[j] for j in np.flatnonzero(is_small)]:
         text = (
-            f"Very few rows (under {_FEW_ROWS}) lie behind {counted(len(small), 'moment')}: "
+            f"Very few rows (under {FEW_ROWS}) lie behind {counted(len(small), 'moment')}: "
             f"{listing(small)}. σ² and EB rely on each moment's variance; pool the small cells."
-        )
-        notes.append(Note(text, is_doubt=True))
-    if debias and (single := [labels[j] for j in np.flatnonzero(partial.varies & (rows < 2))]):
-        text = (
-            f"One row lies behind {counted(len(single), 'moment')}: {listing(single)}. Its noise "
-            "cannot be measured, so the debiased estimate keeps the bias that this noise causes."
         )
         notes.append(Note(text, is_doubt=True))
     return notes

@@ -5,7 +5,7 @@ then in the reduced form's own units.
 """
 
 from collections import Counter
-from collections.abc import Hashable, Sized
+from collections.abc import Hashable, Set, Sized
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from ..errors import InputError, InputTypeError, Note, counted, listing
 from ..inference.doubts import weak_first_stage
 from ..inference.joint import JointEstimates
 from ..inference.moments import Moments, Source, require_overidentified
+from ..labels import is_missing
 from ..linalg.dense import COLLINEAR, PivotedCholesky, symmetrised
 from ..linalg.structured import Matrix, Structured, added
 from ..tabular import is_instance
@@ -119,25 +120,40 @@ def _checked_columns(given: Summaries) -> tuple[Floats, Floats]:
 def _labels(given: Summaries, correlation: Any, labels: Any, m: int) -> list[Hashable]:
     """Entries are matched by position, so whatever labels them must agree."""
     indexes = {name: list(x.index) for name, x in given._asdict().items() if _is_pandas(x)}
+    if is_instance(correlation, "pandas", "DataFrame") and correlation.shape == (m, m):
+        axes = zip(("rows", "columns"), map(list, correlation.axes), strict=True)
+        of_correlation = {f"correlation's {name}": axis for name, axis in axes}
+    else:
+        of_correlation = {}
+    for name, index in (indexes | of_correlation).items():
+        _require_usable(name, index)
     _require_agreement(indexes)
-    named = {name: index for name, index in indexes.items() if index != [*range(m)]}
+    # Row numbers name nothing, unless another argument has them in another order.
+    numbers = list[Hashable](range(m))
+    _require_agreement({k: v for k, v in (indexes | of_correlation).items() if {*v} == {*numbers}})
+    named = {name: index for name, index in indexes.items() if index != numbers}
     if labels is not None:
-        if isinstance(labels, str) or not isinstance(labels, Sized):
+        if isinstance(labels, str | Set) or not isinstance(labels, Sized):
             raise InputTypeError(
                 f"labels must be a sequence of names, not {type(labels).__name__}."
             )
         if len(labels := _as_list(labels)) != m:
             raise InputError(f"labels has {len(labels):,} entries for {m:,} instruments.")
+        _require_usable("labels", labels)
         # An index of other things, such as the row numbers left by a filter, contradicts nothing.
         named = {"labels": labels} | {k: v for k, v in named.items() if set(v) & set(labels)}
-    if is_instance(correlation, "pandas", "DataFrame") and correlation.shape == (m, m):
-        axes = zip(("rows", "columns"), map(list, correlation.axes), strict=True)
-        named |= {f"correlation's {name}": axis for name, axis in axes if axis != [*range(m)]}
+    named |= {name: axis for name, axis in of_correlation.items() if axis != numbers}
     _require_agreement(named)
-    found = next(iter(named.values()), [*range(m)])
+    found = next(iter(named.values()), numbers)
     if repeated := [label for label, count in Counter(found).items() if count > 1]:
         raise InputError(f"The labels repeat {listing(repeated)}. Give each instrument its own.")
     return found
+
+
+def _require_usable(name: str, labels: list[Hashable]) -> None:
+    for at, label in enumerate(labels):
+        if not isinstance(label, Hashable) or is_missing(label):
+            raise InputError(f"Entry {at} of {name} is labelled {label!r}. Give it a single name.")
 
 
 def _require_agreement(labels: dict[str, list[Hashable]]) -> None:
@@ -155,15 +171,18 @@ def _as_list(labels: Any) -> list[Hashable]:
 
 
 def _treatment_names(given: Summaries, p: int) -> list[str]:
-    if is_instance(given.first_stage, "pandas", "DataFrame"):
-        names = list(given.first_stage.columns)
-        if set(others := list(getattr(given.first_stage_se, "columns", []))) == set(names):
+    if names := _column_names(given.first_stage):
+        if set(others := _column_names(given.first_stage_se)) == set(names):
             _require_agreement({"first_stage": names, "the columns of first_stage_se": others})
         return list(map(str, names))
     name = getattr(given.first_stage, "name", None)
     if p == 1:
         return [name if name and isinstance(name, str) else "treatment"]
     return [f"treatment{k}" for k in range(p)]
+
+
+def _column_names(table: Any) -> list[Hashable]:
+    return list(getattr(table, "column_names", getattr(table, "columns", [])))
 
 
 def _correlation_and_inverse(given: Any, m: int) -> tuple[Matrix, Matrix]:

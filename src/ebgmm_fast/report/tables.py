@@ -8,7 +8,7 @@ from itertools import chain
 
 from . import html
 from .layout import WIDTH, bullets, number, shared_format, table
-from .text import ESTIMATORS, Plain, assumptions, debiased_rows, ratio_text
+from .text import ESTIMATORS, Plain, assumptions, ratio_text, score_set_text, strength_text
 
 Rows = list[list[str]]
 
@@ -130,8 +130,8 @@ def _diagnostics(fits: list[Plain]) -> Rows:
     def f_statistic(key: str) -> Callable[[Plain], str]:
         return lambda f: ratio_text(f[key], ",.1f") if key in f else ""
 
-    def of_debiased(row: str) -> Callable[[Plain], str]:
-        return lambda f: debiased_rows(f["debiased"])[row] if "debiased" in f else ""
+    def of_debiased(text: Callable[[Plain], str]) -> Callable[[Plain], str]:
+        return lambda f: text(f["debiased"]) if "debiased" in f else ""
 
     rows: dict[str, Callable[[Plain], str]] = {
         "Mean error μ": lambda f: number(f["mu"]) if f["mu_identified"] else "not identified",
@@ -142,8 +142,8 @@ def _diagnostics(fits: list[Plain]) -> Rows:
         "Hausman test, p": lambda f: pvalue(f["hausman"]),
         "First-stage F": f_statistic("first_stage_f"),
         "Effective F": f_statistic("effective_f"),
-        "Debiased: strength": of_debiased("Debiased: strength"),
-        "  score test's 95% set": of_debiased("  its 95% set"),
+        "Debiased: strength": of_debiased(strength_text),
+        "  score test's 95% set": of_debiased(score_set_text),
         "Moments m": lambda f: f"{f['n_moments']:,}",
         "Rows n": lambda f: f"{f['nobs']:,}" if f["nobs"] else "",
     }

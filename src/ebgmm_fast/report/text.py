@@ -125,6 +125,7 @@ def _diagnostics(fit: Plain) -> dict[str, str]:
     rows = {
         "Mean error μ": mean if fit["mu_identified"] else "not identified",
         **_dispersion(fit),
+        "t degrees of freedom": _freedom(fit),
         "Identification of μ, κ": number(fit["kappa"]),
         "J test (GMM)": chi_square(fit["j_test"]),
         "Hausman test (BC = EB)": chi_square(fit["hausman"]),
@@ -139,38 +140,40 @@ def _diagnostics(fit: Plain) -> dict[str, str]:
             rows[title] += "   (ignores the clusters)"
     if "effective_f" in fit:
         rows["Effective F"] = ratio_text(fit["effective_f"], ",.2f")
-    if "debiased" in fit:
-        rows |= {title: text for title, text in debiased_rows(fit["debiased"]).items() if text}
-    return rows
+    if debiased := fit.get("debiased"):
+        rows["Debiased: strength"] = strength_text(debiased)
+        rows["  score test of 0"] = chi_square(debiased["score_test"])
+        rows["  its 95% set"] = score_set_text(debiased)
+    return {title: text for title, text in rows.items() if text}
 
 
 def ratio_text(value: float | None, style: str) -> str:
     return "infinite" if value is None else format(value, style)
 
 
-def debiased_rows(debiased: Plain) -> dict[str, str]:
-    """A row that does not apply is empty."""
-    strength, intervals = debiased["strength"], debiased["conf_set"]
-    style = ".3g" if debiased["withheld"] else shared_format(debiased["std_errors"])
+def strength_text(debiased: Plain) -> str:
+    is_unknown = debiased["strength"] is None and debiased["withheld"]
+    return "withheld" if is_unknown else ratio_text(debiased["strength"], ",.2f")
+
+
+def score_set_text(debiased: Plain) -> str:
+    """Empty if there is no set. Its ends get the digits that tell them apart."""
+    if (intervals := debiased["conf_set"]) is None:
+        return ""
+    ends = [end for interval in intervals for end in interval if end is not None]
+    style = shared_format([min(np.diff(ends)) / 4]) if len(ends) > 1 else ".4g"
     pieces = (
         ("(-inf" if low is None else f"[{low:{style}}")
         + (", inf)" if high is None else f", {high:{style}}]")
-        for low, high in intervals or []
+        for low, high in intervals
     )
-    is_unknown = strength is None and debiased["withheld"]
-    return {
-        "Debiased: strength": "withheld" if is_unknown else ratio_text(strength, ",.2f"),
-        "  score test of 0": chi_square(debiased["score_test"]),
-        "  its 95% set": "" if intervals is None else " and ".join(pieces) or "empty",
-    }
+    return " and ".join(pieces) or "empty"
 
 
 def _dispersion(fit: Plain) -> dict[str, str]:
     sigma2, raw, method = fit["sigma2"], fit["sigma2_raw"], fit["dispersion"]
     if sigma2 is None:
-        df = fit["bc"].get("df")
-        freedom = {"t degrees of freedom": f"BC {number(df[0])}   (GMM: normal)"} if df else {}
-        return {"Error variance σ²": "withheld"} | freedom
+        return {"Error variance σ²": "withheld"}
     if sigma2 > 0:
         name, n = ("σ/√n", fit["nobs"]) if fit["nobs"] else ("σ", 1)
         spread = f"{number(sigma2)}   ({name} = {number((sigma2 / n) ** 0.5)})"
@@ -181,10 +184,12 @@ def _dispersion(fit: Plain) -> dict[str, str]:
         rows["  estimated by"] = _DISPERSIONS[method]
     if method == "reml":
         rows["  95% interval"] = "[{}, {}]".format(*map(number, fit["sigma2_interval"]))
-        rows["t degrees of freedom"] = (
-            "   ".join(
-                f"{name} {', '.join(map(number, fit[name.lower()]['df']))}" for name in ("BC", "EB")
-            )
-            + f"   (GMM{', debiased' * ('debiased' in fit)}: normal)"
-        )
     return rows
+
+
+def _freedom(fit: Plain) -> str:
+    """Empty if every interval is a normal one."""
+    shown = {title: fit[key] for key, title in SHORT_TITLES.items() if key in fit}
+    with_t = [f"{k} {', '.join(map(number, e['df']))}" for k, e in shown.items() if "df" in e]
+    normal = [k for k, e in shown.items() if "df" not in e and not e["withheld"]]
+    return "   ".join([*with_t, f"({', '.join(normal)}: normal)"]) if with_t else ""
