@@ -17,18 +17,36 @@ def dummies(frame, names):
     return (codes[:, None] == np.arange(codes.max() + 1)).astype(float)
 
 
+def instrument_sets(instruments, cells):
+    """Pairs of some instruments and their cells."""
+    if instruments and hasattr(as_list(instruments)[0], "cells"):
+        return [(each.instruments, each.cells) for each in instruments]
+    return [(instruments, cells)]
+
+
+def clustered_gram(scores, data, cluster):
+    """Σ ss′ over rows or clusters. Two ways count each pair of rows that shares either cluster."""
+    if not cluster:
+        return scores.T @ scores
+    labels = [pd.DataFrame(data)[name].to_numpy() for name in as_list(cluster)]
+    return scores.T @ np.any([each[:, None] == each for each in labels], axis=0) @ scores
+
+
 def design(data, outcome, treatment, instruments=None, cells=None, controls=None, absorb=None):
     """y, T, Z and X, in which X may be rank-deficient."""
     frame = pd.DataFrame(data)
     ones = np.ones((len(frame), 1))
-    z = frame[as_list(instruments)].to_numpy(float) if instruments else ones
-    cell = dummies(frame, as_list(cells)) if cells else ones
+    Z = []
+    for names, key in instrument_sets(instruments, cells):
+        z = frame[as_list(names)].to_numpy(float) if names else ones
+        cell = dummies(frame, as_list(key)) if key else ones
+        Z.append((cell[:, :, None] * z[:, None, :]).reshape(len(frame), -1))
     x = [ones, frame[as_list(controls)].to_numpy(float)]
-    x += [dummies(frame, [name]) for name in as_list(absorb)]
+    x += [dummies(frame, as_list(name)) for name in as_list(absorb)]
     return (
         frame[outcome].to_numpy(float),
         frame[as_list(treatment)].to_numpy(float),
-        (cell[:, :, None] * z[:, None, :]).reshape(len(frame), -1),
+        np.hstack(Z),
         np.hstack(x),
     )
 
@@ -46,6 +64,20 @@ def partialled(data, weights=None, **roles):
 def iv_moments(data, cluster=None, weighting="2sls", differenced=False, **roles):
     clusters = dummies(pd.DataFrame(data), [cluster]) if cluster else None
     return partialled_moments(*partialled(data, **roles)[:3], weighting, differenced, clusters)
+
+
+def two_way_moments(data, cluster, **options):
+    """With V as the two ways give it, which may have negative eigenvalues."""
+    frame = pd.DataFrame(data)
+    frame["both"] = frame.groupby(cluster).ngroup()
+    columns = {name: column.to_numpy() for name, column in frame.items()}
+    one, other, both = (iv_moments(columns, each, **options) for each in (*cluster, "both"))
+    return one | {"cov": one["cov"] + other["cov"] - both["cov"]}
+
+
+def without_negative_eigenvalues(matrix):
+    values, vectors = np.linalg.eigh(matrix)
+    return vectors * np.maximum(values, 0) @ vectors.T
 
 
 def partialled_moments(y, T, Z, weighting="2sls", differenced=False, clusters=None):
@@ -365,9 +397,7 @@ def ujive(data, cluster=None, **roles):
     bread = np.linalg.inv(F.T @ T)
     params = bread @ F.T @ y
     scores = F * (y_net - T_net @ params)[:, None]
-    if cluster:
-        scores = dummies(frame, [cluster]).T @ scores
-    return params, bread @ scores.T @ scores @ bread.T, len(frame)
+    return params, bread @ clustered_gram(scores, frame, cluster) @ bread.T, len(frame)
 
 
 def liml(y, T, Z):

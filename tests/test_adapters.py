@@ -120,10 +120,6 @@ def test_no_such_warning_when_no_level_is_missing():
         (lambda: model(IVGMM).fit(iter_limit=9), "its estimate is .* and iv gives"),
         (lambda: model(exog="0 + x0").fit(), "no constant"),
         (lambda: model().fit(cov_type="kernel", bandwidth=2), "autocorrelation"),
-        (
-            lambda: model().fit(cov_type="clustered", clusters=COMPLETE[["firm", "year"]]),
-            "two ways",
-        ),
     ],
 )
 def test_what_linearmodels_cannot_hand_over(result, message):
@@ -136,7 +132,6 @@ def test_what_linearmodels_cannot_hand_over(result, message):
     [
         ({"lean": True}, "kept no data"),
         ({"store_data": False}, "kept no data"),
-        ({"vcov": {"CRV1": "firm+year"}}, "two ways"),
         ({"formula": "y ~ x0 - 1 | t0 ~ w0 + w1 + w2"}, "no constant"),
     ],
 )

@@ -64,7 +64,7 @@ def test_withheld_numbers_are_null_and_doubts_are_listed(path, capsys):
     ("arguments", "status", "message"),
     [
         (["fit", "FILE", *COLUMNS, "--controls", "yeer"], 1, "Did you mean 'year'"),
-        (["fit", "FILE", *COLUMNS, "--controls", "state"], 1, "'state' must be numeric"),
+        (["fit", "FILE", *COLUMNS, "--weights", "state"], 1, "'state' must be numeric"),
         (["fit", "no\nsuch.csv", *COLUMNS], 1, "No file matches"),
         (["fit", "FILE", *COLUMNS, "--dispersion", "x"], 2, "invalid choice"),
         (["fit", "FILE", "--outcome", "y"], 2, "required: --treatment"),

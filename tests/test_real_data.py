@@ -125,20 +125,15 @@ def test_published_liml_and_ujive(data_folder, ak80):
         assert [*found.params, *found.std_errors] == pytest.approx(published, rel=1e-7)
 
 
-def test_published_liml_for_table_vii(ak80):
-    dummies = pd.concat(
-        [
-            pd.get_dummies(ak80[name], prefix=f"{name} {quarter}").mul(
-                ak80["qob"] == quarter, axis=0
-            )
-            for quarter in ("Q2", "Q3", "Q4")
-            for name in ("yob", "sob")
-        ],
-        axis=1,
-    )
-    roles = SOB | {"instruments": list(dummies), "cells": None, "absorb": ["yob", "sob"]}
-    found = ebgmm.iv(ak80.join(dummies), **roles).liml()
-    assert [*found.params, *found.std_errors] == pytest.approx([0.1063979834, 0.0116383738], 1e-7)
+def test_published_figures_for_table_vii(ak80):
+    formula = "lwage ~ C(yob) + [education ~ C(qob):C(yob) + C(qob):C(sob)] | sob"
+    sets = [ebgmm.InstrumentSet("qob", "yob"), ebgmm.InstrumentSet("qob", "sob")]
+    roles = SOB | {"instruments": sets, "cells": None, "absorb": ["yob", "sob"]}
+    for fit in (ebgmm.iv(ak80, formula=formula), ebgmm.iv(ak80, **roles)):
+        found = [*fit.gmm.params, *fit.gmm.std_errors, *fit.liml().params, *fit.liml().std_errors]
+        published = [0.0928180625, 0.0096641481, 0.1063979834, 0.0116383738, 0.1089429483]
+        assert [*found, *fit.mbtsls().params] == pytest.approx(published, 1e-7)
+        assert (len(fit.moments.values), fit.eb.withheld) == (180, None)
 
 
 def test_published_estimates_from_summary_statistics(data_folder):

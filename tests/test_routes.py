@@ -211,6 +211,34 @@ def test_every_route_gives_the_debiased_estimate_and_ujive(seed, monkeypatch):
         assert statistic == pytest.approx(expected.score(params), rel=1e-5, abs=1e-9), route
 
 
+@pytest.mark.parametrize("seed", range(145, 157))
+def test_every_route_takes_several_sets_interacted_effects_and_two_way_clusters(seed, monkeypatch):
+    rows, plain, roles = random_design(seed)
+    own = roles["instruments"]
+    sets = [ebgmm.InstrumentSet(own, roles["cells"]), ebgmm.InstrumentSet(own, "year")]
+    roles |= {
+        "instruments": sets,
+        "cells": None,
+        "absorb": [*roles["absorb"], ("industry", "half")],
+    }
+    roles["cluster"] = ["household", "worker"] if seed % 2 else None
+    given = {k: v for k, v in roles.items() if k != "weight_type" and v != "count"}
+    columns = {name: column.to_numpy() for name, column in plain.items()}
+    moments = (reference.two_way_moments if seed % 2 else reference.iv_moments)(columns, **given)
+    expected, first = reference.repair(**moments), ebgmm.iv(rows, **roles, debias=True)
+    assert_close(first.gmm, expected["gmm"], expected["cov_gmm"], "gmm")
+    if "semidefinite" not in " ".join(first.notes):
+        assert_within_a_millionth(first, expected, "as chosen")
+    for route, limits in ROUTES.items():
+        with monkeypatch.context() as patch:
+            for (module, name), value in limits.items():
+                patch.setattr(module, name, value)
+            fit = ebgmm.iv(rows, **roles, debias=True)
+        assert_close(fit.bc, first.bc.params, first.bc.cov, route)
+        if "leverages" not in " ".join(fit.notes) and "pair by pair" not in " ".join(fit.notes):
+            assert fit.debiased.strength == pytest.approx(first.debiased.strength, rel=1e-6), route
+
+
 @pytest.mark.parametrize("seed", range(135, 145))
 def test_every_source_gives_them_too_and_any_thread_count_the_same_bits(
     seed, tmp_path, monkeypatch

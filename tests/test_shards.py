@@ -156,8 +156,8 @@ def test_a_damaged_file_is_refused_by_name(damage, tmp_path):
 
 def test_a_later_format_asks_for_an_upgrade(tmp_path):
     ebgmm.cell_stats(DATA, **BASE).save(path := tmp_path / "stats")
-    rewritten(path, header={"version": 2})
-    with pytest.raises(ebgmm.InputError, match=r"format version 2.*Upgrade"):
+    rewritten(path, header={"version": 3})
+    with pytest.raises(ebgmm.InputError, match=r"format version 3.*Upgrade"):
         ebgmm.CellStats.load(path)
 
 

@@ -119,7 +119,7 @@ def test_errors_name_the_file_the_column_and_the_row(ending, tmp_path):
     with pytest.raises(ebgmm.InputError, match=r"rows\..*no column 'dosee'. Did you mean 'dose'"):
         ebgmm.iv(path, **BASE, controls="dosee")
     with pytest.raises((ebgmm.InputError, ebgmm.InputTypeError), match=r"rows\..*Column 'state'"):
-        ebgmm.iv(path, **BASE, controls="state")
+        ebgmm.iv(path, **BASE | {"treatment": "state"})
 
 
 def test_paths_that_cannot_be_read(tmp_path, monkeypatch):

@@ -9,7 +9,6 @@ from scipy import linalg
 
 import ebgmm_fast as ebgmm
 import reference
-from ebgmm_fast.data.spec import ROLES, Spec
 from ebgmm_fast.linalg.structured import as_dense
 from ebgmm_fast.models import design, large_effects
 from ebgmm_fast.models.absorber import Absorber
@@ -21,6 +20,8 @@ from ebgmm_fast.products.cross_products import cross_products
 from ebgmm_fast.products.from_groups import FromGroups
 from ebgmm_fast.products.from_rows import FromRows
 from ebgmm_fast.products.terms import Terms
+from ebgmm_fast.stating.roles import open_model
+from ebgmm_fast.stating.statement import Roles, stated
 from support import BASE, JUDGES, assert_matches_reference, assert_same, notes, rows_of, sample
 
 DATA = sample()
@@ -28,8 +29,10 @@ CROSSED = BASE | {"instruments": ["z", "dose"], "controls": "d", "absorb": ["fir
 
 
 def first_pass(roles, data=DATA):
-    spec = Spec.parse(*map(roles.get, ROLES), weight_type="sampling")
-    return routes.first_pass(data, spec, Terms.of_iv(spec), None)
+    given = Roles(*map(roles.get, Roles._fields))
+    statement = stated(None, given, roles.get("weights"), cluster=roles.get("cluster"))
+    source = open_model(data, statement, None)
+    return routes.first_pass(source, Terms.of_iv(source.spec))
 
 
 def passes_over(data, **roles):
@@ -154,9 +157,9 @@ def test_a_covariance_gives_its_meat_at_any_value_of_the_effect(cluster):
         scores = reference.dummies(pd.DataFrame(DATA), [cluster]).T @ scores
     regression = Regression.of(first_pass(roles | {"cluster": cluster}))
     residuals = Residuals(regression.partial.residual(np.array([0.3])))
-    meat = (Clustered((cluster,)) if cluster else Robust()).meat(regression, residuals)
+    meat = (Clustered(cluster) if cluster else Robust()).meat(regression, residuals)
     np.testing.assert_allclose(meat.matrices[0], scores.T @ scores, rtol=1e-8)
-    assert meat.n_clusters == (len(scores) if cluster else None)
+    assert meat.counts == ({cluster: len(scores)} if cluster else {})
 
 
 def poorly_linked(shape, firms, seed=0):

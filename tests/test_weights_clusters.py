@@ -131,7 +131,7 @@ def test_zero_and_missing_weights_are_dropped_and_counted(controls, weight_type)
         (1.0, {"weight_type": "analytic"}, "weight_type must be one of"),
         (1.0, {"weights": None, "weight_type": "frequency"}, "weights names no column"),
         (1.0, {"weights": ["weight", "count"]}, "weights must name one column"),
-        (1.0, {"cluster": ["firm", "year"]}, "clustering is one-way"),
+        (1.0, {"cluster": ["firm", "year", "d"]}, "one column or two, not 3"),
         (1.0, {"cluster": "one"}, "one cluster of 'one'"),
         (1.0, {"weights": "zero"}, "every row has a weight of zero"),
     ],

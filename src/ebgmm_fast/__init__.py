@@ -16,6 +16,7 @@ from .api import (
     table,
     ujive,
 )
+from .data.spec import InstrumentSet
 from .errors import ConvergenceError, InferenceWarning, InputError, InputTypeError
 from .inference.fit import Fit
 from .inference.moments import Moments
@@ -45,6 +46,7 @@ __all__ = [
     "InferenceWarning",
     "InputError",
     "InputTypeError",
+    "InstrumentSet",
     "Moments",
     "cell_stats",
     "from_linearmodels",

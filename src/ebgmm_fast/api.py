@@ -6,8 +6,6 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from .arrays import Floats
-from .data.sources.opening import open_source
-from .data.spec import Spec
 from .errors import InputError, InputTypeError, require_choice
 from .groups.compression import sufficient_statistics
 from .inference.fit import Fit
@@ -27,6 +25,8 @@ from .options import check_options
 from .products.routes import first_pass
 from .products.terms import Terms
 from .report.tables import Table
+from .stating.roles import open_model
+from .stating.statement import Effects, Instruments, Roles, stated
 from .statistics import CellStats
 from .tabular import Names
 
@@ -34,15 +34,16 @@ from .tabular import Names
 def iv(
     data: Any,
     *,
-    outcome: Names,
-    treatment: Names,
-    instruments: Names = None,
+    formula: str | None = None,
+    outcome: Names = None,
+    treatment: Names = None,
+    instruments: Instruments = None,
     cells: Names = None,
     controls: Names = None,
-    absorb: Names = None,
+    absorb: Effects = None,
     weights: str | None = None,
     weight_type: str = "sampling",
-    cluster: str | None = None,
+    cluster: Names = None,
     threads: int | None = None,
     dispersion: str = "moments",
     weighting: str = "2sls",
@@ -61,24 +62,30 @@ def iv(
         Parquet, CSV, Stata or Arrow files; or tables from an iterable, or from a function that
         returns one. Files and batches are read in bounded memory.
         Rows with a missing value in a column used are dropped and counted. Infinities are refused.
+    formula : str, optional
+        Such as "y ~ x + C(g) + [t ~ z:C(cell)] | effect + a^b", or fixest's "y ~ x | effect |
+        t ~ z". It takes the place of the next six arguments, and needs formulaic. It is code: do
+        not build one from text that you do not trust.
     outcome : str
     treatment : str or list of str
-    instruments : str or list of str, optional
-        Numeric or boolean columns. If omitted, the cell indicators are the instruments.
+    instruments : str, InstrumentSet or list of them, optional
+        A text or categorical one gives an indicator for every level. If omitted, the cell
+        indicators are the instruments.
     cells : str or list of str, optional
         Labels, whose combinations the instruments are interacted with. If omitted, the
         instruments are used as they are.
     controls : str or list of str, optional
-        Numeric or boolean columns. A constant is always included.
-    absorb : str or list of str, optional
-        Labels, each a set of fixed effects. Cells are not absorbed unless they are listed here.
+        A text or categorical one is absorbed. A constant is always included.
+    absorb : str or list, optional
+        Labels, each a set of fixed effects. A tuple in the list stands for their combinations.
+        Cells are not absorbed unless they are listed here.
     weights : str, optional
         A column of weights. Negative ones are refused, and rows with a zero are dropped.
     weight_type : {"sampling", "frequency"}
         A sampling weight is a row's inverse chance of being drawn, on any scale. A frequency
         weight is the number of times that the row is repeated.
-    cluster : str, optional
-        Labels, within which the rows' errors may be correlated.
+    cluster : str or list of two, optional
+        Labels, within which the rows' errors may be correlated. Two give two-way clusters.
     threads : int, optional
         By default every core. The result is bit-identical for any number.
     dispersion : {"moments", "j", "reml"}
@@ -102,9 +109,9 @@ def iv(
     Kline (2026), "Repairing Locally Misspecified GMM: An Empirical Bayes Approach".
     """
     check_options(dispersion, differenced, weighting, debias)
-    roles = (outcome, treatment, instruments, cells, controls, absorb, weights, cluster)
-    spec = Spec.parse(*roles, weight_type=weight_type)
-    first = first_pass(data, spec, Terms.of_iv(spec), threads)
+    roles = Roles(outcome, treatment, instruments, cells, controls, absorb)
+    source = open_model(data, stated(formula, roles, weights, weight_type, cluster), threads)
+    first = first_pass(source, Terms.of_iv(source.spec))
     with blas_beside_passes(first):
         return fit_moments(iv_moments(first, weighting, differenced, debias), dispersion)
 
@@ -112,27 +119,29 @@ def iv(
 def ols(
     data: Any,
     *,
-    outcome: Names,
-    treatment: Names,
-    instruments: Names = None,
+    formula: str | None = None,
+    outcome: Names = None,
+    treatment: Names = None,
+    instruments: Instruments = None,
     cells: Names = None,
     controls: Names = None,
-    absorb: Names = None,
+    absorb: Effects = None,
     weights: str | None = None,
     weight_type: str = "sampling",
-    cluster: str | None = None,
+    cluster: Names = None,
     threads: int | None = None,
 ) -> SampleEstimate:
     """Regress the outcome on the treatments, with robust standard errors, to compare with `iv`.
 
     The arguments are those of `iv`. Instruments and cells are optional, and serve only to drop
-    the rows that `iv` drops.
+    the rows that `iv` drops. In a formula without them, every numeric term is a treatment.
     """
-    roles = (outcome, treatment, instruments, cells, controls, absorb, weights, cluster)
-    spec = Spec.parse(*roles, weight_type=weight_type, needs_instruments=False)
+    roles = Roles(outcome, treatment, instruments, cells, controls, absorb)
+    statement = stated(formula, roles, weights, weight_type, cluster, needs_instruments=False)
     # Σ ê²T̃T̃′ holds fourth moments of the rows, which no group keeps. Clusters need only second.
-    needs_rows = None if spec.cluster else "The robust standard errors of OLS take"
-    first = first_pass(data, spec, Terms.of_ols(spec), threads, needs_rows)
+    needs_rows = None if statement.cluster else "The robust standard errors of OLS take"
+    source = open_model(data, statement, threads, needs_rows)
+    first = first_pass(source, Terms.of_ols(source.spec), bool(needs_rows))
     with blas_beside_passes(first):
         return least_squares_fit(first)
 
@@ -140,15 +149,16 @@ def ols(
 def ujive(
     data: Any,
     *,
-    outcome: Names,
-    treatment: Names,
-    instruments: Names = None,
+    formula: str | None = None,
+    outcome: Names = None,
+    treatment: Names = None,
+    instruments: Instruments = None,
     cells: Names = None,
     controls: Names = None,
-    absorb: Names = None,
+    absorb: Effects = None,
     weights: str | None = None,
     weight_type: str = "sampling",
-    cluster: str | None = None,
+    cluster: Names = None,
     threads: int | None = None,
 ) -> SampleEstimate:
     """The unbiased jackknife IV estimate, which allows for many weak instruments if all are valid.
@@ -160,9 +170,10 @@ def ujive(
     Kolesár (2013), "Estimation in an Instrumental Variables Model with Treatment Effect
     Heterogeneity".
     """
-    roles = (outcome, treatment, instruments, cells, controls, absorb, weights, cluster)
-    spec = Spec.parse(*roles, weight_type=weight_type)
-    first = first_pass(data, spec, Terms.of_iv(spec), threads, needs_rows="UJIVE takes")
+    roles = Roles(outcome, treatment, instruments, cells, controls, absorb)
+    statement = stated(formula, roles, weights, weight_type, cluster)
+    source = open_model(data, statement, threads, needs_rows="UJIVE takes")
+    first = first_pass(source, Terms.of_iv(source.spec), needs_rows=True)
     with blas_beside_passes(first):
         return ujive_fit(first)
 
@@ -288,24 +299,25 @@ def repair(moments: Moments, *, dispersion: str = "moments", differenced: bool =
 def cell_stats(
     data: Any,
     *,
-    outcome: Names,
-    treatment: Names,
-    instruments: Names = None,
+    formula: str | None = None,
+    outcome: Names = None,
+    treatment: Names = None,
+    instruments: Instruments = None,
     cells: Names = None,
     controls: Names = None,
-    absorb: Names = None,
+    absorb: Effects = None,
     weights: str | None = None,
     weight_type: str = "sampling",
-    cluster: str | None = None,
+    cluster: Names = None,
     threads: int | None = None,
 ) -> CellStats:
     """Reduce the rows to sufficient statistics in one pass. The columns are named as for `iv`.
 
     Instruments and controls must be discrete, since V otherwise needs the rows a second time.
     """
-    roles = (outcome, treatment, instruments, cells, controls, absorb, weights, cluster)
-    spec = Spec.parse(*roles, weight_type=weight_type)
-    return CellStats(sufficient_statistics(open_source(data, spec, threads), spec))
+    roles = Roles(outcome, treatment, instruments, cells, controls, absorb)
+    statement = stated(formula, roles, weights, weight_type, cluster)
+    return CellStats(sufficient_statistics(open_model(data, statement, threads, is_shard=True)))
 
 
 def table(fits: Sequence[Fit] | Mapping[str, Fit]) -> Table:

@@ -6,10 +6,13 @@ import json
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any, NoReturn
 
 from . import __version__
 from .api import iv
+from .data.selection import Needs
+from .data.sources.opening import open_source
 from .data.spec import WEIGHT_TYPES
 from .errors import InferenceWarning, InputError, InputTypeError
 from .inference.dispersion import DISPERSIONS
@@ -21,7 +24,7 @@ _COLUMNS = {
     "treatment": "the endogenous regressors",
     "instruments": "omit to use the cells' indicators, as in a judge design",
     "cells": "labels that the instruments are interacted with",
-    "controls": "numeric controls; a constant is always included",
+    "controls": "text ones are absorbed; a constant is always included",
     "absorb": "labels, each a set of fixed effects; list the cells here to absorb them",
 }
 
@@ -37,8 +40,17 @@ def main(arguments: Sequence[str] | None = None) -> int:
     options = vars(_parser().parse_args(arguments))
     files, as_json = options.pop("files"), options.pop("json")
     for role in _COLUMNS:
-        options[role] = [name for names in options[role] for name in names.split(",") if name]
+        options[role] = _names(options[role]) or None
+    if not files:  # --cluster once took a single column, which the files could follow
+        files, options["cluster"] = options["cluster"][1:], options["cluster"][:1]
+    needed = {"FILE": files}
+    if options["formula"] is None:
+        needed |= {f"--{role}": options[role] for role in ("outcome", "treatment")}
+    if absent := [name for name, value in needed.items() if not value]:
+        text = f"the following arguments are required: {', '.join(absent)}"
+        sys.exit(_fail(f"{text}. See ebgmm fit --help.", 2))
     try:
+        options["cluster"] = _clusters(options["cluster"], files)
         with warnings.catch_warnings(record=True) as caught:  # the output holds them
             warnings.simplefilter("always", InferenceWarning)
             fit = iv(files, **options)
@@ -55,6 +67,19 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _names(given: list[str]) -> list[str]:
+    return [name for names in given for name in names.split(",") if name]
+
+
+def _clusters(given: list[str], files: list[str]) -> list[str]:
+    """A comma separates two columns, unless the files have one column of that very name."""
+    if len(given) == 1 and "," in given[0]:
+        with suppress(InputError):
+            open_source(files, 1).sample(Needs((), (), tuple(given)))
+            return given
+    return _names(given)
+
+
 def _fail(message: str, status: int) -> int:
     print("ebgmm: error:", " ".join(message.splitlines()), file=sys.stderr)
     return status
@@ -67,19 +92,21 @@ def _parser() -> argparse.ArgumentParser:
         "fit",
         help="fit a linear IV model to files",
         description="Give the files first. Separate several columns by spaces or commas.",
-        usage="ebgmm fit FILE... --outcome COLUMN --treatment COLUMN... [options]",
+        usage="ebgmm fit FILE... --formula TEXT [options]\n"
+        "       ebgmm fit FILE... --outcome COLUMN --treatment COLUMN... [options]",
         allow_abbrev=False,  # or a new flag could break a script
         prog="ebgmm fit",
     )
     add = fit.add_argument
-    add("files", nargs="+", metavar="FILE", help="Parquet, CSV, Stata or Arrow; a glob; a folder")
-    add("--outcome", required=True, metavar="COLUMN")
+    add("files", nargs="*", metavar="FILE", help="Parquet, CSV, Stata or Arrow; a glob; a folder")
+    add("--formula", metavar="TEXT", help="such as 'y ~ x + [t ~ z:C(cell)] | effect'")
+    add("--outcome", metavar="COLUMN")
+    many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": [], "metavar": "COLUMN"}
     for role, text in _COLUMNS.items():
-        many: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
-        add(f"--{role}", required=role == "treatment", metavar="COLUMN", help=text, **many)
+        add(f"--{role}", help=text, **many)
     add("--weights", metavar="COLUMN")
     add("--weight-type", choices=WEIGHT_TYPES, default="sampling")
-    add("--cluster", metavar="COLUMN")
+    add("--cluster", help="one column, or two for two-way clusters", **many)
     add("--dispersion", choices=DISPERSIONS, default="moments", help="the estimator of σ²")
     add("--weighting", choices=list(WEIGHTINGS), default="2sls", help="GMM's weight matrix")
     add("--differenced", action="store_true", help="difference the mean error away")

@@ -1,6 +1,7 @@
 """Labels as values: which are missing, and which are equal whatever library made them."""
 
 import datetime
+from collections.abc import Sequence
 from decimal import Decimal
 from numbers import Real
 from typing import Any
@@ -37,6 +38,14 @@ def label_key(label: Any) -> Any:
     exact = label.to_numpy() if hasattr(label, "to_numpy") else convert(label)  # pandas has ns
     rounded = exact.astype(f"{exact.dtype.kind}8[us]")
     return rounded if rounded == exact else exact
+
+
+def in_order(labels: Sequence[Any]) -> list[int]:
+    """The positions that sort them."""
+    try:
+        return sorted(range(len(labels)), key=labels.__getitem__)
+    except TypeError:  # labels of mixed types
+        return sorted(range(len(labels)), key=lambda at: repr(labels[at]))
 
 
 def as_list(labels: Array) -> list[Any]:

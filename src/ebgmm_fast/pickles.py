@@ -16,6 +16,8 @@ from importlib.util import find_spec
 from types import ModuleType
 from typing import Any, TypeAlias
 
+from .groups.storage import from_version_1
+
 _PACKAGE = "ebgmm_fast"
 
 Attributes: TypeAlias = dict[str, Any]
@@ -36,6 +38,7 @@ PATHS = {
     "FormCheck": ["inference.permutation_check.FormCheck"],
     "FormMoments": ["permutation.FormMoments"],
     "GroupTable": ["groups.table.GroupTable", "data.table.GroupTable"],
+    "InstrumentSet": ["data.spec.InstrumentSet"],
     "JointEstimates": ["inference.joint.JointEstimates"],
     "LeastSquares": ["models.sample_estimate.SampleEstimate", "models.ols.LeastSquares"],
     "Measured": ["simulation.results.Measured"],
@@ -73,6 +76,7 @@ _ESSENCE = {"Spectrum": "system", "System": "moments"}
 # From a kind's attributes as any release stored them, to those it has today.
 _UPGRADES: dict[str, Callable[[Attributes], Attributes]] = {
     "GroupTable": _with_dropped_rows_as_one_field,
+    "Spec": lambda stored: stored if "sets" in stored else from_version_1(stored),
     "Spectrum": lambda stored: {"system": stored["system"]},
     "System": lambda stored: vars(_class_of("System")(stored["moments"])),
 }

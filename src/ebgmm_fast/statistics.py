@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from .arrays import Array, Floats, Ints, read_only
-from .data.spec import ROLES
+from .data.spec import Spec
 from .errors import InputError
 from .groups.merging import merge
 from .groups.plan import Plan
@@ -91,10 +91,9 @@ class CellStats:
         if not isinstance(other, CellStats):
             return NotImplemented
         first, second = self._table, other._table
-        for role in (*ROLES, "weight_type"):
-            ours, theirs = getattr(first.spec, role), getattr(second.spec, role)
-            if ours != theirs:
-                one, two = (list(x) if isinstance(x, tuple) else x for x in (ours, theirs))
+        ours, theirs = _as_arguments(first.spec), _as_arguments(second.spec)
+        for role in ours:
+            if (one := ours[role]) != (two := theirs[role]):
                 raise InputError(
                     f"These statistics are of different designs: {role} is {one!r} in one and "
                     f"{two!r} in the other. Reduce every shard with the same arguments."
@@ -108,3 +107,12 @@ class CellStats:
 
     def __repr__(self) -> str:
         return f"CellStats({self.nobs:,} rows in {len(self.counts):,} groups)"
+
+
+def _as_arguments(spec: Spec) -> dict[str, object]:
+    roles = ("outcome", "treatment", "instruments", "cells", "controls", "weights", "cluster")
+    return {role: list(getattr(spec, role)) for role in roles} | {
+        "absorb": [key[0] if len(key) == 1 else key for key in spec.effects],
+        "the list of instrument sets": list(spec.sets),
+        "weight_type": spec.weight_type,
+    }

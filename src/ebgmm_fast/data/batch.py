@@ -11,9 +11,11 @@ from ..errors import InputError
 from ..threads import ordered_map
 from .chunks import Chunk, WeightColumn, checked, rows_to_drop
 from .frames import open_columns
+from .kinds import SAMPLE_ROWS
 from .limits import MOST_CELLS, too_many_cells
 from .numbering import number_groups
-from .spec import Spec
+from .selection import Needs, Selection
+from .spec import Key
 
 _Result = TypeVar("_Result")
 
@@ -38,9 +40,12 @@ def typical(values: Array) -> float:
 class Batch:
     """A user's table, or one of the tables that a larger source is read as."""
 
-    def __init__(self, data: Any, spec: Spec, threads: int, first_row: int = 0) -> None:
-        self._spec, self._threads = spec, threads
-        opened = open_columns(data, spec.numeric + spec.weights, spec.labels)
+    def __init__(self, data: Any, selection: Selection, threads: int, first_row: int = 0) -> None:
+        spec = self._spec = selection.spec
+        self._threads = threads
+        opened = open_columns(
+            selection.derive(data, first_row), spec.numeric + spec.weights, spec.labels
+        )
         numeric, labels = ([replace(c, first_row=first_row) for c in cs] for cs in opened)
         are_counts = spec.weight_type == "frequency"
         self._weights = WeightColumn(numeric.pop(), are_counts) if spec.weights else None
@@ -51,7 +56,8 @@ class Batch:
         """None if there are no rows."""
         if not self.size:
             return None
-        self._refuse_row_identifier()
+        for each in self._spec.sets:
+            self._refuse_row_identifier(each.cells)
         stride = max(_SAMPLE_SLICE_ROWS, -(-self.size // _SAMPLE_SLICES))
         starts = range(0, self.size, stride)
         chunks = [self.read(slice(at, at + _SAMPLE_SLICE_ROWS)).complete() for at in starts]
@@ -98,16 +104,16 @@ class Batch:
         chunks = (slice(at, min(at + step, self.size)) for at in range(0, self.size, step))
         return ordered_map(work, chunks, self._threads)
 
-    def _refuse_row_identifier(self) -> None:
+    def _refuse_row_identifier(self, key: Key) -> None:
         """From the first rows alone, before every thread has filled a chunk with cells."""
-        if not self._spec.cells or self.size <= MOST_CELLS:
+        if not key or self.size <= MOST_CELLS:
             return
         for rows in (_SAMPLE_SLICE_ROWS, MOST_CELLS + 1):
             chunk = self.read(slice(0, rows)).complete()
-            cells = [chunk.labels[name] for name in self._spec.cells]
+            cells = [chunk.labels[name] for name in key]
             if len(number_groups(cells, len(cells[0]))[1]) < rows:
                 return
-        raise too_many_cells(self._spec, f"over {MOST_CELLS:,} cells")
+        raise too_many_cells(key, f"over {MOST_CELLS:,} cells")
 
 
 def data_changed() -> InputError:
@@ -119,5 +125,10 @@ def data_changed() -> InputError:
 
 
 def batch_rows(columns: int) -> int:
-    """The rows of the longest chunk, which is as many as a reader need decode at once."""
+    """The rows of the longest chunk."""
     return max(1, CHUNK_VALUES // columns)
+
+
+def rows_to_read(needs: Needs) -> int:
+    """As many as a reader need decode at once."""
+    return SAMPLE_ROWS if needs.undecided else batch_rows(len(needs.columns))

@@ -34,10 +34,10 @@ def open_columns(
     data: Any, numeric: Sequence[str], labels: Sequence[str]
 ) -> tuple[list[Column], list[Column]]:
     """The numeric and the label columns of `data`, checked for type and length."""
-    found = _select(data, list(dict.fromkeys([*numeric, *labels])))
-    numbers = [_open(name, found[name], numeric=True) for name in numeric]
-    codes = [_open(name, found[name], numeric=False) for name in labels]
-    first = numbers[0]
+    found = select(data, list(dict.fromkeys([*numeric, *labels])))
+    numbers = [open_column(name, found[name], numeric=True) for name in numeric]
+    codes = [open_column(name, found[name], numeric=False) for name in labels]
+    first = (numbers + codes)[0]
     for column in numbers + codes:
         if column.size != first.size:
             raise InputError(
@@ -47,7 +47,7 @@ def open_columns(
     return numbers, codes
 
 
-def _select(data: Any, names: list[str]) -> dict[str, Any]:
+def select(data: Any, names: list[str]) -> dict[str, Any]:
     if isinstance(data, Mapping):
         require_names(names, list(data))
         found = {name: data[name] for name in names}
@@ -87,7 +87,9 @@ def require_names(names: list[str], available: list[Any]) -> None:
             raise InputError(f"The data repeats a column name, {name!r}. Rename one.")
 
 
-def _open(name: str, values: Any, numeric: bool) -> Column:
+def open_column(name: str, values: Any, numeric: bool) -> Column:
+    if isinstance(values, Column):  # derived from others
+        return values
     if is_instance(values, "pandas", "Series", "Index"):
         if isinstance(values.dtype, np.dtype):
             return numpy_column(name, values.to_numpy(), numeric)

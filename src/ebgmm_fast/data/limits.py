@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 
 from ..errors import InputError, listing
-from .spec import Spec
+from .spec import Key, Spec
 
 # The theory needs m²/n to be small, which here would take 1e11 rows.
 MOST_CELLS = 250_000
@@ -11,16 +11,16 @@ MOST_CELLS = 250_000
 _SMALLEST, _LARGEST = 1e-45, 1e45
 
 
-def too_many_cells(spec: Spec, found: str) -> InputError:
+def too_many_cells(key: Key, found: str) -> InputError:
     return InputError(
-        f"There are {found} in {listing(spec.cells)}. The limit is {MOST_CELLS:,} cells, and fewer "
+        f"There are {found} in {listing(key)}. The limit is {MOST_CELLS:,} cells, and fewer "
         "cells than rows. Use coarser cells, and check that none of them is a row identifier."
     )
 
 
-def check_cells(spec: Spec, count: int) -> None:
+def check_cells(key: Key, count: int) -> None:
     if count > MOST_CELLS:
-        raise too_many_cells(spec, f"at least {count:,} cells")
+        raise too_many_cells(key, f"at least {count:,} cells")
 
 
 def check_magnitudes(spec: Spec, nobs: float, weight: float, sizes: Mapping[str, float]) -> None:

@@ -1,13 +1,38 @@
 """Which column plays which role."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import chain
+from typing import TypeAlias
 
-from ..errors import InputError, require_choice
 from ..tabular import Names, parse_names
 
-ROLES = ("outcome", "treatment", "instruments", "cells", "controls", "absorb", "weights", "cluster")
+# Label columns, whose combinations are the levels of a term. With none, there is one level.
+Key: TypeAlias = tuple[str, ...]
+CONSTANT: Key = ()
+
 WEIGHT_TYPES = ("sampling", "frequency")
-_NUMERIC_ROLES = ("instruments", "controls", "treatment", "outcome")
+
+
+@dataclass(frozen=True, init=False)
+class InstrumentSet:
+    """Instruments with cells of their own. `iv` takes a list of these as its `instruments`.
+
+    Parameters
+    ----------
+    instruments : str or list of str, optional
+        If omitted, the cell indicators are the instruments.
+    cells : str or list of str, optional
+        Labels, whose combinations the instruments are interacted with.
+    """
+
+    instruments: tuple[str, ...]
+    cells: Key
+
+    def __init__(self, instruments: Names = None, cells: Names = None) -> None:
+        vars(self).update(
+            instruments=parse_names("instruments", instruments), cells=parse_names("cells", cells)
+        )
 
 
 @dataclass(frozen=True)
@@ -16,44 +41,20 @@ class Spec:
 
     outcome: tuple[str, ...]
     treatment: tuple[str, ...]
-    instruments: tuple[str, ...]
-    cells: tuple[str, ...]
+    sets: tuple[InstrumentSet, ...]
     controls: tuple[str, ...]
-    absorb: tuple[str, ...]
+    effects: tuple[Key, ...]
     weights: tuple[str, ...] = ()
-    cluster: tuple[str, ...] = ()
+    cluster: tuple[str, ...] = ()  # one column, or two for two-way clusters
     weight_type: str = "sampling"
 
-    @classmethod
-    def parse(cls, *given: Names, weight_type: str, needs_instruments: bool = True) -> "Spec":
-        """From what the user gave for each role, in the order of `ROLES`."""
-        require_choice("weight_type", weight_type, WEIGHT_TYPES)
-        roles = {role: parse_names(role, names) for role, names in zip(ROLES, given, strict=True)}
-        spec = cls(**roles, weight_type=weight_type)
-        if len(spec.weights) > 1:
-            raise InputError(f"weights must name one column, not {len(spec.weights)}.")
-        if weight_type == "frequency" and not spec.weights:
-            raise InputError("weight_type is 'frequency', but weights names no column.")
-        if len(spec.cluster) > 1:
-            raise InputError(
-                f"cluster must name one column, not {len(spec.cluster)}: clustering is one-way. "
-                "To cluster by their combinations, put those in one column."
-            )
-        if len(spec.outcome) != 1:
-            raise InputError(f"outcome must name one column, not {len(spec.outcome)}.")
-        if not spec.treatment:
-            raise InputError("treatment must name at least one column.")
-        if needs_instruments and not spec.instruments and not spec.cells:
-            raise InputError("There are no instruments: give instruments, cells, or both.")
-        role_of: dict[str, str] = {}
-        for role in _NUMERIC_ROLES:
-            for name in getattr(spec, role):
-                if role_of.setdefault(name, role) != role:
-                    raise InputError(
-                        f"Column {name!r} is listed under both {role_of[name]} and {role}. "
-                        "Keep it in one of them."
-                    )
-        return spec
+    @property
+    def instruments(self) -> tuple[str, ...]:
+        return distinct(each.instruments for each in self.sets)
+
+    @property
+    def cells(self) -> tuple[str, ...]:
+        return distinct(each.cells for each in self.sets)
 
     @property
     def regressors(self) -> tuple[str, ...]:
@@ -66,12 +67,22 @@ class Spec:
 
     @property
     def labels(self) -> tuple[str, ...]:
-        return tuple(dict.fromkeys(self.cells + self.absorb + self.cluster))
+        return distinct([self.cells, *self.effects, self.cluster])
 
     @property
-    def columns(self) -> list[str]:
-        return list(dict.fromkeys(self.numeric + self.weights + self.labels))
+    def cluster_keys(self) -> list[Key]:
+        """Each way of clustering and, if there are two, their intersection."""
+        return [(name,) for name in self.cluster] + [self.cluster] * (len(self.cluster) == 2)
 
     @property
     def has_sampling_weights(self) -> bool:
         return bool(self.weights) and self.weight_type == "sampling"
+
+
+def distinct(groups: Iterable[Iterable[str]]) -> tuple[str, ...]:
+    """All their names, each where it first appears."""
+    return tuple(dict.fromkeys(chain.from_iterable(groups)))
+
+
+def title(key: Key) -> str:
+    return " × ".join(key)

@@ -22,7 +22,7 @@ _TRUTHS = {"true": True, "false": False}
 
 def typed_labels(name: str, labels: Array) -> tuple[Array, list[Note]]:
     """As booleans or numbers if all are, unless that would merge codes such as 01 and 001."""
-    if labels.dtype != object:
+    if labels.dtype != object or not all(isinstance(label, str) for label in labels):
         return labels, []
     if all(text.lower() in _TRUTHS for text in labels):
         return np.array([_TRUTHS[text.lower()] for text in labels]), []

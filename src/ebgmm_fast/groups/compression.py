@@ -13,7 +13,6 @@ from ..data.batch import Batch
 from ..data.chunks import Chunk, Dropped
 from ..data.numbering import KeyLayout, number_groups
 from ..data.sources.base import Source
-from ..data.spec import Spec
 from ..data.text_labels import typed_labels
 from ..kernels.sums import summarise_groups
 from ..kernels.vector import Columns
@@ -29,9 +28,9 @@ _WIDEST_TUPLE = 4
 _SPARE_SUMS = 1 << 13
 
 
-def sufficient_statistics(source: Source, spec: Spec) -> GroupTable:
+def sufficient_statistics(source: Source) -> GroupTable:
     """The table of a design that must be discrete, since its rows will not be seen again."""
-    preview = source.preview()
+    spec, preview = source.spec, source.preview()
     # Row order and the size of the first batch must not decide the matter, so a preview refuses
     # only what is certain.
     fixed = [name for name in spec.regressors if is_discrete(preview.numbers[name])]

@@ -64,8 +64,9 @@ class Plan:
         spec = self.spec
         if count > self.most_groups:
             raise StartAgain
-        if count > MOST_CELLS:
-            check_cells(spec, len(number_groups(keys[: len(spec.cells)], count)[1]))
+        for each in spec.sets if count > MOST_CELLS else ():
+            cells = [keys[spec.labels.index(name)] for name in each.cells]
+            check_cells(each.cells, len(number_groups(cells, count)[1]))
         if count > MOST_UNCHECKED_GROUPS:
             self.refuse_continuous(dict(zip(self.fixed, keys[len(spec.labels) :], strict=True)))
         require_memory(

@@ -14,14 +14,14 @@ import numpy as np
 
 from ..arrays import Array
 from ..data.chunks import Dropped
-from ..data.spec import ROLES, Spec
-from ..errors import InputError, InputTypeError, Note
+from ..data.spec import WEIGHT_TYPES, InstrumentSet, Spec
+from ..errors import InputError, InputTypeError, Note, require_choice
 from ..labels import label_key, object_array
-from ..tabular import is_instance
+from ..tabular import is_instance, parse_names
 from .plan import Plan
 from .table import Factor, GroupTable, Sums, record_length
 
-_FORMAT, _VERSION = "ebgmm_fast.CellStats", 1
+_FORMAT, _VERSIONS = "ebgmm_fast.CellStats", (1, 2)
 
 # Labels that JSON cannot hold are stored as a list: their kind, then the arguments to rebuild them.
 _REBUILD: dict[str, Callable[..., Any]] = {
@@ -49,7 +49,8 @@ def save_table(table: GroupTable, path: Path) -> None:
             labels[name] = [_checked_encoding(name, label) for label in factor.levels]
         else:
             arrays[f"levels{k}"] = factor.levels
-    header = {"format": _FORMAT, "version": _VERSION, "spec": asdict(table.spec), "labels": labels}
+    version, roles = _stored_spec(table.spec)
+    header = {"format": _FORMAT, "version": version, "spec": roles, "labels": labels}
     header |= {"dropped": asdict(table.dropped), "notes": table.notes}
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
 
@@ -74,7 +75,7 @@ def load_table(path: Path) -> GroupTable:
                 header = json.loads(archive["header"].tobytes())
                 if header["format"] != _FORMAT:
                     raise ValueError("it has another format")
-                if header["version"] == _VERSION:
+                if header["version"] in _VERSIONS:
                     return _table(header, dict(archive))
         except ImportError:
             raise
@@ -84,14 +85,46 @@ def load_table(path: Path) -> GroupTable:
                 f"or something else ({error})."
             ) from error
     raise InputError(
-        f"{str(path)!r} has format version {header['version']}, and this release reads version "
-        f"{_VERSION}. Upgrade ebgmm_fast."
+        f"{str(path)!r} has format version {header['version']}, and this release reads up to "
+        f"version {_VERSIONS[-1]}. Upgrade ebgmm_fast."
+    )
+
+
+def _stored_spec(spec: Spec) -> tuple[int, dict[str, Any]]:
+    """In the lowest version that can hold it, so that earlier releases read what they can."""
+    roles = asdict(spec)
+    if len(spec.sets) > 1 or len(spec.cluster) > 1 or any(len(key) > 1 for key in spec.effects):
+        return 2, roles
+    (only,), effects = roles.pop("sets"), roles.pop("effects")
+    return 1, roles | only | {"absorb": [name for (name,) in effects]}
+
+
+def from_version_1(roles: dict[str, Any]) -> dict[str, Any]:
+    """A spec's fields, from those of version 1 and of the pickles of its time."""
+    roles = roles.copy()
+    only = InstrumentSet(roles.pop("instruments"), roles.pop("cells"))
+    effects = tuple((name,) for name in roles.pop("absorb"))
+    return roles | {"sets": (only,), "effects": effects}
+
+
+def _spec(header: dict[str, Any]) -> Spec:
+    roles = header["spec"]
+    if header["version"] == 1:
+        roles = from_version_1(roles)
+    else:
+        roles = roles | {"sets": tuple(InstrumentSet(**each) for each in roles["sets"])}
+    names = ("outcome", "treatment", "controls", "weights", "cluster")
+    require_choice("weight_type", roles["weight_type"], WEIGHT_TYPES)
+    return Spec(
+        sets=roles["sets"],
+        effects=tuple(parse_names("absorb", key) for key in roles["effects"]),
+        weight_type=roles["weight_type"],
+        **{role: parse_names(role, roles[role]) for role in names},
     )
 
 
 def _table(header: dict[str, Any], arrays: dict[str, Array]) -> GroupTable:
-    roles = header["spec"]
-    spec = Spec.parse(*(roles[role] for role in ROLES), weight_type=roles["weight_type"])
+    spec = _spec(header)
     plan = Plan(spec, spec.regressors, arrays["origin"])
     count = len(arrays["sums0"])
 

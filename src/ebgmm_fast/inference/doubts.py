@@ -78,6 +78,8 @@ def design_notes(system: System, gmm: Estimate) -> Iterator[Note]:
             "carry many-moment bias and the standard errors may be too small. Use fewer moments.",
             is_doubt=True,
         )
+    if moments.source.not_exchangeable:
+        return
     if system.mu_identified:
         if why := weak_kappa(system):
             yield Note(f"μ is weakly identified ({why}), so BC and EB are unreliable.", True)

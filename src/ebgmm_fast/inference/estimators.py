@@ -46,7 +46,7 @@ def estimate(moments: Moments, dispersion: str) -> Estimates:
     system = System(moments)
     gmm = gmm_estimate(system)
     spectrum, bc_rows = Spectrum(system), system.bc_sensitivity
-    if reason := moments.source.absorbs_errors:
+    if reason := moments.source.why_no_dispersion:
         unknown, withheld = np.array(np.nan), estimate_where(np.False_, gmm.params, gmm.cov, reason)
         clusters = moments.source.moment_clusters
         bc = nested_bc(system, np.array(clusters)) if clusters else withheld
@@ -74,6 +74,12 @@ def shrunk_rows(system: System, s: Numbers) -> Floats:
 def gmm_estimate(system: System) -> Estimate:
     """With the conventional sandwich, which assumes that the moments are right."""
     variance = system.noise_variance(system.sensitivity)
+    if (excess := system.moments.source.cov_excess) is not None:  # so as to equal other packages'
+        added = system.in_original_moments(system.sensitivity) @ excess
+        if cholesky(
+            as_summed := variance - added @ added.T, NEGLIGIBLE, diagonal(variance)
+        ).is_full_rank:
+            variance = as_summed
     is_zero = diagonal(variance) <= system.rounding_variance(system.sensitivity)
     if is_zero.any():
         name = system.moments.param_names[np.nonzero(is_zero)[-1][0]]

@@ -144,6 +144,8 @@ class Fit(MaketablesPlugIn):
 
     def visual_iv(self) -> VisualIV:
         """The GLS line, under the fit's W, of the reduced forms δ = ĝ - Gθ̂ on π = -G."""
+        if reason := self.moments.source.not_exchangeable:
+            raise InputError(f"Visual IV is not available: {reason}.")
         return visual_iv(self._system)
 
     def predicted_errors(self) -> PredictedErrors:
@@ -213,7 +215,7 @@ class Fit(MaketablesPlugIn):
         result |= plain_values(self, "mu", "mu_identified", "sigma2", "sigma2_raw", "kappa")
         result["dispersion"] = self.dispersion
         if self.dispersion == "reml":
-            is_known = not source.absorbs_errors
+            is_known = not source.why_no_dispersion
             result["sigma2_interval"] = list(self.sigma2_interval()) if is_known else [None, None]
         if self.n_clusters:
             result["n_clusters"] = self.n_clusters
@@ -271,7 +273,7 @@ class Fit(MaketablesPlugIn):
         return estimate
 
     def _require_noise(self, subject: str) -> None:
-        if reason := self.moments.source.absorbs_errors:
+        if reason := self.moments.source.why_no_dispersion:
             raise InputError(f"{subject} is not available: {reason}.")
 
     def __repr__(self) -> str:

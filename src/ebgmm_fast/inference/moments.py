@@ -44,6 +44,14 @@ class Source:
     joint: JointEstimates | str | None = None
     effective_f: float | None = None
     has_rows: bool = True  # summary statistics have none, and stand for n = 1
+    not_exchangeable: str | None = None  # why the errors' mean and variance mean nothing, if so
+    # U, in the original moments, if UU′ was added to V to make it semidefinite.
+    cov_excess: Floats | None = None
+
+    @property
+    def why_no_dispersion(self) -> str | None:
+        """Why there is no σ², and so no EB."""
+        return self.not_exchangeable or self.absorbs_errors
 
     def why_no_inverse(self, m: int) -> str | None:
         """Why clusters leave V⁻¹ without meaning, even where it exists."""

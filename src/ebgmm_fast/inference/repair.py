@@ -12,6 +12,8 @@ from .moments import Moments
 from .results import ChiSquareTest
 from .system import System
 
+_BC_WITHOUT_DISPERSION = "BC can do without σ² only for one set of instruments, clustered one way."
+
 
 def fit_moments(moments: Moments, dispersion: str) -> Fit:
     """Repair `moments`. Warnings point at the caller of the public function that calls this."""
@@ -24,7 +26,7 @@ def fit_moments(moments: Moments, dispersion: str) -> Fit:
     leverages = {
         name: estimators.leverage(system, rows, float(sigma2))
         for name, rows in sensitivities.items()
-        if not moments.source.absorbs_errors
+        if not moments.source.why_no_dispersion
     }
 
     notes = [*moments.source.notes, *design_notes(system, gmm)]
@@ -33,7 +35,14 @@ def fit_moments(moments: Moments, dispersion: str) -> Fit:
     if likelihood and (quiet := likelihood.left_out):
         text = f"REML leaves out {counted(quiet, 'combination')} of moments with no sampling noise."
         notes.append(Note(text, is_doubt=True))
-    if reason := moments.source.absorbs_errors:
+    reason, has_mean = moments.source.why_no_dispersion, not moments.source.not_exchangeable
+    if not has_mean:
+        notes.append(Note(f"μ, σ², BC and EB are withheld: {reason}.", is_doubt=True))
+        notes += withheld_notes({"The J test": j_test})
+    elif reason and not moments.source.moment_clusters:
+        text = f"σ², BC, EB and the tests are withheld: {reason}. {_BC_WITHOUT_DISPERSION}"
+        notes.append(Note(text, is_doubt=True))
+    elif reason:
         notes.append(Note(f"σ², EB and the tests are withheld: {reason}.", is_doubt=True))
         text = "BC needs no σ²: its standard error is from how the clusters' moments disagree."
         notes += withheld_notes({"BC": bc}) or [Note(text)]
@@ -51,12 +60,12 @@ def fit_moments(moments: Moments, dispersion: str) -> Fit:
         bc=bc,
         eb=eb,
         debiased=debiased,
-        mu=float(system.mu),
-        mu_identified=system.mu_identified,
+        mu=float(system.mu) if has_mean else np.nan,
+        mu_identified=system.mu_identified and has_mean,
         sigma2=float(sigma2),
         sigma2_raw=float(sigma2_raw),
         dispersion=dispersion,
-        kappa=float(system.kappa),
+        kappa=float(system.kappa) if has_mean else np.nan,
         j_test=j_test,
         hausman=hausman,
         leverage_bc=leverages.get("BC", np.nan),

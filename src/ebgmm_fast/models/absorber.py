@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats
+from ..data.spec import Key
 from ..linalg.blocks import Block, as_sparse, cross, cross_both, less_scaled, round_trip
 from ..linalg.dense import gram_root, symmetrised
 from ..linalg.structured import (
@@ -23,7 +24,6 @@ from ..linalg.structured import (
     scale_rows,
 )
 from ..products.cross_products import CrossProducts
-from ..products.terms import Key
 from ..threads import run_together
 from .design import Design
 from .other_effects import Job, solve_for_others
@@ -83,7 +83,7 @@ class Absorber:
             for on, each in zip(self.on_sets, products.sets, strict=True)
         ]
         self.absorbed = Absorbed(
-            diagonal_blocks(zz, np.arange(m).reshape(-1, design.terms.moments_per_cell)),
+            diagonal_blocks(zz, np.arange(m).reshape(-1, design.block_size)),
             np.hstack([main_root, root[:m]]),
             products.zx - cross(self.z_means, products.fx) - root[:m] @ root[m:].T,
             symmetrised(within - root[m:] @ root[m:].T),

@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from ..arrays import Floats
-from ..data.spec import ROLES, Spec
 from ..errors import InputError, InputTypeError, Note, counted, listing
 from ..inference.estimators import gmm_estimate
 from ..inference.moments import Moments
 from ..inference.system import System
 from ..products.routes import first_pass
 from ..products.terms import Terms
+from ..stating.roles import open_model
+from ..stating.statement import Roles, stated
 from ..tabular import is_instance
 from .linear import iv_moments
 
@@ -58,7 +59,9 @@ def linearmodels(result: Any) -> Foreign:
     if np.ptp(weights := model.weights.ndarray[:, 0]):
         columns["weights"] = {"weights": weights}
     if (clusters := result.cov_config.get("clusters")) is not None:
-        columns["cluster"] = _one_way(np.asarray(clusters).reshape(len(weights), -1), "clusters")
+        ways = np.asarray(clusters).reshape(len(weights), -1).T
+        names = ["clusters"] if len(ways) == 1 else ["first clusters", "second clusters"]
+        columns["cluster"] = dict(zip(names, ways, strict=True))
     is_efficient = is_gmm and result.iterations > 1 and result.weight_type != "unadjusted"
     p = len(columns["treatment"])  # the endogenous columns come last
     return Foreign(
@@ -118,7 +121,7 @@ def _from_pyfixest_internals(result: Any) -> Foreign:
         "weights": columns_of(matrices.weights),
     }
     if result._is_clustered:
-        columns["cluster"] = _one_way(result._cluster_df.to_numpy(), result._clustervar[0])
+        columns["cluster"] = columns_of(result._cluster_df[result._clustervar])
     names = list(columns["treatment"])
     if lost := [name for name in names if name not in result._coefnames]:
         raise _refusal(f"pyfixest dropped {listing(lost)} as collinear", "Leave it out")
@@ -136,7 +139,8 @@ def _from_pyfixest_internals(result: Any) -> Foreign:
 
 def moments_of(model: Foreign, threads: int | None, debias: bool) -> Moments:
     roles, data = dict[str, list[str]](), dict[str, Any]()
-    for role in ROLES:  # the instruments come before the labels, and so keep their names
+    # The instruments come before the labels, and so keep their names.
+    for role in (*Roles._fields, "weights", "cluster"):
         columns = model.columns.get(role, {})
         if role == "controls":  # iv brings its own constant
             columns = {name: values for name, values in columns.items() if np.ptp(values)}
@@ -148,8 +152,10 @@ def moments_of(model: Foreign, threads: int | None, debias: bool) -> Moments:
             roles[role].append(name)
     if not roles["treatment"]:
         raise _refusal("it has no endogenous regressor", "Name one, with its instruments")
-    spec = Spec.parse(*roles.values(), weight_type=model.weight_type)
-    first = first_pass(data, spec, Terms.of_iv(spec), threads)
+    weights, cluster = roles.pop("weights"), roles.pop("cluster")
+    statement = stated(None, Roles(**roles), weights, model.weight_type, cluster)
+    source = open_model(data, statement, threads)
+    first = first_pass(source, Terms.of_iv(source.spec))
     moments = iv_moments(first, model.weighting, False, debias)
 
     errors = gmm_estimate(System(moments)).std_errors
@@ -224,12 +230,6 @@ def _named(names: list[Any], matrix: Floats) -> dict[str, Any]:
     if len(columns) < len(names):
         raise _refusal("two of its columns have the same name", "Rename one")
     return columns
-
-
-def _one_way(labels: Any, name: str) -> dict[str, Any]:
-    if labels.shape[1] > 1:
-        raise _refusal("its errors are clustered two ways", "Cluster one way")
-    return {name: labels[:, 0]}
 
 
 def _refusal(cause: str, remedy: str) -> InputError:

@@ -1,40 +1,89 @@
-"""How much data lies behind each moment."""
+"""Each moment's name, and how much data lies behind it."""
+
+from collections.abc import Hashable
 
 import numpy as np
 
-from ..arrays import Floats
+from ..arrays import Floats, Mask
+from ..data.spec import InstrumentSet, title
+from ..inference.moments import Cells
 from ..products.first_pass import FirstPass
+from ..products.terms import CellTerm
+from .design import Design
 
 FEW_ROWS = 10
 
 
-def rows_behind_moments(first_pass: FirstPass, are_cells_absorbed: bool) -> Floats:
+def set_title(each: InstrumentSet) -> str:
+    return title(tuple(filter(None, [", ".join(each.instruments), *each.cells])))
+
+
+def moment_labels(first_pass: FirstPass) -> list[Hashable]:
+    """A moment's cell; after its set's title and before its instrument, where there are several."""
+    sets, labels = first_pass.spec.sets, list[Hashable]()
+    for each in sets:
+        prefix = (set_title(each),) if len(sets) > 1 and each.cells else ()
+        is_named = len(each.instruments) > 1 or not each.cells
+        suffixes = [(name,) for name in each.instruments] if is_named else [()]
+        cells = first_pass.summary.cell_labels[each.cells]
+        labels += [_bare(prefix + cell + suffix) for cell in cells for suffix in suffixes]
+    return labels
+
+
+def described_cells(first_pass: FirstPass, labels: list[Hashable], varies: Mask) -> Cells | None:
+    """Several sets share no cell columns, so their moments stand for their cells."""
+    (first, *others), kept = first_pass.terms.sets, np.flatnonzero(varies).tolist()
+    if not first_pass.spec.cells:
+        return None
+    if not others:
+        cells = first_pass.summary.cell_labels[first.cells]
+        labels = [_bare(cell) for cell in cells for _ in first.entries]
+    shares = np.concatenate([_shares(first_pass, each) for each in first_pass.terms.sets])
+    return Cells(() if others else first.cells, tuple(labels[j] for j in kept), shares[kept])
+
+
+def rows_behind_moments(first_pass: FirstPass, design: Design) -> Floats:
     """Each moment's cell size or, for a binary instrument, the rows that identify it."""
-    counts = first_pass.cell_counts
+    each = (_rows_behind(first_pass, s, s.cells in design.effect_within) for s in design.terms.sets)
+    return np.concatenate(list(each))
+
+
+def _rows_behind(first_pass: FirstPass, term: CellTerm, are_cells_absorbed: bool) -> Floats:
+    counts = first_pass.cell_counts(term.cells)
     in_cell = np.rint(counts[:, 0])
-    rows = np.repeat(in_cell[:, None], first_pass.terms.moments_per_cell, axis=1)
-    for j, values in enumerate(first_pass.summary.instrument_values):
+    rows = np.repeat(in_cell[:, None], len(term.entries), axis=1)
+    for k, j in enumerate(term.instruments):
+        values = first_pass.summary.instrument_values[j - 1]
         if values is None or len(values) < 2:
             continue
         low, high = sorted(values)
         at_high = np.rint(_sum_above(first_pass, counts, j, low) / (high - low))
         if are_cells_absorbed:
-            rows[:, j] = np.minimum(at_high, in_cell - at_high)
+            rows[:, k] = np.minimum(at_high, in_cell - at_high)
         else:
-            rows[:, j] = at_high * (high != 0) + (in_cell - at_high) * (low != 0)
+            rows[:, k] = at_high * (high != 0) + (in_cell - at_high) * (low != 0)
     return rows.ravel()
 
 
-def cell_shares(first_pass: FirstPass) -> Floats:
+def is_dummy(first_pass: FirstPass, entry: int) -> bool:
+    values = first_pass.summary.instrument_values[entry - 1]
+    return values is not None and values <= {0, 1}
+
+
+def _shares(first_pass: FirstPass, term: CellTerm) -> Floats:
     """Each moment's q̂: the share of the weight in its cell and, for a 0/1 instrument, at 1."""
-    weights = first_pass.tables.by_level(first_pass.terms.cells)[0]
-    shares = np.repeat(weights[:, :1], first_pass.terms.moments_per_cell, axis=1)
-    for j, values in enumerate(first_pass.summary.instrument_values):
-        if values is not None and values <= {0, 1}:
-            shares[:, j] = _sum_above(first_pass, weights, j, 0.0)
+    weights = first_pass.tables.by_level(term.cells)[0]
+    shares = np.repeat(weights[:, :1], len(term.entries), axis=1)
+    for k, j in enumerate(term.instruments):
+        if is_dummy(first_pass, j):
+            shares[:, k] = _sum_above(first_pass, weights, j, 0.0)
     return shares.ravel() / first_pass.total_weight
 
 
-def _sum_above(first_pass: FirstPass, sums: Floats, instrument: int, value: float) -> Floats:
+def _sum_above(first_pass: FirstPass, sums: Floats, entry: int, value: float) -> Floats:
     """Each cell's sum of an instrument less a value, from its sums of (1, instruments - origin)."""
-    return sums[:, 1 + instrument] + sums[:, 0] * (first_pass.origin[1 + instrument] - value)
+    return sums[:, entry] + sums[:, 0] * (first_pass.origin[entry] - value)
+
+
+def _bare(label: tuple[Hashable, ...]) -> Hashable:
+    return label[0] if len(label) == 1 else label

@@ -1,6 +1,6 @@
 """Whether the clusters leave σ² identified, and lesser doubts about them."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 
 import numpy as np
 
@@ -15,17 +15,22 @@ _LINKED = 0.1  # the share of a moment's sum of squares that ties it to a cluste
 
 
 def cluster_doubts(
-    name: str, clusters: Clusters, labels: list[Hashable], varies: Mask, rank: int, weighting: str
+    ways: Mapping[str, Clusters], labels: list[Hashable], varies: Mask, rank: int, weighting: str
 ) -> tuple[str | None, list[Note]]:
     """Why V absorbs the errors b, if it does; and lesser doubts."""
-    count, concentration, notes = clusters.count, clusters.concentration * varies, list[Note]()
-    if 2 * np.sum(concentration > _ONE_CLUSTER) > varies.sum():
-        reason = (
-            f"the cells nest inside the clusters of {name!r}, so V absorbs the moments' errors "
-            "and σ² is not identified. Cluster at a level that splits the cells"
-        )
-        return reason, notes
-    is_few = concentration * _FEW_CLUSTERS > 1 + 1e-9  # rounding must not decide for exactly ten
+    if not ways:
+        return None, []
+    shares = {name: clusters.concentration * varies for name, clusters in ways.items()}
+    for name, concentration in shares.items():
+        if 2 * np.sum(concentration > _ONE_CLUSTER) > varies.sum():
+            reason = (
+                f"the cells nest inside the clusters of {name!r}, so V absorbs the moments' errors "
+                "and σ² is not identified. Cluster at a level that splits the cells"
+            )
+            return reason, []
+    count, notes = min(clusters.count for clusters in ways.values()), list[Note]()
+    # Rounding must not decide for exactly ten.
+    is_few = np.max(list(shares.values()), axis=0) * _FEW_CLUSTERS > 1 + 1e-9
     if few := [labels[j] for j in np.flatnonzero(is_few)]:
         text = (
             f"In effect under {_FEW_CLUSTERS} clusters lie behind {counted(len(few), 'moment')}: "
@@ -43,6 +48,12 @@ def cluster_doubts(
         text = (
             f"Efficient weights from {count:,} clusters for {rank:,} moments are noisy, which "
             "makes every standard error too small. Use weighting='2sls'."
+        )
+        notes.append(Note(text, is_doubt=True))
+    elif len(ways) == 2 and count < _FEW_CLUSTERS * rank:
+        text = (
+            f"One way has only {count:,} clusters for {rank:,} moments, under {_FEW_CLUSTERS} for "
+            "each. EB's standard error may then be much too small: report BC."
         )
         notes.append(Note(text, is_doubt=True))
     return None, notes

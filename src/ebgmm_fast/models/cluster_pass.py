@@ -15,12 +15,13 @@ import numpy as np
 
 from ..arrays import Array, Floats, Ints, Mask
 from ..data.sources.base import StartAgain
+from ..data.spec import Key
 from ..errors import Note
 from ..kernels.keys import MIX
 from ..linalg.structured import Matrix, added
 from ..products.pair_tables import Entries
 from ..products.tables import RunningTables, Tables
-from ..products.terms import Key, Rows
+from ..products.terms import Rows
 from .cluster_scores import LookedUpScores, meats_of_many_moments
 from .cluster_tables import ClusterSums, ClusterTabulator
 from .regression import Regression
@@ -62,7 +63,8 @@ def sum_over_clusters(regression: Regression, key: Key, residuals: Residuals) ->
     scores = LookedUpScores.if_affordable(regression)
     # Only numbers have an order and a hash that are the same in every batch and process.
     is_numbered = regression.first_pass.summary.has_numbered_clusters
-    work = _Work(ClusterTabulator.of(regression, key, residuals), scores if is_numbered else None)
+    tabulator = ClusterTabulator.of(regression, key, residuals)
+    work = _Work(tabulator, scores if is_numbered and len(key) == 1 else None)
     while True:  # the first share shows how many there must be
         limit = MOST_OPEN_FLOATS if is_numbered and work.shares < _MOST_SHARES else np.inf
         try:
@@ -76,10 +78,11 @@ def sum_over_clusters(regression: Regression, key: Key, residuals: Residuals) ->
 
 
 def squares_by_cluster(regression: Regression, key: Key, residuals: Residuals) -> Entries:
-    """`ClusterTabulator.squares` for all the clusters at once, from a pass of its own."""
+    """Those of the first set of instruments for all the clusters at once, from another pass."""
     tabulator = ClusterTabulator.of(regression, key, residuals)
     tables = _one_pass(regression, _Work(tabulator), np.inf).open
-    return tabulator.squares(regression.first_pass.with_typed_labels(tables)[0].summed())
+    tables = regression.first_pass.with_typed_labels(tables)[0].summed()
+    return tabulator.squares(tables, tabulator.terms.sets[0])
 
 
 @dataclass(frozen=True)
@@ -99,7 +102,7 @@ class _Work:
     def __call__(self, rows: Rows) -> _Progress:
         key = self.tabulator.key
         if self.shares > 1:
-            is_in = _in_share(rows.codings[key].labels[0], self.share, self.shares)
+            is_in = _in_share(rows.codings[key].labels, self.share, self.shares)
             if not is_in.any():
                 return _Progress()
             rows = rows.take(np.flatnonzero(is_in[rows.codings[key].codes]))
@@ -169,8 +172,10 @@ def _overlap(ranges: Iterable[tuple[float, float]]) -> bool:
     return any(high > low for (_, high), (low, _) in pairwise(sorted(ranges)))
 
 
-def _in_share(labels: Array, share: int, shares: int) -> Mask:
-    """By a hash of the value, so that 6 and 6.0 go together."""
-    bits = np.add(labels, 0.0, dtype=np.float64).view(np.uint64)
-    mixed = (bits ^ (bits >> np.uint64(32))) * MIX
+def _in_share(labels: list[Array], share: int, shares: int) -> Mask:
+    """By a hash of the values, so that 6 and 6.0 go together."""
+    mixed = np.zeros(len(labels[0]), np.uint64)
+    for column in labels:
+        bits = mixed + np.add(column, 0.0, dtype=np.float64).view(np.uint64)
+        mixed = (bits ^ (bits >> np.uint64(32))) * MIX
     return (mixed >> np.uint64(32)) % np.uint64(shares) == share

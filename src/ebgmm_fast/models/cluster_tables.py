@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats, Ints
-from ..linalg.blocks import Block
+from ..data.spec import CONSTANT, Key
+from ..linalg.blocks import Block, joined
 from ..products.pair_tables import Entries, as_block, condensed, listed, pairs_in
 from ..products.tables import VALUES, Tables, level_sums
-from ..products.terms import CONSTANT, Key, Line, Rows, Terms, weighted_entries
+from ..products.terms import CellTerm, Line, Rows, Terms, weighted_entries
 from .regression import Refinement, Regression, centred_instruments
 from .residuals import Residuals
 
@@ -34,7 +35,7 @@ class ClusterSums(NamedTuple):
 class ClusterTabulator:
     """The tables' rows are clusters, matched by label. Their columns are numbered as in the fit.
 
-    Each table has layers for one residual after another. That by cell has wê·(1, z) for each.
+    Each table has layers for one residual after another. One by cell has wê·(1, z) for each.
     It ends with w·z² for each instrument, as it was given and, where the effects allow, centred.
     A dummy for one cluster, once centred, seems to spread over all of them.
     """
@@ -43,20 +44,19 @@ class ClusterTabulator:
     terms: Terms
     levels: dict[Key, int]
     origin: Floats
-    centred: list[Line]
+    centred: dict[int, Line]
     refinement: Refinement
     residuals: Residuals
 
     @classmethod
     def of(cls, regression: Regression, key: Key, residuals: Residuals) -> "ClusterTabulator":
         first_pass, design = regression.first_pass, regression.design
-        centred = list(centred_instruments(first_pass.tables, design).values())
         return cls(
             key,
             design.terms_without_y,
             design.levels,
             first_pass.origin,
-            centred,
+            centred_instruments(first_pass.tables, design),
             regression.refinement,
             residuals,
         )
@@ -71,33 +71,36 @@ class ClusterTabulator:
         tables = Tables({self.key: clusters.labels}, {(self.key, VALUES): controls})
 
         given = replace(rows, origin=rows.origin - self.origin)
-        instruments = list(map(given.value, range(terms.width)[terms.multipliers]))
-        instruments += [line.at(rows) for line in self.centred]
         for other, count in self.levels.items():
             codes = (
                 np.zeros_like(clusters.codes)
                 if other == CONSTANT
                 else rows.codings[other].in_all_data()
             )
-            entries = weighted_entries(scored, terms.first_column if other == terms.cells else 1)
+            entries = weighted_entries(scored, terms.layers(other))
             layers = [layer for each in entries for layer in each]
-            if other == terms.cells:
-                layers += [z * z * weights for z in instruments]
+            for j, is_centred in self._squared(other):
+                z = self.centred[j].at(rows) if is_centred else given.value(j)
+                layers.append(z * z * weights)
             table = Entries((clusters.count, count), clusters.codes, codes, layers)
             tables.sums[self._sides(other)] = condensed(table)
         return tables, float(np.einsum("n,n->", scored[0].weighted(0), residuals[0]))
 
     def sums(self, tables: Tables) -> list[ClusterSums]:
         """For each residual."""
-        terms, by_cell = self.terms, tables.sums[self._sides(self.terms.cells)]
-        lie_in_cells = len(listed(by_cell).rows) <= tables.count(self.key)
-        multipliers, each = range(terms.first_column)[terms.multipliers], []
+        terms, each = self.terms, []
+        lie_in_cells = len(terms.sets) == 1 and (
+            pairs_in(self.squares(tables, terms.sets[0])) <= tables.count(self.key)
+        )
+
+        def block(key: Key, residual: int, entries: range = range(1)) -> Block:
+            first = residual * terms.layers(key)
+            layers = slice(first + entries.start, first + entries.stop)
+            return as_block(tables.sums[self._sides(key)], layers)
+
         for k, controls in enumerate(tables.by_level(self.key)):
-            first, effects = k * terms.first_column, []
-            for effect in terms.effects:
-                layer = first if effect == terms.cells else k
-                effects.append(as_block(tables.sums[self._sides(effect)], slice(layer, layer + 1)))
-            z = as_block(by_cell, slice(first + multipliers.start, first + multipliers.stop))
+            z = joined([[block(cells, k, entries) for cells, entries in terms.sets]])
+            effects = [block(effect, k) for effect in terms.effects]
             each.append(ClusterSums(z, controls, effects, lie_in_cells))
         return each
 
@@ -105,21 +108,29 @@ class ClusterTabulator:
         """For each effect, at most the number of pairs of a cluster and a level that occur."""
         return np.array([pairs_in(tables.sums[self._sides(each)]) for each in self.terms.effects])
 
-    def squares(self, tables: Tables) -> Entries:
+    def squares(self, tables: Tables, term: CellTerm) -> Entries:
         """Each cluster's Σ w·z² by cell, with a layer for each way of centring each instrument."""
-        by_cell = listed(tables.sums[self._sides(self.terms.cells)])
-        count = self.terms.moments_per_cell + len(self.centred)
-        return replace(by_cell, layers=by_cell.layers[-count:])
+        by_cell, squared = listed(tables.sums[self._sides(term.cells)]), self._squared(term.cells)
+        each = zip(squared, by_cell.layers[-len(squared) :], strict=True)
+        return replace(by_cell, layers=[layer for (j, _), layer in each if j in term.entries])
 
     def spread(self, tables: Tables) -> Floats:
-        """Σs and Σs² over the clusters' sums s of w·z²: (2, ways of centring, moments)."""
-        squares = self.squares(tables)
-        cells = squares.shape[1]
-        totals = np.zeros((2, len(squares.layers), cells))
-        for j, layer in enumerate(squares.layers):
-            totals[:, j] = [np.bincount(squares.columns, each, cells) for each in (layer, layer**2)]
-        by_instrument = totals.reshape(2, -1, self.terms.moments_per_cell, cells)
-        return by_instrument.mT.reshape(2, -1, self.terms.moments_per_cell * cells)
+        """Σs and Σs² over the clusters' sums s of w·z²: (2, two ways of centring, moments)."""
+        by_set = []
+        for term in self.terms.sets:
+            squares = self.squares(tables, term)
+            cells = squares.shape[1]
+            totals = np.zeros((2, len(squares.layers), cells))
+            for j, layer in enumerate(squares.layers):
+                totals[:, j] = [np.bincount(squares.columns, s, cells) for s in (layer, layer**2)]
+            by_way = totals.reshape(2, -1, len(term.entries), cells)[:, [0, -1]]
+            by_set.append(by_way.mT.reshape(2, 2, -1))
+        return np.concatenate(by_set, axis=-1)
+
+    def _squared(self, key: Key) -> list[tuple[int, bool]]:
+        """The entries of v whose squares end a key's table, and whether each is centred."""
+        entries = [j for term in self.terms.sets if term.cells == key for j in term.entries]
+        return [(j, False) for j in entries] + [(j, True) for j in entries if j in self.centred]
 
     def _sides(self, other: Key) -> tuple[Key, str]:
         """A side given by name is not matched by label, even if it has the clusters' own key."""

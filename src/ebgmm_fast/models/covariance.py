@@ -1,36 +1,34 @@
 """The meat of the sandwich, Σ ê²z̃z̃′ or its clustered form, from a later pass over the rows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
-from ..data.spec import Spec
+from ..data.spec import CONSTANT, Spec
 from ..errors import InputError, Note
-from ..linalg.structured import Matrix
+from ..linalg.structured import Matrix, as_dense
 from ..products.cross_products import cross_products
 from ..products.tables import Tables
-from ..products.terms import CONSTANT, Key, Rows
+from ..products.terms import Rows
 from ..threads import ordered_map
 from .cluster_pass import Clusters, sum_over_clusters
 from .regression import Refinement, Regression
 from .residuals import Residuals, with_pairs
+from .two_way import nesting
 
 _NO_RESIDUAL = 1e-12  # the share of the outcome's sum of squares that is rounding error
 
 
 class Meat(NamedTuple):
     matrices: Sequence[Matrix]  # for each residual, and then for each of their `meat_pairs`
-    clusters: Clusters | None = None
+    clusters: Mapping[str, Clusters] = {}  # by column, for each way of clustering that counts
+    notes: tuple[Note, ...] = ()
 
     @property
-    def n_clusters(self) -> int | None:
-        return self.clusters.count if self.clusters else None
-
-    @property
-    def notes(self) -> tuple[Note, ...]:
-        return self.clusters.notes if self.clusters else ()
+    def counts(self) -> dict[str, int]:
+        return {name: each.count for name, each in self.clusters.items()}
 
 
 class Covariance(ABC):
@@ -38,7 +36,7 @@ class Covariance(ABC):
 
     @staticmethod
     def of(spec: Spec) -> "Covariance":
-        return Clustered(spec.cluster) if spec.cluster else Robust()
+        return (Robust, Clustered, TwoWay)[len(spec.cluster)](*spec.cluster)
 
     @abstractmethod
     def meat(self, regression: Regression, residuals: Residuals) -> Meat:
@@ -67,19 +65,40 @@ class Robust(Covariance):
 class Clustered(Covariance):
     """Σ ss′ over the clusters' scores s = Σ w ê z̃."""
 
-    key: Key
+    name: str
 
     def meat(self, regression: Regression, residuals: Residuals) -> Meat:
-        clusters = sum_over_clusters(regression, self.key, residuals)
-        require_clusters(self.key, clusters.count)
+        clusters = sum_over_clusters(regression, (self.name,), residuals)
+        require_clusters(self.name, clusters.count)
         require_noise(regression, clusters.residual_squares)
-        return Meat(clusters.meats, clusters)
+        return Meat(clusters.meats, {self.name: clusters}, clusters.notes)
 
 
-def require_clusters(key: Key, count: int) -> int:
+@dataclass(frozen=True)
+class TwoWay(Covariance):
+    """The meats of each way, less that of their intersection (Cameron, Gelbach and Miller 2011)."""
+
+    first: str
+    second: str
+
+    def meat(self, regression: Regression, residuals: Residuals) -> Meat:
+        names = self.first, self.second
+        one, other = ways = [Clustered(name).meat(regression, residuals) for name in names]
+        both = sum_over_clusters(regression, names, residuals)
+        notes = one.notes + other.notes
+        if nested := nesting(one.counts | other.counts, both.count):
+            coarser = ways[names.index(nested.coarser)]
+            return coarser._replace(notes=(*notes, nested.note))
+        regression.design.require_memory(is_structured=False)  # the repair of V takes all of it
+        each = zip(one.matrices, other.matrices, both.meats, strict=True)
+        meats = [as_dense(a) + as_dense(b) - as_dense(ab) for a, b, ab in each]
+        return Meat(meats, {**one.clusters, **other.clusters}, notes)
+
+
+def require_clusters(name: str, count: int) -> int:
     if count == 1:
         raise InputError(
-            f"All rows lie in one cluster of {key[0]!r}, which leaves no sampling error "
+            f"All rows lie in one cluster of {name!r}, which leaves no sampling error "
             "to measure. Cluster at a finer level."
         )
     return count

@@ -1,13 +1,16 @@
 """What the first pass shows of a model's structure, and how it is therefore to be solved."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import accumulate, pairwise, product
 
+from ..data.spec import Key
 from ..errors import counted
 from ..memory import require_memory
 from ..products.first_pass import FirstPass
 from ..products.pair_tables import pairs_in
 from ..products.tables import Tables
-from ..products.terms import Key, Terms
+from ..products.terms import CellTerm, Terms
 
 MOST_DENSE_LEVELS = 2000  # of the effects beside the largest, together
 MOST_SMALL_LEVELS = 128  # of those that stay dense once others are iterated on
@@ -22,8 +25,8 @@ class Design:
     terms: Terms  # with the largest effect first, and none that another spans
     levels: dict[Key, int]  # of the cells and of each of those effects
     controls: int
-    # The largest effect whose levels each lie in one cell, if there is one.
-    effect_within_cells: Key | None
+    # For the cells that have one: the largest effect whose levels each lie in one cell.
+    effect_within: dict[Key, Key]
     may_iterate: bool = True  # exact leverages need a factorisation, however large
 
     @classmethod
@@ -32,19 +35,35 @@ class Design:
         for effect in sorted(terms.effects, key=lambda effect: -tables.count(effect)):
             if not any(_determines(tables, finer, effect) for finer in effects):
                 effects.append(effect)
+        within = {}
+        for cells, effect in product(terms.cell_keys, reversed(effects)):
+            if _determines(tables, effect, cells):
+                within[cells] = effect
         design = cls(
             replace(terms, effects=tuple(effects)),
-            {key: tables.count(key) for key in (terms.cells, *effects)},
+            {key: tables.count(key) for key in (*terms.cell_keys, *effects)},
             len(first_pass.spec.controls),
-            next((effect for effect in effects if _determines(tables, effect, terms.cells)), None),
+            within,
             may_iterate,
         )
         design.require_memory(design.is_structured)
         return design
 
+    @cached_property
+    def places(self) -> dict[CellTerm, slice]:
+        """Of each set of instruments among the moments."""
+        sets = self.terms.sets
+        ends = accumulate((self.levels[each.cells] * len(each.entries) for each in sets), initial=0)
+        return {each: slice(*at) for each, at in zip(sets, pairwise(ends), strict=True)}
+
     @property
     def moments(self) -> int:
-        return self.levels[self.terms.cells] * self.terms.moments_per_cell
+        return self.places[self.terms.sets[-1]].stop
+
+    @property
+    def block_size(self) -> int:
+        """Of z′z, which is block diagonal by cell unless several sets cross."""
+        return self.moments if len(self.terms.sets) > 1 else len(self.terms.sets[0].entries)
 
     @property
     def terms_without_y(self) -> Terms:
@@ -75,12 +94,13 @@ class Design:
     @property
     def keeps_cells_apart(self) -> bool:
         """Whether the instruments of different cells stay orthogonal without the largest effect."""
-        return self.effect_within_cells == self.terms.effects[0]
+        only, *others = self.terms.sets
+        return not others and self.effect_within.get(only.cells) == self.terms.effects[0]
 
     @property
     def is_structured(self) -> bool:
         """Whether Z̃′Z̃ is block diagonal plus a thin product."""
-        return not self.is_iterated and self.stays_thin(0)
+        return not self.is_iterated and len(self.terms.sets) == 1 and self.stays_thin(0)
 
     def stays_thin(self, more_columns: int) -> bool:
         thin = self._thin_columns + more_columns

@@ -10,9 +10,10 @@ from functools import partial
 import numpy as np
 
 from ..arrays import Floats
+from ..data.spec import CONSTANT, Key
 from ..errors import Note, counted
 from ..products.quadratic import Quadratic
-from ..products.terms import CONSTANT, Key, Rows
+from ..products.terms import Rows
 from .cells import FEW_ROWS, rows_behind_moments
 from .cluster_pass import Clusters
 from .leverage import FITTED_EXACTLY, leverage
@@ -23,13 +24,17 @@ MOST_UNCERTAIN = 0.35
 _CROWDED = 0.02  # a mean leverage from which some rows may well have 1
 
 
-def lost_freedom(regression: Regression, clusters: Clusters | None) -> tuple[float, list[Note]]:
-    """The share, and what there is to say of it."""
+def lost_freedom(regression: Regression, ways: Iterable[Clusters]) -> tuple[float, list[Note]]:
+    """The share, and what there is to say of it. Of two ways of clustering, the worse decides."""
+    each = [_lost_freedom(regression, clusters) for clusters in ways]
+    return max(each, key=lambda found: found[0]) if each else _lost_freedom(regression, None)
+
+
+def _lost_freedom(regression: Regression, clusters: Clusters | None) -> tuple[float, list[Note]]:
     first_pass, design, partial = regression.first_pass, regression.design, regression.partial
     rows, fitted, notes = first_pass.summary.nobs, partial.rank, list[Note]()
-    instruments, is_absorbed = partial.instrument_rank, design.effect_within_cells is not None
     # What a cell's own effect takes is counted with its moments.
-    cells = design.levels[design.terms.cells] * is_absorbed
+    cells = sum(design.levels[key] for key in design.effect_within)
     if clusters:
         # An effect that lies within the clusters takes nothing from their scores.
         links = zip(design.effect_levels, clusters.links, strict=True)
@@ -37,10 +42,8 @@ def lost_freedom(regression: Regression, clusters: Clusters | None) -> tuple[flo
         rows, fitted = rows - nested, fitted - nested
         by_moment, design_effect = clusters.concentration, 1.0
     else:
-        per_cell = design.terms.moments_per_cell
-        concentration = _concentration(regression, design.terms.cells)
-        by_moment = (concentration * (per_cell + is_absorbed)).repeat(per_cell)
-        design_effect = float(np.mean(first_pass.cell_counts[:, 0] * concentration))  # Kish's
+        by_moment, design_effect = _lost_within_cells(regression)
+    instruments = partial.instrument_rank
     plain = (instruments + fitted) / rows
     beyond_cells = max(fitted - cells, 0) * design_effect / rows
     lost = max(plain, float(by_moment[partial.varies].mean()) + beyond_cells)
@@ -67,7 +70,7 @@ def unmeasured_noise(regression: Regression, full: Quadratic) -> tuple[float, li
     singleton of an effect holds none, and a judge's only case holds one.
     """
     first_pass, design, fitted = regression.first_pass, regression.design, regression.partial
-    behind = rows_behind_moments(first_pass, design.effect_within_cells is not None)
+    behind = rows_behind_moments(first_pass, design)
     instruments = fitted.instrument_rank
     is_crowded = instruments + fitted.rank > _CROWDED * first_pass.summary.nobs
     if not is_crowded and behind[fitted.varies].min() >= FEW_ROWS:
@@ -91,6 +94,17 @@ def _exact_fits(refinement: Refinement, full: Quadratic, without: Quadratic, row
     own = without.at(rows)
     weights = rows.weighted(0) * ((full.at(rows) > FITTED_EXACTLY) & (own <= FITTED_EXACTLY))
     return np.array([weights.sum(), np.sum(weights * (1 - own))])
+
+
+def _lost_within_cells(regression: Regression) -> tuple[Floats, float]:
+    """What each moment loses to the parameters of its own cell; and Kish's mean design effect."""
+    first_pass, design, lost, design_effects = regression.first_pass, regression.design, [], []
+    for cells, entries in design.terms.sets:
+        concentration = _concentration(regression, cells)
+        parameters = len(entries) + (cells in design.effect_within)
+        lost.append((concentration * parameters).repeat(len(entries)))
+        design_effects.append(first_pass.cell_counts(cells)[:, 0] * concentration)
+    return np.concatenate(lost), float(np.concatenate(design_effects).mean())
 
 
 def _concentration(regression: Regression, cells: Key) -> Floats:

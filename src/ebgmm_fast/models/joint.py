@@ -66,12 +66,12 @@ class JointResiduals:
         self, source: Source, regression: Regression, form: ReducedForm, meat: Meat
     ) -> Source:
         """With the joint estimates or why there are none. `meat` has ê's, then these residuals'."""
-        if source.absorbs_errors:
-            return replace(source, joint=source.absorbs_errors)
+        if source.why_no_dispersion:
+            return replace(source, joint=source.why_no_dispersion)
         if self.leverage:
             lost, (unmeasured, doubts) = 0.0, unmeasured_noise(regression, self.leverage)
         else:
-            unmeasured, (lost, doubts) = 0.0, lost_freedom(regression, meat.clusters)
+            unmeasured, (lost, doubts) = 0.0, lost_freedom(regression, meat.clusters.values())
         if max(lost, unmeasured) > _MOST_LOST:
             return replace(source, joint="too few independent rows lie behind each moment")
         joint = self._estimates(regression, form, meat, lost)

@@ -15,10 +15,10 @@ from itertools import combinations, pairwise
 import numpy as np
 
 from ..arrays import Floats
+from ..data.spec import CONSTANT, Key
 from ..linalg.blocks import Block, product_at, row_products
-from ..linalg.structured import Matrix
+from ..linalg.structured import Matrix, Structured
 from ..products.quadratic import Quadratic, Term
-from ..products.terms import CONSTANT, Key
 from .design import Design
 from .partial import Partialled
 
@@ -79,13 +79,14 @@ def _blocks(
     # Each term beside the largest effect, the block that it is in, and its place there.
     places = [(term, "e", slice(*at)) for term, at in zip(others, pairwise(ends), strict=True)]
     if "z" in with_main:
-        cells = Term(terms.cells, design.levels[terms.cells], range(first)[terms.multipliers])
-        places.append((cells, "z", slice(None)))
+        for (cells, entries), at in design.places.items():
+            places.append((Term(cells, design.levels[cells], entries), "z", at))
     places.append((Term(CONSTANT, 1, range(first, first + design.controls)), "x", slice(None)))
 
     yield main, Term(CONSTANT, 1, range(1)), own[:, None]
     for term, name, at in places:
         yield main, term, with_main[name][:, at] * -2
-        yield term, term, inverse[name, name][at, at] if name == "e" else inverse[name, name]
+        own_block = inverse[name, name]  # only that of a lone set of instruments is structured
+        yield term, term, own_block if isinstance(own_block, Structured) else own_block[at, at]
     for (a, a_name, a_at), (b, b_name, b_at) in combinations(places, 2):
         yield a, b, 2 * inverse[a_name, b_name][a_at, b_at]

@@ -5,35 +5,34 @@ from dataclasses import replace
 
 import numpy as np
 
+from ..data.spec import title
 from ..errors import InputError, Note, counted, listing
 from ..inference.doubts import weak_first_stage
-from ..inference.moments import Cells, Moments, Source, require_overidentified
+from ..inference.moments import Moments, Source, require_overidentified
 from ..inference.projection import Projection
 from ..linalg.dense import COLLINEAR, symmetrised
-from ..linalg.structured import Matrix, submatrix
+from ..linalg.structured import Matrix, as_dense, submatrix
 from ..products.first_pass import FirstPass
 from . import differencing
-from .cells import FEW_ROWS, cell_shares, rows_behind_moments
+from .cells import FEW_ROWS, described_cells, moment_labels, rows_behind_moments
 from .cluster_doubts import cluster_doubts, independent_sets
 from .cluster_pass import squares_by_cluster
-from .covariance import Covariance
+from .covariance import Covariance, Meat
+from .description import description
+from .instrument_sets import exchangeability_of_sets
 from .joint import JointResiduals
 from .reduced import WEIGHTINGS, ReducedForm
 from .regression import Regression
 from .residuals import Residuals
+from .two_way import negative_part
 
-_MOST_LISTED = 20
 _NO_FIRST_STAGE = 1e-14  # a partial R² that is rounding error
 
 
 def iv_moments(
     first_pass: FirstPass, weighting: str, differenced: bool, debias: bool = False
 ) -> Moments:
-    regression, spec, labels = (
-        Regression.of(first_pass),
-        first_pass.spec,
-        _moment_labels(first_pass),
-    )
+    regression, spec, labels = Regression.of(first_pass), first_pass.spec, moment_labels(first_pass)
     form = _reduced_form(regression, labels)
     f_statistic = _first_stage_f(
         form.projection,
@@ -41,7 +40,10 @@ def iv_moments(
         "first stage is zero, or collinear across treatments. Use other instruments.",
     )
     rank, options = form.projection.instruments, list[tuple[str, str]]()
+    not_exchangeable, on_sets = exchangeability_of_sets(regression)
     if differenced:
+        if not_exchangeable:
+            raise InputError(f"There is no common error to difference away: {not_exchangeable}.")
         form = form.differenced()
         f_statistic = _first_stage_f(form.projection, differencing.UNIDENTIFIED)
         options.append(differencing.DESCRIPTION)
@@ -52,32 +54,55 @@ def iv_moments(
     residuals = Residuals(partial.residual(form.first_step(weighting)))
     joint = JointResiduals.of(regression, form.first_step("2sls")) if debias else None
     meat = Covariance.of(spec).meat(regression, replace(residuals, joint=joint))
-    absorbs_errors, nested, doubts = None, None, list[Note]()
-    if meat.clusters:
-        absorbs_errors, doubts = cluster_doubts(
-            spec.cluster[0], meat.clusters, labels, partial.varies, rank, weighting
-        )
-    if absorbs_errors:
-        squares = squares_by_cluster(regression, spec.cluster, residuals)
-        nested = independent_sets(squares, first_pass.terms.moments_per_cell, partial.varies)
-    weak = weak_first_stage(f_statistic, debias, can_debias=not absorbs_errors)
-    notes = _notes(regression, labels, rank, weak)
+    absorbs_errors, doubts = cluster_doubts(meat.clusters, labels, partial.varies, rank, weighting)
+    weak = weak_first_stage(f_statistic, debias, not (absorbs_errors or not_exchangeable))
+    notes = *regression.notes(meat.notes), *_notes(regression, labels, rank, weak), *on_sets
     source = Source(
-        (*_description(first_pass, meat.n_clusters), *options),
+        (*description(first_pass, meat.counts), *options),
         summary.dropped.total,
         f_statistic,
-        (*regression.notes(meat.notes), *notes, *doubts),
-        _cells(regression),
+        (*notes, *doubts),
+        described_cells(first_pass, labels, partial.varies),
         form.projection,
         absorbs_errors=absorbs_errors,
-        n_clusters=meat.n_clusters,
+        not_exchangeable=not_exchangeable,
+        n_clusters=min(meat.counts.values(), default=None),
         is_weighted=spec.has_sampling_weights,
-        absorbed=spec.absorb,
-        moment_clusters=nested,
+        absorbed=tuple(map(title, spec.effects)),
+        moment_clusters=_moment_clusters(regression, meat, residuals) if absorbs_errors else None,
     )
     if joint:
         source = joint.added_to(source, regression, form, meat)
-    return form.moments(weighting, partial.zz.sandwich(meat.matrices[0]) * summary.nobs, source)
+    cov = partial.zz.sandwich(meat.matrices[0]) * summary.nobs
+    if len(meat.clusters) == 2:
+        form, cov, source = _with_semidefinite_cov(form, cov, source)
+    return form.moments(weighting, cov, source)
+
+
+def _moment_clusters(
+    regression: Regression, meat: Meat, residuals: Residuals
+) -> tuple[int, ...] | None:
+    """None if a second way of clustering, or a second set of instruments, ties them together."""
+    if len(meat.clusters) > 1 or len(regression.design.terms.sets) > 1:
+        return None
+    squares = squares_by_cluster(regression, tuple(meat.clusters), residuals)
+    return independent_sets(squares, regression.design.block_size, regression.partial.varies)
+
+
+def _with_semidefinite_cov(
+    form: ReducedForm, cov: Matrix, source: Source
+) -> tuple[ReducedForm, Matrix, Source]:
+    """V is repaired in the moments that the fit uses."""
+    cov = as_dense(form.in_basis(cov))
+    if (lacking := negative_part(cov)).size:
+        text = (
+            f"The two-way clustered V is not positive semidefinite, so {lacking.shape[1]:,} of "
+            f"its {len(cov):,} eigenvalues are set to zero. That makes EB's standard error "
+            "unreliable: report BC. GMM's is from V as it was, unless that makes it negative."
+        )
+        excess = lacking if form.basis is None else form.basis.mT @ lacking
+        source = replace(source, cov_excess=excess, notes=(*source.notes, Note(text, True)))
+    return replace(form, in_basis=lambda matrix: matrix), cov + lacking @ lacking.T, source
 
 
 def _reduced_form(regression: Regression, labels: list[Hashable]) -> ReducedForm:
@@ -118,48 +143,6 @@ def _first_stage_f(projection: Projection, refusal: str) -> float:
     return odds * projection.spare_rows / projection.instruments
 
 
-def _cells(regression: Regression) -> Cells | None:
-    first_pass, kept = regression.first_pass, np.flatnonzero(regression.partial.varies)
-    if not (names := first_pass.spec.cells):
-        return None
-    cells = (kept // first_pass.terms.moments_per_cell).tolist()
-    labels = (_bare(first_pass.summary.cell_labels[cell]) for cell in cells)
-    return Cells(names, tuple(labels), cell_shares(first_pass)[kept])
-
-
-def _bare(label: tuple[Hashable, ...]) -> Hashable:
-    return label[0] if len(label) == 1 else label
-
-
-def _moment_labels(first_pass: FirstPass) -> list[Hashable]:
-    spec = first_pass.spec
-    named = len(spec.instruments) > 1 or not spec.cells
-    suffixes = [(name,) for name in spec.instruments] if named else [()]
-    return [_bare(cell + suffix) for cell in first_pass.summary.cell_labels for suffix in suffixes]
-
-
-def _description(first_pass: FirstPass, n_clusters: int | None) -> tuple[tuple[str, str], ...]:
-    spec, tables = first_pass.spec, first_pass.tables
-    instruments, cells = _abridged(spec.instruments), " × ".join(spec.cells)
-    if cells:
-        instruments = f"{instruments} by {cells}" if instruments else f"indicators of {cells}"
-
-    rows = {
-        "Outcome": spec.outcome[0],
-        "Instruments": instruments,
-        "Controls": _abridged(spec.controls),
-        "Absorbed": ", ".join(f"{name} ({tables.count((name,)):,})" for name in spec.absorb),
-        "Weights": "".join(f"{name} ({spec.weight_type})" for name in spec.weights),
-        "Clusters": "".join(f"{name} ({n_clusters:,})" for name in spec.cluster),
-    }
-    return tuple((role, names) for role, names in rows.items() if names)
-
-
-def _abridged(names: tuple[str, ...]) -> str:
-    is_long = len(names) > _MOST_LISTED
-    return f"{', '.join(names[:3])}, … ({len(names):,} in all)" if is_long else ", ".join(names)
-
-
 def _notes(
     regression: Regression, labels: list[Hashable], rank: int, weak: list[Note]
 ) -> list[Note]:
@@ -182,7 +165,7 @@ def _notes(
         )
         notes.append(Note(text))
     notes += weak
-    rows = rows_behind_moments(regression.first_pass, design.effect_within_cells is not None)
+    rows = rows_behind_moments(regression.first_pass, design)
     is_small = partial.varies & (rows < FEW_ROWS)
     if small := [labels[j] for j in np.flatnonzero(is_small)]:
         text = (

@@ -11,7 +11,7 @@ from .covariance import Covariance
 from .reduced import minimiser
 from .regression import Regression
 from .residuals import Residuals
-from .sample_estimate import SampleEstimate
+from .sample_estimate import SampleEstimate, checked_for_clusters
 
 
 def least_squares_fit(first_pass: FirstPass) -> SampleEstimate:
@@ -22,6 +22,7 @@ def least_squares_fit(first_pass: FirstPass) -> SampleEstimate:
     meat = Covariance.of(spec).meat(regression, Residuals(partial.residual(params)))
     bread, line = np.linalg.inv(partial.yy[1:, 1:]), np.append(1.0, -params)
     cov = symmetrised(bread @ as_dense(meat.matrices[0]) @ bread)
+    cov, doubts = checked_for_clusters(cov, meat.counts)
     homoscedastic = bread.diagonal() * (line @ partial.yy @ line) / summary.nobs
     if (is_zero := cov.diagonal() <= NEGLIGIBLE * homoscedastic).any():
         raise InputError(
@@ -35,6 +36,6 @@ def least_squares_fit(first_pass: FirstPass) -> SampleEstimate:
         param_names=spec.treatment,
         nobs=summary.nobs,
         n_dropped=summary.dropped.total,
-        n_clusters=meat.n_clusters,
-        notes=announce(regression.notes(meat.notes), depth=2),
+        n_clusters=min(meat.counts.values(), default=None),
+        notes=announce(regression.notes(meat.notes) + doubts, depth=2),
     )

@@ -6,12 +6,13 @@ from functools import cached_property
 import numpy as np
 
 from ..arrays import Floats, Mask
+from ..data.spec import Key
 from ..linalg.blocks import Block
 from ..linalg.dense import COLLINEAR, PivotedCholesky, symmetrised
 from ..linalg.structured import Matrix, less_both_ways
 from ..linalg.woodbury import Downdated
 from ..products.cross_products import CrossProducts
-from ..products.terms import Key, Line
+from ..products.terms import Line
 from .absorber import Absorber
 
 # A bound on the relative error of a cross-product. Nearly collinear columns amplify it.
@@ -138,11 +139,12 @@ class Partialled:
         return -self.z_on_controls, self.absorber.coefficients(np.eye(m), on_x)
 
     def _line(self, on_x: Floats, on_z: Floats | None = None) -> Line:
-        terms = self.absorber.design.terms
-        slopes, by_cell = np.append(np.zeros(terms.first_column), on_x), {}
+        design = self.absorber.design
+        slopes = np.append(np.zeros(design.terms.first_column), on_x)
+        by_cell: dict[tuple[Key, int], Floats] = {}
         if on_z is not None:
-            entries = range(terms.width)[terms.multipliers]
-            by_cell = {(terms.cells, j): on_z[k :: len(entries)] for k, j in enumerate(entries)}
+            for (cells, entries), at in design.places.items():
+                by_cell |= {(cells, j): on_z[at][k :: len(entries)] for k, j in enumerate(entries)}
         return Line(slopes, self.absorber.coefficients(on_z, on_x), by_cell)
 
 

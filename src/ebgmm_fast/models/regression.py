@@ -74,7 +74,9 @@ class Regression:
             refinement.tables(first_pass, design.terms) if refinement.reweigh else first_pass.tables
         )
         terms, floors = design.terms, first_pass.magnitudes**2 * (_LAST_DIGITS / COLLINEAR)
-        z_floor = np.outer(tables.by_level(terms.cells)[0, :, 0], floors[terms.multipliers]).ravel()
+        z_floor = np.concatenate(
+            [np.outer(tables.by_level(s.cells)[0, :, 0], floors[s.at]).ravel() for s in terms.sets]
+        )
         x_floor = first_pass.total_weight * floors[terms.first_column :]
         while True:
             absorber = Absorber(
@@ -147,7 +149,8 @@ def blas_beside_passes(first_pass: FirstPass) -> AbstractContextManager[None]:
     that follows. So where the rows are the larger part of the work, BLAS gets one thread."""
     tables, terms = first_pass.tables, first_pass.terms
     levels = sorted(map(tables.count, terms.effects))[:-1]
-    size = tables.count(terms.cells) * terms.moments_per_cell + len(terms.columns)
+    size = sum(tables.count(each.cells) * len(each.entries) for each in terms.sets)
+    size += len(terms.columns)
     size += sum(count for count in levels if count <= MOST_DENSE_LEVELS)
     return (
         serial_blas()
@@ -158,30 +161,35 @@ def blas_beside_passes(first_pass: FirstPass) -> AbstractContextManager[None]:
 
 def centred_instruments(tables: Tables, design: Design) -> dict[int, Line]:
     """Each instrument less its means in an effect that lies within the cells, if there is one."""
-    if (effect := design.effect_within_cells) is None:
-        return {}
-    sums, units = tables.by_level(effect)[0], np.eye(design.terms.first_column, design.terms.width)
-    return {j: Line(units[j], {effect: -sums[:, j] / sums[:, 0]}) for j in range(1, len(units))}
+    units, lines = np.eye(design.terms.first_column, design.terms.width), dict[int, Line]()
+    for each in design.terms.sets:
+        if (effect := design.effect_within.get(each.cells)) is not None:
+            sums = tables.by_level(effect)[0]
+            lines |= {
+                j: Line(units[j], {effect: -sums[:, j] / sums[:, 0]}) for j in each.instruments
+            }
+    return lines
 
 
 def _imprecise_instruments(
-    first_pass: FirstPass, design: Design, squares: Floats
+    first_pass: FirstPass, design: Design, all_squares: Floats
 ) -> dict[int, Line]:
     """Those that lie far from their origin, in some cell, beside their spread."""
-    tables, terms, effect = first_pass.tables, design.terms, design.effect_within_cells
-    if effect is None or not terms.instruments:
-        return {}
-    sums = with_instruments(tables, terms, effect)
-    left = squares - (sums * sums).T @ (1 / tables.by_level(effect)[0, :, 0])
-    left, squares = (each.reshape(-1, len(terms.instruments)) for each in (left, squares))
-    is_imprecise = left < _LEAST_SHARE * squares
-    for j, values in enumerate(first_pass.summary.instrument_values):
-        if values and first_pass.origin[1 + j] in values:  # a dummy that seems constant is so
-            is_imprecise[:, j] &= left[:, j] > COLLINEAR * squares[:, j]
-    if not is_imprecise.any():
-        return {}
-    lines = centred_instruments(tables, design)
-    return {j: line for j, line in lines.items() if is_imprecise[:, j - 1].any()}
+    tables, imprecise = first_pass.tables, []
+    for each, at in design.places.items():
+        if (effect := design.effect_within.get(each.cells)) is None or not each.instruments:
+            continue
+        sums = with_instruments(tables, replace(design.terms, sets=(each,)), effect)
+        left = all_squares[at] - (sums * sums).T @ (1 / tables.by_level(effect)[0, :, 0])
+        for k, j in enumerate(each.instruments):
+            own, squares = (a[k :: len(each.entries)] for a in (left, all_squares[at]))
+            is_imprecise = own < _LEAST_SHARE * squares
+            values = first_pass.summary.instrument_values[j - 1]
+            if values and first_pass.origin[j] in values:  # a dummy that seems constant is so
+                is_imprecise &= own > COLLINEAR * squares
+            imprecise += [j] * bool(is_imprecise.any())
+    lines = centred_instruments(tables, design) if imprecise else {}
+    return {j: lines[j] for j in imprecise}
 
 
 def _require_variation(first_pass: FirstPass, partial: Partialled) -> None:

@@ -1,10 +1,18 @@
 """An estimate made straight from the rows, such as OLS or UJIVE, with its sample."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from ..arrays import Floats
+from ..errors import InputError, Note, counted
 from ..inference.results import Estimate
 from ..report.text import coefficient_summary
+from .two_way import negative_part
+
+_FEW_CLUSTERS = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -30,3 +38,28 @@ class SampleEstimate(Estimate):
         footer = f"{kind} standard errors, with no small-sample factor."
         estimates, title = [(self.param_names, self.to_dict())], f"{self._title}, n = {self.nobs:,}"
         return coefficient_summary(title, estimates, footer, self.notes)
+
+
+def checked_for_clusters(cov: Floats, counts: Mapping[str, int]) -> tuple[Floats, list[Note]]:
+    """A covariance that is repaired if two ways of clustering call for it; and doubts."""
+    notes = [
+        Note(f"With {counted(count, 'cluster')} of {name!r}, standard errors are unreliable.", True)
+        for name, count in counts.items()
+        if count < _FEW_CLUSTERS
+    ]
+    if len(counts) < 2:
+        return cov, notes
+    scale = np.sqrt(np.abs(cov.diagonal()))  # so that the repair is free of the treatments' units
+    lacking = negative_part(cov / np.outer(scale, scale)) * scale[:, None]
+    if lacking.shape[1] == len(cov):
+        raise InputError(
+            "The two-way clustered variance is negative, as it can be when clusters are few. "
+            "Cluster one way."
+        )
+    if lacking.size:
+        text = (
+            "The two-way clustered covariance is not positive semidefinite, so its negative "
+            "eigenvalues are set to zero."
+        )
+        notes.append(Note(text, is_doubt=True))
+    return cov + lacking @ lacking.T, notes

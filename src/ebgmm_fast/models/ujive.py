@@ -14,18 +14,20 @@ from functools import partial
 import numpy as np
 
 from ..arrays import Floats
+from ..data.spec import CONSTANT, Key
 from ..errors import InputError, Note, announce, counted, listing
 from ..linalg.dense import symmetrised
 from ..products.first_pass import FirstPass
 from ..products.pair_tables import PairTable
 from ..products.quadratic import Quadratic
 from ..products.tables import COUNTS, VALUES, Side, Tables, level_sums, merge_tables
-from ..products.terms import CONSTANT, Key, Line, Rows
+from ..products.terms import Line, Rows
 from .covariance import require_clusters, require_noise
 from .leverage import FITTED_EXACTLY, leverage
 from .reduced import minimiser
 from .regression import Refinement, Regression
-from .sample_estimate import SampleEstimate
+from .sample_estimate import SampleEstimate, checked_for_clusters
+from .two_way import nesting
 
 # A dropped row keeps this share of its weight, so that no level of an effect is left empty.
 _VANISHING = 1e-100
@@ -64,7 +66,7 @@ class _Sums:
     leverage: Quadratic
     residuals: list[Line]
     first_outcome: int  # y's place in v
-    cluster: Key
+    clusters: list[Key]
 
     def __call__(self, rows: Rows) -> Tables:
         full, weights = self.full, rows.weighted(0)
@@ -90,12 +92,13 @@ class _Sums:
             _WITH_DATA: with_data[None],
             _DROPPED: np.full((1, 1, 1), float(dropped)),
         }
-        if self.cluster:
-            coding = rows.codings[self.cluster]
-            _, (by_cluster,) = level_sums([scored], len(values), [coding], [1], with_gram=False)
-            return Tables(
-                {self.cluster: coding.labels}, {**sums, (self.cluster, VALUES): by_cluster}
+        if self.clusters:
+            codings = {key: rows.codings[key] for key in self.clusters}
+            _, each = level_sums(
+                [scored], len(values), [*codings.values()], [1] * len(codings), False
             )
+            sums |= {(key, VALUES): table for key, table in zip(codings, each, strict=True)}
+            return Tables({key: coding.labels for key, coding in codings.items()}, sums)
         if full.has_sampling_weights:
             scored = replace(scored, weights=weights**2 * is_kept)
         gram, _ = level_sums([scored], len(values), [], [])
@@ -130,16 +133,17 @@ def ujive_fit(first_pass: FirstPass) -> SampleEstimate:
     require_noise(regression, line @ yy @ line)
 
     tables, reading = first_pass.with_typed_labels(tables)
-    gram, n_clusters = _gram_of_scores(tables, spec.cluster)
+    gram, counts, nested = _gram_of_scores(tables, spec.cluster_keys)
     to_residual = bread @ np.kron(np.eye(p), np.append(1.0, start - params))
-    notes = [*regression.notes(reading), *_notes(dropped, slopes, bool(spec.cluster))]
+    cov, doubts = checked_for_clusters(symmetrised(to_residual @ gram @ to_residual.T), counts)
+    notes = [*regression.notes(reading + nested), *_notes(dropped, slopes, bool(counts)), *doubts]
     return SampleEstimate(
         params,
-        symmetrised(to_residual @ gram @ to_residual.T),
+        cov,
         param_names=spec.treatment,
         nobs=first_pass.summary.nobs - dropped,
         n_dropped=first_pass.summary.dropped.total + dropped,
-        n_clusters=n_clusters,
+        n_clusters=min(counts.values(), default=None),
         notes=announce(notes, depth=2),
         _title="UJIVE",
     )
@@ -156,18 +160,26 @@ def _sum_scores(full: _FullRegression, regression: Regression) -> tuple[Tables, 
         leverage(of_controls, with_instruments=False),
         lines,
         terms.first_column + regression.design.controls,
-        first_pass.spec.cluster,
+        first_pass.spec.cluster_keys,
     )
-    keys = [*terms.keys, *filter(None, [work.cluster])]
+    keys = [*terms.keys, *work.clusters]
     return first_pass.reduce(work, partial(merge_tables, first_pass.threads), keys), start
 
 
-def _gram_of_scores(tables: Tables, cluster: Key) -> tuple[Floats, int | None]:
-    if not cluster:
-        return tables.by_level(CONSTANT)[1:, 0, 1:], None
-    by_cluster = tables.by_level(cluster)[0]
-    count = require_clusters(cluster, int(np.count_nonzero(by_cluster[:, 0])))
-    return by_cluster[:, 1:].T @ by_cluster[:, 1:], count
+def _gram_of_scores(tables: Tables, keys: list[Key]) -> tuple[Floats, dict[str, int], list[Note]]:
+    """With the number of clusters in each way that counts, and any note on them."""
+    if not keys:
+        return tables.by_level(CONSTANT)[1:, 0, 1:], {}, []
+    sums = [tables.by_level(key)[0] for key in keys]
+    grams = [each[:, 1:].T @ each[:, 1:] for each in sums]
+    sizes = [int(np.count_nonzero(each[:, 0])) for each in sums]
+    counts = {key[0]: require_clusters(key[0], n) for key, n in zip(keys[:2], sizes, strict=False)}
+    if len(keys) == 1:
+        return grams[0], counts, []
+    gram = grams[0] + grams[1] - grams[2]
+    if nested := nesting(counts, sizes[2]):
+        return gram, {nested.coarser: counts[nested.coarser]}, [nested.note]
+    return gram, counts, []
 
 
 def _notes(dropped: int, slopes: Floats, is_clustered: bool) -> list[Note]:

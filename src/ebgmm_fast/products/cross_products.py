@@ -2,15 +2,17 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
 
 from ..arrays import Floats
+from ..data.spec import CONSTANT, Key
 from ..linalg.blocks import Block, joined
 from ..linalg.structured import as_dense, block_diagonal
-from .pair_tables import as_block
+from .pair_tables import as_block, shape_of
 from .tables import Tables
-from .terms import CONSTANT, Key, Terms
+from .terms import CellTerm, Terms
 
 _DENSE_MOMENTS = 300
 
@@ -46,7 +48,7 @@ class CrossProducts:
 def cross_products(tables: Tables, terms: Terms, sets: Sequence[Sequence[Key]]) -> CrossProducts:
     """The first of the terms' effects is the largest, and `sets` has the others."""
     main, columns = terms.effects[0], slice(terms.first_column, None)
-    by_cell = tables.by_level(terms.cells)[terms.multipliers].transpose(1, 0, 2)
+    by_cell = [tables.by_level(each.cells)[each.at].transpose(1, 0, 2) for each in terms.sets]
 
     def between(rows: Sequence[Key], columns: Sequence[Key]) -> Block:
         return joined([[as_block(tables.by_pair(a, b)) for b in columns] for a in rows])
@@ -60,8 +62,8 @@ def cross_products(tables: Tables, terms: Terms, sets: Sequence[Sequence[Key]]) 
         )
 
     return CrossProducts(
-        zz=_block_diagonal(by_cell[:, :, terms.multipliers]),
-        zx=by_cell[:, :, columns].reshape(by_cell.shape[0] * by_cell.shape[1], len(terms.columns)),
+        zz=_among_instruments(tables, terms),
+        zx=np.vstack([each.reshape(-1, terms.width)[:, columns] for each in by_cell]),
         xx=tables.by_level(CONSTANT)[columns, 0, columns],
         ff=tables.by_level(main)[0, :, 0],
         fz=with_instruments(tables, terms, main),
@@ -73,13 +75,40 @@ def cross_products(tables: Tables, terms: Terms, sets: Sequence[Sequence[Key]]) 
 
 def with_instruments(tables: Tables, terms: Terms, effect: Key) -> Block:
     """The effect's levels by the moments."""
-    return as_block(tables.by_pair(effect, terms.cells, terms.first_column), terms.multipliers)
+    each = (tables.by_pair(effect, term.cells, terms.first_column) for term in terms.sets)
+    return joined(
+        [[as_block(table, term.at) for table, term in zip(each, terms.sets, strict=True)]]
+    )
+
+
+def _among_instruments(tables: Tables, terms: Terms) -> Block:
+    def between(one: CellTerm, other: CellTerm) -> Block:
+        if one.cells == CONSTANT != other.cells:
+            return between(other, one).T
+        if other.cells in (one.cells, CONSTANT):
+            by_cell = tables.by_level(one.cells)[one.at, :, other.at].transpose(1, 0, 2)
+            return _block_diagonal(by_cell) if other.cells else np.concatenate(by_cell)
+        table, products = (
+            tables.by_pair(one.cells, other.cells),
+            terms.products(one.cells, other.cells),
+        )
+        cells, others = shape_of(table)
+        block = np.empty((cells, len(one.entries), others, len(other.entries)))
+        for (a, j), (b, k) in product(enumerate(one.entries), enumerate(other.entries)):
+            pair = min(j, k), max(j, k)
+            layer = terms.first_column + products.index(pair) if j and k else j + k
+            block[:, a, :, b] = as_dense(as_block(table, slice(layer, layer + 1)))
+        return block.reshape(cells * len(one.entries), -1)
+
+    if len(terms.sets) == 1:
+        return between(terms.sets[0], terms.sets[0])
+    return np.block([[as_dense(between(a, b)) for b in terms.sets] for a in terms.sets])
 
 
 def _block_diagonal(blocks: Floats) -> Block:
-    count, size, _ = blocks.shape
-    if count > 1 and count * size > _DENSE_MOMENTS:
+    count, height, width = blocks.shape
+    if count > 1 and count * height > _DENSE_MOMENTS and height == width:
         return block_diagonal(blocks)
-    matrix = np.zeros((count, size, count, size))
+    matrix = np.zeros((count, height, count, width))
     matrix[np.arange(count), :, np.arange(count)] = blocks
-    return matrix.reshape(count * size, count * size)
+    return matrix.reshape(count * height, count * width)

@@ -11,11 +11,11 @@ import numpy as np
 from ..arrays import Array, Codes, Floats
 from ..data.chunks import Dropped
 from ..data.limits import check_cells, check_magnitudes, too_many_cells
-from ..data.spec import Spec
+from ..data.spec import CONSTANT, Key, Spec
 from ..errors import Note
-from ..labels import as_list
+from ..labels import as_list, in_order
 from .tables import COUNTS, Tables, level_sums, merge_tables, sum_rows
-from .terms import CONSTANT, Coding, Key, Rows, Terms
+from .terms import Coding, Rows, Terms
 
 Result = TypeVar("Result")
 
@@ -27,7 +27,7 @@ class RowSummary:
     nobs: int
     dropped: Dropped
     notes: tuple[Note, ...]  # on how the rows were read
-    cell_labels: list[tuple[Any, ...]]
+    cell_labels: dict[Key, list[tuple[Any, ...]]]
     # For each instrument, its values if there are at most two.
     instrument_values: list[frozenset[float] | None]
     has_numbered_clusters: bool = False  # whether their labels are plain numbers throughout
@@ -54,16 +54,16 @@ class FirstPass(ABC):
             self.magnitudes = np.abs(origin + gram[0] / gram[0, 0]) + spreads  # of each entry of v
         sizes = zip(terms.instruments + terms.columns, self.magnitudes[1:].tolist(), strict=True)
         check_magnitudes(spec, summary.nobs, self.total_weight, dict(sizes))
-        check_cells(spec, cells := tables.count(terms.cells))
-        if cells == summary.nobs > 1:
-            raise too_many_cells(spec, f"as many cells as rows, {cells:,},")
+        for key in terms.cell_keys:
+            check_cells(key, cells := tables.count(key))
+            if cells == summary.nobs > 1:
+                raise too_many_cells(key, f"as many cells as rows, {cells:,},")
 
-    @property
-    def cell_counts(self) -> Floats:
+    def cell_counts(self, cells: Key) -> Floats:
         """Each cell's sums of (1, instruments) less their origin, counting rows and not weight."""
         if not self.spec.has_sampling_weights:
-            return self.tables.by_level(self.terms.cells)[0, :, : self.terms.first_column]
-        return np.asarray(self.tables.sums[self.terms.cells or COUNTS, COUNTS])[0]
+            return self.tables.by_level(cells)[0, :, : self.terms.first_column]
+        return np.asarray(self.tables.sums[cells or COUNTS, COUNTS])[0]
 
     def sum_again(
         self, terms: Terms, prepare: Callable[[Rows], Sequence[Rows]], for_meat: bool = False
@@ -103,21 +103,17 @@ def first_tables(rows: Rows, counted: Rows | None, terms: Terms) -> Tables:
     """The terms' tables. If weights do not count rows, `counted` has weights that do."""
     tables = sum_rows([rows], terms)
     if counted:
-        cells = rows.codings.get(terms.cells) or Coding(
-            np.zeros(rows.count, np.int32), [np.zeros(1)]
-        )
-        _, (by_cell,) = level_sums([counted], terms.first_column, [cells], [1], with_gram=False)
-        tables.sums[terms.cells or COUNTS, COUNTS] = by_cell
+        for key in terms.cell_keys:
+            cells = rows.codings.get(key) or Coding(np.zeros(rows.count, np.int32), [np.zeros(1)])
+            _, (by_cell,) = level_sums([counted], terms.first_column, [cells], [1], with_gram=False)
+            tables.sums[key or COUNTS, COUNTS] = by_cell
     return tables
 
 
 def sorted_cells(labels: list[Array]) -> tuple[Codes, list[tuple[Any, ...]]]:
     """Each cell's place in the order of labels, and the labels so. Row order then does not show."""
     cells = list(zip(*map(as_list, labels), strict=True)) or [()]
-    try:
-        order = sorted(range(len(cells)), key=cells.__getitem__)
-    except TypeError:  # labels of mixed types
-        order = sorted(range(len(cells)), key=lambda cell: repr(cells[cell]))
+    order = in_order(cells)
     return np.argsort(order).astype(np.int32), [cells[cell] for cell in order]
 
 

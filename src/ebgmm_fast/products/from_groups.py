@@ -10,10 +10,11 @@ from scipy import linalg
 from ..arrays import Floats, read_only
 from ..data.batch import typical
 from ..data.numbering import number_groups
+from ..data.spec import CONSTANT, Key
 from ..groups.table import GroupTable, Sums
 from ..kernels.sums import comoment_roots
 from .first_pass import FirstPass, Result, RowSummary, first_tables, sorted_cells, up_to_two_values
-from .terms import Coding, Key, Rows, Terms
+from .terms import Coding, Rows, Terms
 
 
 class FromGroups(FirstPass):
@@ -26,12 +27,12 @@ class FromGroups(FirstPass):
     def __init__(self, table: GroupTable, terms: Terms) -> None:
         self._table, self._rows_per_group = table, len(table.varying) + 1
         self._codings: dict[Key, Coding] = {}
-        cell_labels: list[tuple[object, ...]] = [()]
-        for key in dict.fromkeys(filter(None, [*terms.keys, table.spec.cluster])):
+        cell_labels: dict[Key, list[tuple[object, ...]]] = {CONSTANT: [()]}
+        for key in dict.fromkeys([*terms.keys, *table.spec.cluster_keys]):
             factors = [table.factors[name] for name in key]
             codes, first = number_groups([each.codes for each in factors], len(table.counts))
-            if key == terms.cells:
-                places, cell_labels = sorted_cells([f.levels[f.codes[first]] for f in factors])
+            if key in terms.cell_keys:
+                places, cell_labels[key] = sorted_cells([f.levels[f.codes[first]] for f in factors])
                 codes = places[codes]
             numbers = np.arange(len(first), dtype=np.int32)
             self._codings[key] = Coding(codes.repeat(self._rows_per_group), [numbers], numbers)

@@ -12,31 +12,31 @@ from ..data.levels import Combinations, Levels
 from ..data.limits import MOST_CELLS, check_cells
 from ..data.sources.base import Source
 from ..data.sources.tables import Table
-from ..data.spec import Spec
+from ..data.spec import CONSTANT, Key
 from ..data.text_labels import typed_labels
 from ..errors import Note
 from .first_pass import FirstPass, Result, RowSummary, first_tables, sorted_cells
 from .reader import Fingerprint, KnownLevels, Reader, Tally
 from .tables import RunningTables, Tables
-from .terms import Key, Rows, Terms
+from .terms import Rows, Terms
 
 
 class FromRows(FirstPass):
     reads_rows = True
 
-    def __init__(self, source: Source, preview: Preview, spec: Spec, terms: Terms) -> None:
-        self._source, self.threads = source, source.threads
+    def __init__(self, source: Source, preview: Preview, terms: Terms) -> None:
+        self._source, self.threads, spec = source, source.threads, source.spec
         origin = terms.origin({name: typical(values) for name, values in preview.numbers.items()})
         reader = Reader(spec, terms, origin, isinstance(source, Table), terms.keys)
         work = partial(_first_tables, spec.has_sampling_weights, terms)
-        as_read, tally = self._run(reader, work, partial(_merge_first, spec, terms, self.threads))
+        as_read, tally = self._run(reader, work, partial(_merge_first, terms, self.threads))
         if not tally.rows:  # a preview saw some
             raise tally.dropped.no_rows_left() if tally.dropped.total else data_changed()
 
         numbers, labels, doubts = self._distinct_levels(as_read)
-        cell_labels: list[tuple[object, ...]] = [()]
-        if cells := terms.cells:
-            places, cell_labels = sorted_cells(self._decoded(cells, labels[cells]))
+        cell_labels: dict[Key, list[tuple[object, ...]]] = {CONSTANT: [()]}
+        for cells in filter(None, terms.cell_keys):
+            places, cell_labels[cells] = sorted_cells(self._decoded(cells, labels[cells]))
             numbers[cells] = places[numbers[cells]]
             labels[cells] = [each[np.argsort(places)] for each in labels[cells]]
         self._known = {key: KnownLevels(key, as_read.labels[key], numbers[key]) for key in numbers}
@@ -118,12 +118,13 @@ def _first_tables(has_sampling_weights: bool, terms: Terms, rows: Rows) -> Table
     return first_tables(rows, replace(rows, weights=None) if has_sampling_weights else None, terms)
 
 
-def _merge_first(spec: Spec, terms: Terms, threads: int, parts: Iterable[Tables]) -> Tables:
+def _merge_first(terms: Terms, threads: int, parts: Iterable[Tables]) -> Tables:
     running = RunningTables()
     for part in parts:
         running.add(part)
-        if (cells := len(running.levels.get(terms.cells, ()))) > 2 * MOST_CELLS:
-            check_cells(spec, cells)  # a near miss is refused after the pass, with the full count
+        for key in terms.cell_keys:
+            if (cells := len(running.levels.get(key, ()))) > 2 * MOST_CELLS:
+                check_cells(key, cells)  # a near miss is refused afterwards, with the full count
     return running.total(threads)
 
 

@@ -2,18 +2,21 @@
 
 from collections import defaultdict
 from collections.abc import Iterable
+from functools import reduce
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats, read_only
+from ..data.spec import CONSTANT, Key
 from ..kernels.columns import ColumnAddresses
 from ..kernels.forms import add_from_listed_pairs, add_from_pairs, level_forms
 from ..kernels.lanes import aligned_copy
 from ..kernels.sparse import CompressedRows
 from ..linalg.blocks import Block, as_sparse, compressed
 from ..linalg.structured import Structured, as_dense, entries_at
-from .terms import CONSTANT, Key, Rows
+from .terms import Rows
 
 
 class Term(NamedTuple):
@@ -27,15 +30,15 @@ class Term(NamedTuple):
 class _PairTable(NamedTuple):
     rows: Key
     columns: Key
-    multiplier: int  # the entry of v
+    multipliers: tuple[int, ...]  # the entries of v, but for any 1
     values: Floats | CompressedRows
 
 
 class Quadratic:
     """Σ a′Bb over some triples (a, b, B) of two terms and a block.
 
-    A block need be right only for the pairs of levels that occur. If the terms have different
-    labels, the first is an effect. They use the first `width` entries of v.
+    A block need be right only for the pairs of levels that occur. The terms use the first
+    `width` entries of v.
     """
 
     def __init__(self, blocks: Iterable[tuple[Term, Term, Block | Structured]], width: int) -> None:
@@ -71,24 +74,27 @@ class Quadratic:
         columns = ColumnAddresses([*rows.columns[:width], *codes.values()], rows.count)
         origin = rows.origin[:width]
         level_forms(result, self._triangle, self._by_level, columns.places, origin, self._plan)
-        factors = {j: rows.value(j) if j else None for j in {p.multiplier for p in self._pairs}}
-        for first, second, multiplier, values in self._pairs:
+        factors = {
+            entries: reduce(np.multiply, map(rows.value, entries)) if entries else None
+            for entries in {pair.multipliers for pair in self._pairs}
+        }
+        for first, second, multipliers, values in self._pairs:
             if isinstance(values, tuple):
                 add_from_listed_pairs(
-                    result, codes[first], codes[second], values, factors[multiplier]
+                    result, codes[first], codes[second], values, factors[multipliers]
                 )
             else:
-                add_from_pairs(result, codes[first], codes[second], values, factors[multiplier])
+                add_from_pairs(result, codes[first], codes[second], values, factors[multipliers])
         return result
 
 
-def _pair_tables(effect: Term, other: Term, block: Block) -> list[_PairTable]:
+def _pair_tables(one: Term, other: Term, block: Block) -> list[_PairTable]:
     tables = []
-    for k, multiplier in enumerate(other.entries):
-        part = block[:, k :: len(other.entries)]
+    for (a, j), (b, k) in product(enumerate(one.entries), enumerate(other.entries)):
+        part = block[a :: len(one.entries), b :: len(other.entries)]
         is_dense = isinstance(part, np.ndarray)
         values = (
             np.array(part, order="C") if is_dense else compressed(as_sparse(part).sorted_indices())
         )
-        tables.append(_PairTable(effect.key, other.key, multiplier, values))
+        tables.append(_PairTable(one.key, other.key, tuple(filter(None, (j, k))), values))
     return tables

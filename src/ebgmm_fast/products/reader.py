@@ -13,10 +13,10 @@ from ..data.chunks import Chunk, Dropped
 from ..data.columns import Column
 from ..data.levels import Combinations
 from ..data.numbering import number_groups
-from ..data.spec import Spec
+from ..data.spec import CONSTANT, Key, Spec
 from .first_pass import Result, up_to_two_values
 from .tables import Tables
-from .terms import CONSTANT, Coding, Key, Line, Rows, Terms
+from .terms import Coding, Line, Rows, Terms
 
 # Each chunk zeroes and merges its own tables, so there are fewer than for groups.
 _SHORTEST_CHUNK, _ENOUGH_CHUNKS = 1 << 17, 4

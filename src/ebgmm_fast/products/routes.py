@@ -1,13 +1,9 @@
 """Choose how a first pass is made: through groups where they compress, and else from the rows."""
 
 from contextlib import suppress
-from typing import Any
 
-from ..data.sources.base import Source, StartAgain
-from ..data.sources.opening import open_source
+from ..data.sources.base import ONE_SHOT, Source, StartAgain
 from ..data.sources.tables import Table
-from ..data.spec import Spec
-from ..errors import InputError
 from ..groups.compression import compress
 from ..groups.plan import Plan, expected_groups, looks_discrete
 from .first_pass import FirstPass
@@ -19,24 +15,14 @@ from .terms import Terms
 # and are few beside the rows. A handful are always worth it.
 MOST_GROUPS, _ROWS_PER_GROUP, FEW_GROUPS = 1 << 16, 64, 4096
 
-_ONE_SHOT = (
-    "An iterator can be read only once: pass a list of batches, a function that returns a new "
-    "iterator, or files."
-)
 
-
-def first_pass(
-    data: Any, spec: Spec, terms: Terms, threads: int | None, needs_rows: str | None = None
-) -> FirstPass:
-    """If groups will not do for a later pass, `needs_rows` begins the sentence that says so."""
-    source = open_source(data, spec, threads)
-    if needs_rows and not source.is_repeatable:
-        raise InputError(f"{needs_rows} a second pass. {_ONE_SHOT}")
-    preview = source.preview()
+def first_pass(source: Source, terms: Terms, needs_rows: bool = False) -> FirstPass:
+    """With `needs_rows`, groups will not do for a later pass."""
+    spec, preview = source.spec, source.preview()
     discrete = [name for name in spec.regressors if looks_discrete(preview.numbers[name])]
 
     if not source.is_repeatable:
-        plan = Plan.of(spec, preview, discrete, _ONE_SHOT)
+        plan = Plan.of(spec, preview, discrete, ONE_SHOT)
         if not spec.cluster:
             plan.refuse_varying_regressors()
         return FromGroups(compress(source, plan), terms)
@@ -53,7 +39,7 @@ def first_pass(
                 spec, preview, discrete, "Pass the batches as a list, or as files.", limit
             )
             return FromGroups(compress(source, plan), terms)
-    return FromRows(source, preview, spec, terms)
+    return FromRows(source, preview, terms)
 
 
 def _most_groups(source: Source) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 
 from ..arrays import Array, Codes, Floats
 from ..data.levels import Combinations
+from ..data.spec import CONSTANT, Key
 from ..errors import listing
 from ..kernels.columns import ColumnAddresses
 from ..kernels.lanes import aligned_zeros, padded
@@ -30,7 +31,7 @@ from .pair_tables import (
     summed,
     transposed,
 )
-from .terms import CONSTANT, Coding, Key, Rows, Terms, weighted_entries
+from .terms import Coding, Rows, Terms, weighted_entries
 
 # A side of a table: the levels of a key, matched by label; or, by name, a side that is the same
 # in every chunk.
@@ -48,6 +49,8 @@ class Tables:
     VALUES, VALUES   1          w·vv′
     key, VALUES      u          w·u·v by level
     key, key         u          w·u by pair of levels
+
+    If both keys are cells, a layer follows for each of their `Terms.products`.
 
     Sums of the same rows under several weightings are one weighting's layers after another's, so
     that their levels are matched only once.
@@ -157,20 +160,23 @@ def merge_tables(threads: int, parts: Iterable[Tables]) -> Tables:
 def sum_rows(weightings: Sequence[Rows], terms: Terms) -> Tables:
     """Of rows that differ only in their weights."""
     rows, keys, sums = weightings[0], terms.keys, dict[tuple[Side, Side], PairTable]()
-    layers = {key: terms.first_column if key == terms.cells else 1 for key in keys}
+    layers = {key: terms.layers(key) for key in keys}
     weighted = weighted_entries(weightings, max(layers.values())) if len(keys) > 1 else []
-    for first, second in combinations(keys, 2):  # the cells are never second
-        a, b = rows.codings[first], rows.codings[second]
-        values = [layer for each in weighted for layer in each[: layers[first]]]
+    for first, second in combinations(keys, 2):  # cells are second only to other cells
+        a, b, values = rows.codings[first], rows.codings[second], list[Floats]()
+        for each in weighted:
+            values += each[: layers[first]]
+            values += [each[j] * rows.value(k) for j, k in terms.products(first, second)]
         sums[first, second] = condensed(Entries((a.count, b.count), a.codes, b.codes, values))
 
     def added_over_cells(table: Floats) -> Floats:
         return table.sum(axis=1).reshape(len(weightings), -1, table.shape[2])
 
     # If v holds only the instruments, the cells' tables hold all its sums, and need only adding up.
-    is_implied = terms.cells != CONSTANT and not terms.columns
+    cells, *other_cells = terms.cell_keys
+    is_implied = cells != CONSTANT and not (terms.columns or other_cells)
     for key in keys[1:] if is_implied else []:
-        if isinstance(with_cells := sums[terms.cells, key], np.ndarray):
+        if isinstance(with_cells := sums[cells, key], np.ndarray):
             sums[key, VALUES] = added_over_cells(with_cells).mT
     rest = [key for key in keys if (key, VALUES) not in sums]
     codings = [rows.codings[key] for key in rest]

@@ -4,19 +4,34 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
-from typing import TypeAlias
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Array, Codes, Floats, Ints
 from ..data.numbering import look_up, number_groups
-from ..data.spec import Spec
+from ..data.spec import CONSTANT, InstrumentSet, Key, Spec
 from ..kernels.columns import ColumnAddresses
 from ..kernels.products import line_values
 
-# Label columns, whose combinations are the levels of a term. With none, there is one level.
-Key: TypeAlias = tuple[str, ...]
-CONSTANT: Key = ()
+
+class CellTerm(NamedTuple):
+    """One set of instruments: each cell's indicator times each of some entries of v.
+
+    For judges the only entry is the 1. Its moments run through the entries, cell by cell.
+    """
+
+    cells: Key
+    entries: range
+
+    @property
+    def at(self) -> slice:
+        return slice(self.entries.start, self.entries.stop)
+
+    @property
+    def instruments(self) -> range:
+        """The entries but for the 1."""
+        return self.entries if self.entries.start else range(0)
 
 
 @dataclass(frozen=True)
@@ -26,27 +41,34 @@ class Terms:
     A row's numbers are laid out as v = (1, instruments, columns).
     """
 
-    cells: Key
-    instruments: tuple[str, ...]
+    sets: tuple[CellTerm, ...]
+    instruments: tuple[str, ...]  # one set's after another's, so a name may repeat
     columns: tuple[str, ...]  # the controls, the outcome, then the treatments
     effects: tuple[Key, ...]
 
     @classmethod
     def of_iv(cls, spec: Spec) -> "Terms":
-        effects = tuple((name,) for name in spec.absorb) or (CONSTANT,)
+        sets, instruments = [], list[str]()
+        for each in spec.sets:
+            first = 1 + len(instruments)
+            instruments += each.instruments
+            sets.append(CellTerm(each.cells, range(first, 1 + len(instruments)) or range(1)))
         columns = spec.controls + spec.outcome + spec.treatment
-        return cls(spec.cells, spec.instruments, columns, effects)
+        return cls(tuple(sets), tuple(instruments), columns, spec.effects or (CONSTANT,))
 
     @classmethod
     def of_ols(cls, spec: Spec) -> "Terms":
         """The treatments are their own instruments."""
-        terms = cls.of_iv(spec)
-        return cls(CONSTANT, spec.treatment, terms.columns, terms.effects)
+        return cls.of_iv(replace(spec, sets=(InstrumentSet(spec.treatment),)))
+
+    @cached_property
+    def cell_keys(self) -> list[Key]:
+        return list(dict.fromkeys(each.cells for each in self.sets))
 
     @cached_property
     def keys(self) -> list[Key]:
-        """Those that have labels."""
-        return [key for key in dict.fromkeys((self.cells, *self.effects)) if key != CONSTANT]
+        """Those that have labels, with the cells first."""
+        return [key for key in dict.fromkeys((*self.cell_keys, *self.effects)) if key != CONSTANT]
 
     @property
     def first_column(self) -> int:
@@ -57,23 +79,27 @@ class Terms:
     def width(self) -> int:
         return self.first_column + len(self.columns)
 
-    @property
-    def multipliers(self) -> slice:
-        """The entries of v that multiply a cell's indicator: for judges, the 1."""
-        return slice(1, self.first_column) if self.instruments else slice(0, 1)
+    def layers(self, key: Key) -> int:
+        """How many of the first entries of v multiply the key's indicators in its tables."""
+        return self.first_column if key in self.cell_keys else 1
 
-    @property
-    def moments_per_cell(self) -> int:
-        return max(1, len(self.instruments))
+    def products(self, one: Key, other: Key) -> list[tuple[int, int]]:
+        """The pairs of instruments, one by each key, whose products their table has layers for."""
+        ours, theirs = (
+            [j for each in self.sets if each.cells == key for j in each.instruments]
+            for key in (one, other)
+        )
+        return sorted((min(j, k), max(j, k)) for j in ours for k in theirs)
 
     def origin(self, typical: Mapping[str, float]) -> Floats:
         """What to subtract from v before squaring it: a typical value, where the model allows.
 
         Shifting an instrument adds a multiple of each cell's indicator, which effects must span.
         """
-        is_spanned = any(set(self.cells) <= set(effect) for effect in self.effects)
-        on_instruments = [typical[name] * is_spanned for name in self.instruments]
-        return np.array([0.0, *on_instruments, *(typical[name] for name in self.columns)])
+        origin = np.array([0.0, *(typical[name] for name in self.instruments + self.columns)])
+        for each in self.sets:
+            origin[each.at] *= any(set(each.cells) <= set(effect) for effect in self.effects)
+        return origin
 
 
 @dataclass(frozen=True)

@@ -47,7 +47,8 @@ def _obstacle(fit: Any, kind: str) -> str | None:
     if kind == "visual_iv" and len(fit.moments.params) > 1:
         return "it shows one parameter, and this fit has several"
     withheld = {
-        "path": fit.moments.source.absorbs_errors or fit.bc.withheld,
+        "visual_iv": fit.moments.source.not_exchangeable,
+        "path": fit.moments.source.why_no_dispersion or fit.bc.withheld,
         "errors": fit.eb.withheld,
     }.get(kind)
     return str(withheld) if withheld else None

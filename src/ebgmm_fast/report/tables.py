@@ -8,7 +8,15 @@ from itertools import chain
 
 from . import html
 from .layout import WIDTH, bullets, number, shared_format, table
-from .text import ESTIMATORS, Plain, assumptions, ratio_text, score_set_text, strength_text
+from .text import (
+    ESTIMATORS,
+    Plain,
+    assumptions,
+    ratio_text,
+    score_set_text,
+    strength_text,
+    why_no_mean,
+)
 
 Rows = list[list[str]]
 
@@ -134,7 +142,7 @@ def _diagnostics(fits: list[Plain]) -> Rows:
         return lambda f: text(f["debiased"]) if "debiased" in f else ""
 
     rows: dict[str, Callable[[Plain], str]] = {
-        "Mean error μ": lambda f: number(f["mu"]) if f["mu_identified"] else "not identified",
+        "Mean error μ": lambda f: number(f["mu"]) if f["mu_identified"] else why_no_mean(f),
         "Error variance σ²": lambda f: number(f["sigma2"]),
         "  estimated by": lambda f: f["dispersion"],
         "Identification κ": lambda f: number(f["kappa"]),

@@ -119,11 +119,11 @@ def _block(heading: str, estimates: Mapping[str, Plain], k: int) -> list[list[st
 
 
 def _diagnostics(fit: Plain) -> dict[str, str]:
-    n, mu = fit["nobs"], fit["mu"]
+    n, mu = fit["nobs"], fit["mu"] or 0.0
     units = f"μ/√n = {number(mu / n**0.5)} in" if n else "in"
     mean = f"{number(mu)}   ({units} the moments' units)"
     rows = {
-        "Mean error μ": mean if fit["mu_identified"] else "not identified",
+        "Mean error μ": mean if fit["mu_identified"] else why_no_mean(fit),
         **_dispersion(fit),
         "t degrees of freedom": _freedom(fit),
         "Identification of μ, κ": number(fit["kappa"]),
@@ -145,6 +145,10 @@ def _diagnostics(fit: Plain) -> dict[str, str]:
         rows["  score test of 0"] = chi_square(debiased["score_test"])
         rows["  its 95% set"] = score_set_text(debiased)
     return {title: text for title, text in rows.items() if text}
+
+
+def why_no_mean(fit: Plain) -> str:
+    return "withheld" if fit["mu"] is None else "not identified"
 
 
 def ratio_text(value: float | None, style: str) -> str:

@@ -18,6 +18,7 @@ class Paper(Design):
     """The paper's design, with its π* multiplied by `first_stage`."""
 
     first_stage: float = 1.0
+    dispersion: str = "reml"
 
     @cached_property
     def index(self) -> Floats:
@@ -53,14 +54,16 @@ class Cells:
         standard error that a typical cell would have with independent rows of equal weight.
     cluster_rows : int
         If above 1, so many rows of a cell share half of their errors' variance, and are a cluster.
-    crossed_clusters : int
-        If above 0, rows fall into so many clusters across the cells. Those of one cell and
-        instrument value share a tenth of their errors' variance.
+    crossed_clusters : tuple of int
+        For one way of clustering or two: rows fall into so many clusters across the cells. In
+        each way, those of one cell and instrument value share a tenth of their errors' variance.
     by_cell : int
         If above 0, errors are clustered by groups of so many cells, whose direct effects then
         share half of their variance.
     effect_levels : tuple of int
         The levels of any further effects, which rows fall into at random.
+    dispersion : str
+        The estimator of σ² with which BC and EB are fitted.
     """
 
     m: int = 40
@@ -72,9 +75,10 @@ class Cells:
     first_stage: float = 1.5
     error_spread: float = 0.5
     cluster_rows: int = 1
-    crossed_clusters: int = 0
+    crossed_clusters: tuple[int, ...] = ()
     by_cell: int = 0
     effect_levels: tuple[int, ...] = ()
+    dispersion: str = "reml"
 
     @property
     def effects(self) -> Floats:
@@ -82,7 +86,7 @@ class Cells:
 
     @property
     def roles(self) -> dict[str, Any]:
-        is_clustered = self.cluster_rows > 1 or self.crossed_clusters or self.by_cell
+        ways = len(self.crossed_clusters) or int(self.cluster_rows > 1 or self.by_cell > 0)
         further = [f"effect{k}" for k in range(len(self.effect_levels))]
         return {
             "outcome": "y",
@@ -91,7 +95,7 @@ class Cells:
             "cells": "cell",
             "absorb": further if self.judges else ["cell", *further],
             "weights": "weight" if self.weight_spread else None,
-            "cluster": "cluster" if is_clustered else None,
+            "cluster": [f"cluster{k}" for k in range(ways)],
         }
 
     def data(self, seed: int, draw: int) -> Data:
@@ -100,7 +104,7 @@ class Cells:
         sizes = np.exp(self.size_spread * quantiles)
         cell = np.arange(m).repeat(np.rint(sizes * self.rows / sizes.mean()).astype(int) + 1)
         n, z = len(cell), rng.random(len(cell)) < 0.5
-        cluster, noise = self._clusters_and_noise(rng, cell, z)
+        clusters, noise = self._clusters_and_noise(rng, cell, z)
 
         # The first stages are the same in every draw, and the direct effects are not.
         fixed = np.random.default_rng(0)
@@ -122,27 +126,27 @@ class Cells:
             t = z * unit * (self.first_stage + slopes[:, cell]) + spread * noise[1:]
             structural = 0.9 * noise[1:].sum(axis=0) / p**0.5 + 0.19**0.5 * noise[0]
             y = self.effects @ t + z * unit * (1 + errors[cell]) + spread * structural
-        data = {"y": y, "z": z, "cell": cell, "cluster": cluster}
+        data = {"y": y, "z": z, "cell": cell} | {f"cluster{k}": c for k, c in enumerate(clusters)}
         data |= {f"t{k}": column for k, column in enumerate(t)}
         data |= {f"effect{k}": rng.integers(c, size=n) for k, c in enumerate(self.effect_levels)}
         return data | {"weight": rng.lognormal(0, self.weight_spread, n)}
 
     def _clusters_and_noise(
         self, rng: np.random.Generator, cell: Array, z: Array
-    ) -> tuple[Array, Floats]:
-        """Each row's cluster, and a standard normal for the outcome and for each treatment."""
+    ) -> tuple[list[Array], Floats]:
+        """Each row's cluster in each way, and a standard normal for the outcome and treatments."""
         n, noise = len(cell), rng.normal(size=(1 + self.treatments, len(cell)))
         if self.cluster_rows > 1:
             place = np.arange(n) - np.searchsorted(cell, cell)
-            cluster = groups = np.cumsum(place % self.cluster_rows == 0)
+            clusters = groups = [np.cumsum(place % self.cluster_rows == 0)]
             share = 0.5
         elif self.crossed_clusters:
-            cluster, share = rng.integers(self.crossed_clusters, size=n), 0.1
-            groups = (cluster * self.m + cell) * 2 + z
+            clusters, share = [rng.integers(c, size=n) for c in self.crossed_clusters], 0.1
+            groups = [(cluster * self.m + cell) * 2 + z for cluster in clusters]
         else:
-            return cell // max(self.by_cell, 1), noise
-        common = rng.normal(size=(len(noise), groups.max() + 1))[:, groups]
-        return cluster, (1 - share) ** 0.5 * noise + share**0.5 * common
+            return [cell // max(self.by_cell, 1)], noise
+        common = sum(rng.normal(size=(len(noise), each.max() + 1))[:, each] for each in groups)
+        return clusters, (1 - share * len(groups)) ** 0.5 * noise + share**0.5 * common
 
 
 Scenario: TypeAlias = Paper | Cells

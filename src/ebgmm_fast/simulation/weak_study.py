@@ -94,7 +94,7 @@ def _draw(
 ) -> dict[tuple[str, str], float]:
     """With a distance, also the estimators to compare with, and every test of a false value."""
     data, roles = scenario.data(seed, draw), dict[str, Any](scenario.roles, threads=1)
-    fit = iv(data, **roles, dispersion="reml", debias=True)
+    fit = iv(data, **roles, dispersion=scenario.dispersion, debias=True)
     assert fit.debiased is not None
     estimates: dict[str, Estimate] = {"bc": fit.bc, "eb": fit.eb, "debiased": fit.debiased}
     hypotheses = {"pvalue": scenario.effects}

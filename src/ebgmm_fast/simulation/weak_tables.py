@@ -1,4 +1,4 @@
-"""The size, accuracy and power of the debiased estimator, and BC's size in nested clusters."""
+"""The size, accuracy and power of the debiased estimator, and BC's and EB's size with clusters."""
 
 from collections.abc import Iterator
 from dataclasses import replace
@@ -31,8 +31,8 @@ _HARDER = {
     "Cells, two treatments": replace(_CELLS, treatments=2),
     "Cells, weights, log spread 1": replace(_CELLS, weight_spread=1),
     "Cells, clusters of 3 rows": replace(_CELLS, cluster_rows=3),
-    "Cells, 200 clusters across them": replace(_CELLS, crossed_clusters=200),
-    "Cells, 30 clusters across them": replace(_CELLS, crossed_clusters=30),
+    "Cells, 200 clusters across them": replace(_CELLS, crossed_clusters=(200,)),
+    "Cells, 30 clusters across them": replace(_CELLS, crossed_clusters=(30,)),
 }
 # Each with the distance from the truth at which power is measured.
 _COMPARISONS: dict[str, tuple[Scenario, float]] = {
@@ -43,6 +43,8 @@ _COMPARISONS: dict[str, tuple[Scenario, float]] = {
     "judges": (_JUDGES, 0.2),
 }
 _NESTED = Cells(rows=400, size_spread=1, first_stage=25, by_cell=1)
+_TWO_WAY = Cells(m=20, rows=400, first_stage=25, dispersion="moments")
+_WAYS = [(400, 400), (400, 200), (400, 100), (400, 40), (400, 15), (30, 30), (400, 6)]
 
 
 class WeakTables:
@@ -58,6 +60,7 @@ class WeakTables:
         yield self._harder()
         yield self._comparison()
         yield self._nested()
+        yield self._two_way()
 
     def along_first_stage(self) -> dict[float, WeakStudy]:
         return {scenario.first_stage: self._study(scenario) for scenario in self._path()}
@@ -118,6 +121,17 @@ class WeakTables:
             for spread in (0, 2)
         }
         return Table("How often BC's interval misses, clustered by cell", list(designs), rows)
+
+    def _two_way(self) -> Table:
+        rows = {}
+        for spread in (0, 2):
+            designs = (replace(_TWO_WAY, error_spread=spread, crossed_clusters=c) for c in _WAYS)
+            studies = list(map(self._study, designs))
+            for name in ("bc", "eb", "debiased"):
+                title = f"{TITLES[name]}, direct effects of {spread} standard errors"
+                rows[title] = [_size(each, name) for each in studies]
+        columns = [f"{first} × {second}" for first, second in _WAYS]
+        return Table("Size with two-way clusters, 20 moments", columns, rows)
 
 
 def _size(study: WeakStudy, test: str) -> Entry:

@@ -1,16 +1,23 @@
 """What a pass asks of any source of rows."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias, TypeVar
 
 from ...errors import InputError, InputTypeError, Note
 from ..batch import Batch, Preview
+from ..selection import Needs, Selection
+from ..spec import Spec
 
 Result = TypeVar("Result")
 Work: TypeAlias = Callable[[Batch], Iterable[Result]]
 Combine: TypeAlias = Callable[[Iterable[Result]], Result]
+
+ONE_SHOT = (
+    "An iterator can be read only once: pass a list of batches, a function that returns a new "
+    "iterator, or files."
+)
 
 
 class StartAgain(Exception):
@@ -18,15 +25,30 @@ class StartAgain(Exception):
 
 
 class Source(ABC):
+    """It can be sampled as soon as it is opened, and read once it has a selection."""
+
+    selection: Selection
+    is_whole = False  # whether a sample has all the rows
     is_repeatable = True
     may_not_repeat = False  # though it is taken to, as a user's function or iterable is
     is_text = False  # whether numbers among the labels come as text
     threads = 1  # that this process may use
 
+    @abstractmethod
+    def sample(self, needs: Needs) -> Any:
+        """A table of the first rows, with at least the undecided columns. They are read again."""
+
+    def select(self, selection: Selection) -> None:
+        self.selection = selection
+
+    @property
+    def spec(self) -> Spec:
+        return self.selection.spec
+
     def preview(self) -> Preview:
         """Of the first batch that has rows. The batches looked at are still to be reduced."""
         if (preview := self._first_preview()) is None:
-            raise InputError("The data has no rows.")
+            raise no_rows()
         return preview
 
     @abstractmethod
@@ -41,7 +63,11 @@ class Source(ABC):
 
     def notes(self) -> list[Note]:
         """What the user should know of how the rows were read."""
-        return []
+        return list(self.selection.notes)
+
+
+def no_rows() -> InputError:
+    return InputError("The data has no rows.")
 
 
 @contextmanager
@@ -66,6 +92,6 @@ def reading() -> Iterator[None]:
         ) from error
 
 
-def guarded(tables: Iterable[Any]) -> Iterator[Any]:
+def guarded(tables: Iterable[Any]) -> Generator[Any, None, None]:
     with reading():
         yield from tables

@@ -4,6 +4,7 @@ import codecs
 import csv
 import io
 import re
+import string
 from collections import Counter
 from collections.abc import Iterator
 from itertools import chain, islice
@@ -11,10 +12,15 @@ from typing import NamedTuple
 
 from ...errors import InputError
 from ..frames import require_names
-from ..spec import Spec
+from ..kinds import SAMPLE_ROWS, are_mostly_numbers
+from ..selection import Needs
 
+MISSING = ["", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"]
+MISSING += [f".{letter}" for letter in string.ascii_lowercase]  # Stata's extended missing values
+_EXCEL_ERRORS = {"#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!"}
+NOT_LABELS = {*MISSING, *_EXCEL_ERRORS}  # among numbers, those errors stop the fit
 SAMPLE_BYTES = 1 << 20
-_DELIMITERS, _MOST_TITLE_LINES, _SAMPLE_ROWS = ",;\t|", 50, 2000
+_DELIMITERS, _MOST_TITLE_LINES = ",;\t|", 50
 _SEPARATED = re.compile(r"[-+]?\d*([.,])\d+([eE][-+]?\d+)?")
 _THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 # Where Windows-1252 differs from Latin-1. The five bytes that it leaves undefined stay as they are.
@@ -29,15 +35,16 @@ class Dialect(NamedTuple):
     header_lines: int  # up to and including the header
     title_lines: int  # those above the header that are not blank
     booleans: set[str]  # the numeric columns that are written as true and false
+    texts: tuple[str, ...]  # the undecided columns that do not hold numbers
 
 
-def sniff(start: bytes, spec: Spec) -> Dialect:
+def sniff(start: bytes, needs: Needs) -> Dialect:
     encoding = _encoding(start)
     text = decoded(start) if encoding == "utf8" else start.decode(encoding, errors="ignore")
     text = text.removeprefix("\ufeff")
     if len(start) == SAMPLE_BYTES:  # the last line is cut
         text = text[: max(text.rfind("\n"), text.rfind("\r")) + 1]
-    wanted = set(spec.columns)
+    wanted = set(needs.columns)
 
     def lines(delimiter: str) -> Iterator[tuple[list[str], int]]:
         reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter)
@@ -56,16 +63,18 @@ def sniff(start: bytes, spec: Spec) -> Dialect:
     if not candidates:
         raise ValueError("it has no header")
     delimiter, names, end, k = max(candidates, key=lambda c: (len(wanted & {*c[1]}), len(c[1])))
-    require_names(spec.columns, names)
+    require_names(needs.columns, names)
 
-    rows = [row for row, _ in islice(lines(delimiter), k + _SAMPLE_ROWS)]
+    rows = [row for row, _ in islice(lines(delimiter), k + SAMPLE_ROWS)]
     if {len(row) for row in rows[k + 1 :] if row} == {len(names) + 1}:
         names = ["", *names]  # R's write.table gives its row names no heading
     body = [row for row in rows[k + 1 :] if len(row) == len(names)]
-    numbers = {n: [row[names.index(n)] for row in body] for n in spec.numeric + spec.weights}
+    numbers = {n: [row[names.index(n)] for row in body] for n in needs.numbers + needs.undecided}
+    texts = tuple(n for n in needs.undecided if n not in needs.numbers and _is_text(numbers[n]))
+    numbers = {name: fields for name, fields in numbers.items() if name not in texts}
     booleans = {n for n, v in numbers.items() if {"true", "false"} & set(map(str.lower, v))}
     point, titles = _decimal_point(delimiter, numbers, body), sum(map(any, rows[:k]))
-    return Dialect(encoding, delimiter, point, names, end, titles, booleans)
+    return Dialect(encoding, delimiter, point, names, end, titles, booleans, texts)
 
 
 def decoded(text: bytes) -> str:
@@ -74,6 +83,12 @@ def decoded(text: bytes) -> str:
         return codecs.getincrementaldecoder("utf8")().decode(text, final=len(text) < SAMPLE_BYTES)
     except UnicodeDecodeError:
         return text.decode("latin-1").translate(_WINDOWS)
+
+
+def _is_text(fields: list[str]) -> bool:
+    present = [field for field in fields if field not in NOT_LABELS]
+    are_truths = {*map(str.lower, present)} <= {"true", "false"}
+    return not (are_truths or are_mostly_numbers(present))
 
 
 def _encoding(start: bytes) -> str:

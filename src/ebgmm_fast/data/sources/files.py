@@ -14,12 +14,12 @@ from ...extras import require_library
 from ...progress import progress_bar
 from ...threads import ordered_map, several
 from ..batch import Batch, Preview
-from ..spec import Spec
+from ..selection import Needs
 from . import readers
-from .base import Combine, Result, Source, Work, guarded, located, reading
+from .base import Combine, Result, Source, Work, guarded, located, no_rows, reading
 from .text import csv_parts
 
-_Reader = Callable[[Path, Spec, set[Note]], list[readers.Part]]
+_Reader = Callable[[Path, Needs, set[Note]], list[readers.Part]]
 _FORMATS: dict[str, _Reader] = {
     **dict.fromkeys([".parquet", ".pq", ".parq"], readers.parquet_parts),
     **dict.fromkeys([".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz"], csv_parts),
@@ -29,9 +29,8 @@ _FORMATS: dict[str, _Reader] = {
 
 
 class Files(Source):
-    def __init__(self, patterns: Sequence[Any], spec: Spec, threads: int) -> None:
-        self._spec, self.threads = spec, threads
-        self._notes = set[Note]()
+    def __init__(self, patterns: Sequence[Any], threads: int) -> None:
+        self.threads, self._notes = threads, set[Note]()
         paths, skipped = _find(patterns)
         if names := [str(path) for path in skipped if _ending(path) in _FORMATS]:
             self._notes.add(Note(f"Skipped for a name that starts with . or _: {listing(names)}."))
@@ -45,8 +44,16 @@ class Files(Source):
                 "Convert it, or add the cell_stats of each format."
             )
 
+    def sample(self, needs: Needs) -> Any:
+        for part in self._parts(needs):
+            with located(repr(str(part.path))), closing(guarded(part.read(False))) as tables:
+                for table, _ in tables:
+                    if len(table):
+                        return table
+        raise no_rows()
+
     def _first_preview(self) -> Preview | None:
-        for part in self._parts():
+        for part in self._parts(self.selection.needs):
             previews = self._results(part, lambda batch: [batch.preview()], 1, lambda size: None)
             with closing(previews):
                 if preview := next(filter(None, previews), None):
@@ -54,7 +61,7 @@ class Files(Source):
         return None
 
     def reduce(self, work: Work[Result], combine: Combine[Result]) -> Result:
-        has_several, parts = several(self._parts())
+        has_several, parts = several(self._parts(self.selection.needs))
         within, stopped = 1 if has_several else self.threads, threading.Event()
         size = sum(size for size, _ in self._stamps.values())
         with progress_bar(size, "Reading", "B", None) as advance:
@@ -76,12 +83,12 @@ class Files(Source):
         return total
 
     def notes(self) -> list[Note]:
-        return sorted(self._notes)  # threads add them in any order
+        return super().notes() + sorted(self._notes)  # threads add them in any order
 
-    def _parts(self) -> Iterator[readers.Part]:
+    def _parts(self, needs: Needs) -> Iterator[readers.Part]:
         for path, parts_of in self._readers.items():
             with located(repr(str(path))), reading():
-                parts = parts_of(path, self._spec, self._notes)
+                parts = parts_of(path, needs, self._notes)
             yield from parts
 
     def _results(
@@ -91,7 +98,7 @@ class Files(Source):
         with located(repr(str(part.path))):
             for table, position in guarded(part.read(threads > 1)):
                 step(position - done)
-                batch = Batch(table, self._spec, threads, row)
+                batch = Batch(table, self.selection, threads, row)
                 row, done = row + batch.size, position
                 yield from work(batch)
 

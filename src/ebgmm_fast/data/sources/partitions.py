@@ -8,18 +8,37 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
+
 from ..batch import Batch, Preview
 from ..frames import require_names
-from ..spec import Spec
-from .base import Combine, Result, Source, Work, located
+from ..kinds import SAMPLE_ROWS
+from ..selection import Needs, Selection
+from .base import Combine, Result, Source, Work, located, no_rows
 
 _FAN_IN = 8
 
 
 class Partitions(Source):
-    def __init__(self, frame: Any, spec: Spec, threads: int) -> None:
-        require_names(spec.columns, list(frame.columns))
-        self._parts, self._spec, self._threads = frame[spec.columns].to_delayed(), spec, threads
+    def __init__(self, frame: Any, threads: int) -> None:
+        self._frame, self._threads = frame, threads
+
+    def sample(self, needs: Needs) -> Any:
+        frame = self._only(needs)[list(needs.undecided)]
+        kinds = {name: dtype.kind for name, dtype in frame.dtypes.items()}
+        if set(kinds.values()) <= set("biuf"):  # no partition need be computed to tell
+            return {name: np.ones(1, bool if k == "b" else float) for name, k in kinds.items()}
+        heads = (part.head(SAMPLE_ROWS).compute() for part in frame.to_delayed())
+        if (head := next(filter(len, heads), None)) is None:
+            raise no_rows()
+        return head
+
+    def select(self, selection: Selection) -> None:
+        self.selection, self._parts = selection, self._only(selection.needs).to_delayed()
+
+    def _only(self, needs: Needs) -> Any:
+        require_names(needs.columns, list(self._frame.columns))
+        return self._frame[needs.columns]
 
     def _first_preview(self) -> Preview | None:
         previews = (self._task(Batch.preview, k).compute() for k in range(len(self._parts)))
@@ -40,7 +59,9 @@ class Partitions(Source):
     def _task(self, work: Any, number: int) -> Any:
         from dask import delayed
 
-        return delayed(_on_partition)(work, self._parts[number], number, self._spec, self._threads)
+        return delayed(_on_partition)(
+            work, self._parts[number], number, self.selection, self._threads
+        )
 
 
 def _combined(work: Work[Result], combine: Combine[Result], batch: Batch) -> Result:
@@ -48,7 +69,7 @@ def _combined(work: Work[Result], combine: Combine[Result], batch: Batch) -> Res
 
 
 def _on_partition(
-    work: Callable[[Batch], Result], table: Any, number: int, spec: Spec, threads: int
+    work: Callable[[Batch], Result], table: Any, number: int, selection: Selection, threads: int
 ) -> Result:
     with located(f"partition {number:,}"):
-        return work(Batch(table, spec, threads))
+        return work(Batch(table, selection, threads))

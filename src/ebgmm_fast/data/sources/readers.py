@@ -8,9 +8,9 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 from ...errors import Note
-from ..batch import batch_rows
+from ..batch import rows_to_read
 from ..frames import require_names
-from ..spec import Spec
+from ..selection import Needs
 
 PART_ROWS = 1 << 22  # small row groups are read together up to this
 BUFFER_BYTES = 1 << 22
@@ -27,11 +27,11 @@ class Part(NamedTuple):
     first_row: int = 0
 
 
-def parquet_parts(path: Path, spec: Spec, notes: set[Note]) -> list[Part]:
+def parquet_parts(path: Path, needs: Needs, notes: set[Note]) -> list[Part]:
     from pyarrow import parquet
 
     metadata = parquet.read_metadata(path)
-    require_names(spec.columns, metadata.schema.to_arrow_schema().names)
+    require_names(needs.columns, metadata.schema.to_arrow_schema().names)
     sizes = [metadata.row_group(k).num_rows for k in range(metadata.num_row_groups)]
     if sum(sizes) != metadata.num_rows:
         raise ValueError("its row groups do not add up to its row count")
@@ -41,15 +41,15 @@ def parquet_parts(path: Path, spec: Spec, notes: set[Note]) -> list[Part]:
         with parquet.ParquetFile(
             path,
             metadata=metadata,
-            read_dictionary=spec.labels,
+            read_dictionary=[name for name in needs.labels if name not in needs.undecided],
             buffer_size=BUFFER_BYTES // 4,  # so that a row group is streamed, however long it is
             pre_buffer=False,
             page_checksum_verification=True,
         ) as file:
-            rows, step = 0, batch_rows(len(spec.columns))
-            for batch in file.iter_batches(step, groups, spec.columns, use_threads):
+            rows, step = 0, rows_to_read(needs)
+            for batch in file.iter_batches(step, groups, needs.columns, use_threads):
                 rows += len(batch)
-                batch.select(spec.labels).validate(full=True)  # codes beyond their dictionary
+                batch.select(needs.labels).validate(full=True)  # codes beyond their dictionary
                 yield batch, int(rows * bytes_per_row)
         if rows != sum(sizes[k] for k in groups):
             raise ValueError("a row group holds other rows than its footer says")
@@ -63,7 +63,7 @@ def parquet_parts(path: Path, spec: Spec, notes: set[Note]) -> list[Part]:
     return parts
 
 
-def arrow_parts(path: Path, spec: Spec, notes: set[Note]) -> list[Part]:
+def arrow_parts(path: Path, needs: Needs, notes: set[Note]) -> list[Part]:
     import pyarrow as pa
 
     def read(use_threads: bool) -> Tables:
@@ -74,8 +74,8 @@ def arrow_parts(path: Path, spec: Spec, notes: set[Note]) -> list[Part]:
             open_reader = pa.ipc.open_stream if is_stream else pa.ipc.open_file
             file.seek(0)
             names = open_reader(file).schema.names
-            require_names(spec.columns, names)
-            fields = [names.index(name) for name in spec.columns]
+            require_names(needs.columns, names)
+            fields = [names.index(name) for name in needs.columns]
             file.seek(0)
             options = pa.ipc.IpcReadOptions(included_fields=fields, use_threads=use_threads)
             reader = open_reader(file, options=options)
@@ -89,7 +89,7 @@ def arrow_parts(path: Path, spec: Spec, notes: set[Note]) -> list[Part]:
     return [Part(path, read)]
 
 
-def stata_parts(path: Path, spec: Spec, notes: set[Note]) -> list[Part]:
+def stata_parts(path: Path, needs: Needs, notes: set[Note]) -> list[Part]:
     import pandas as pd
 
     def read(use_threads: bool) -> Tables:
@@ -98,9 +98,9 @@ def stata_parts(path: Path, spec: Spec, notes: set[Note]) -> list[Part]:
             is_tagged = file.peek(1)[:1] == b"<"  # format 117 or later
             if is_tagged and not tail(path).endswith(b"</stata_dta>"):
                 raise ValueError("its closing tag is missing")
-            with pd.read_stata(file, columns=spec.columns, **options) as reader:
+            with pd.read_stata(file, columns=needs.columns, **options) as reader:
                 names = list(reader.variable_labels())
-                require_names(spec.columns, names)
+                require_names(needs.columns, names)
                 # pandas has no public way to tell which value labels a column uses.
                 label_sets = dict(zip(names, reader._lbllist, strict=True))
                 rows, done, position = 64, 0, 0
@@ -111,7 +111,7 @@ def stata_parts(path: Path, spec: Spec, notes: set[Note]) -> list[Part]:
                         break
                     position, done = file.tell(), done + len(frame)
                     rows = max(rows, 4 * BUFFER_BYTES * done // position)  # whole rows are read
-                    for name in set(spec.labels) - {*spec.numeric, *spec.weights}:
+                    for name in set(needs.labels) - {*needs.numbers, *needs.undecided}:
                         texts = reader.value_labels().get(label_sets[name], {})
                         frame[name] = _stata_labels(frame[name], texts)
                     yield frame, position

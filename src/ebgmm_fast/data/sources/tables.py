@@ -8,17 +8,25 @@ from ...errors import InputTypeError
 from ...progress import progress_bar
 from ...tabular import is_instance
 from ...threads import several
-from ..batch import Batch, Preview
-from ..frames import is_table
-from ..spec import Spec
-from .base import Combine, Result, Source, Work, located
+from ..batch import Batch, Preview, batch_rows
+from ..frames import is_table, open_columns, require_names, select
+from ..selection import Needs, Selection
+from .base import Combine, Result, Source, Work, guarded, located, no_rows
 
 
 class Table(Source):
     """One table in memory."""
 
-    def __init__(self, given: Any, spec: Spec, threads: int) -> None:
-        self.batch, self.threads = Batch(given, spec, threads), threads
+    is_whole = True
+
+    def __init__(self, given: Any, threads: int) -> None:
+        self._given, self.threads = given, threads
+
+    def sample(self, needs: Needs) -> Any:
+        return self._given
+
+    def select(self, selection: Selection) -> None:
+        self.selection, self.batch = selection, Batch(self._given, selection, self.threads)
 
     def _first_preview(self) -> Preview | None:
         return self.batch.preview()
@@ -34,13 +42,25 @@ class Batches(Source):
     Each is finished with before the next is asked for, so a source may reuse its buffers.
     """
 
-    def __init__(self, given: Any, spec: Spec, threads: int) -> None:
-        self._given, self._spec, self.threads = given, spec, threads
+    def __init__(self, given: Any, threads: int) -> None:
+        self._given, self.threads = given, threads
         is_stream = isinstance(given, Iterator) or is_instance(
             given, "pyarrow", "RecordBatchReader"
         )
         self.is_repeatable, self.may_not_repeat = not is_stream, not isinstance(given, Sequence)
+        # A pass that has been looked into, and is still to be made.
+        self._sampled: Iterator[tuple[int, Any]] | None = None
         self._begun: Iterator[tuple[str, Batch]] | None = None
+
+    def sample(self, needs: Needs) -> Any:
+        tables = self._tables(needs)
+        for number, table in tables:
+            with located(f"batch {number:,}"):
+                size = open_columns(select(table, needs.columns), [], needs.undecided)[1][0].size
+            if size:
+                self._sampled = chain([(number, table)], tables)
+                return table
+        raise no_rows()
 
     def _first_preview(self) -> Preview | None:
         batches = self._batches()
@@ -65,12 +85,30 @@ class Batches(Source):
             return combine(results(advance))
 
     def _batches(self) -> Iterator[tuple[str, Batch]]:
+        tables, self._sampled = self._sampled or self._tables(self.selection.needs), None
+        for number, table in tables:
+            with located(where := f"batch {number:,}"):
+                batch = Batch(table, self.selection, self.threads)
+            yield where, batch
+
+    def _tables(self, needs: Needs) -> Iterator[tuple[int, Any]]:
         tables = self._given if isinstance(self._given, Iterable) else self._given()
         if not isinstance(tables, Iterable) or isinstance(tables, str) or is_table(tables):
             raise InputTypeError(
                 f"The function given as data must return batches, not {type(tables).__name__}."
             )
-        for number, table in enumerate(tables):
-            with located(where := f"batch {number:,}"):
-                batch = Batch(table, self._spec, self.threads)
-            yield where, batch
+        return enumerate(tables)
+
+
+class Dataset(Batches):
+    """A PyArrow dataset, of which only the columns needed are read."""
+
+    def __init__(self, given: Any, threads: int) -> None:
+        super().__init__(given, threads)
+        self.may_not_repeat = False
+
+    def _tables(self, needs: Needs) -> Iterator[tuple[int, Any]]:
+        require_names(needs.columns, self._given.schema.names)
+        rows = batch_rows(len(needs.columns))
+        options = {"batch_size": rows, "batch_readahead": 2, "fragment_readahead": 1}
+        return enumerate(guarded(self._given.to_batches(columns=needs.columns, **options)))

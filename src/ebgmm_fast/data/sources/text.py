@@ -1,28 +1,22 @@
 """CSV through PyArrow's streaming reader, in the dialect that the file turns out to have."""
 
 import re
-import string
 from pathlib import Path
 from typing import Any
 
 from ...errors import InputError, Note, counted
-from ..batch import batch_rows
-from ..spec import Spec
+from ..batch import rows_to_read
+from ..selection import Needs
 from . import readers
-from .dialect import SAMPLE_BYTES, Dialect, decoded, sniff
-
-_MISSING = ["", ".", "NA", "N/A", "n/a", "#N/A", "NaN", "nan", "NULL", "null"]
-_MISSING += [f".{letter}" for letter in string.ascii_lowercase]  # Stata's extended missing values
-_EXCEL_ERRORS = {"#DIV/0!", "#NAME?", "#NULL!", "#NUM!", "#REF!", "#VALUE!"}
-_NOT_LABELS = {*_MISSING, *_EXCEL_ERRORS}  # among numbers, those errors stop the fit
+from .dialect import MISSING, NOT_LABELS, SAMPLE_BYTES, Dialect, decoded, sniff
 
 
-def csv_parts(path: Path, spec: Spec, notes: set[Note]) -> list[readers.Part]:
+def csv_parts(path: Path, needs: Needs, notes: set[Note]) -> list[readers.Part]:
     import pyarrow as pa
 
     compression = "gzip" if path.suffix.lower() == ".gz" else None
     with pa.input_stream(str(path), compression) as stream:
-        dialect = sniff(stream.read(SAMPLE_BYTES), spec)
+        dialect = sniff(stream.read(SAMPLE_BYTES), needs)
     if dialect.title_lines:
         lines = counted(dialect.title_lines, "line")
         notes.add(Note(f"Skipped {lines} above the header in {path.name!r}."))
@@ -34,10 +28,10 @@ def csv_parts(path: Path, spec: Spec, notes: set[Note]) -> list[readers.Part]:
     def read(use_threads: bool) -> readers.Tables:
         file, batches, rows, end = pa.OSFile(str(path)), [], 0, None
         try:
-            for batch in _open(pa.input_stream(file, compression), dialect, spec):
+            for batch in _open(pa.input_stream(file, compression), dialect, needs):
                 end = batch[-1][-1].as_py() if len(batch) else end
-                batches.append(_with_text_labels(batch, dialect, spec, notes))
-                if (rows := rows + len(batch)) >= batch_rows(len(spec.columns)) // 4:
+                batches.append(_with_text_labels(batch, dialect, needs, notes))
+                if (rows := rows + len(batch)) >= rows_to_read(needs) // 4:
                     yield pa.Table.from_batches(batches), file.tell()
                     batches, rows = [], 0
         except pa.ArrowInvalid as error:
@@ -55,16 +49,16 @@ def csv_parts(path: Path, spec: Spec, notes: set[Note]) -> list[readers.Part]:
     return [readers.Part(path, read)]
 
 
-def _open(stream: Any, dialect: Dialect, spec: Spec) -> Any:
+def _open(stream: Any, dialect: Dialect, needs: Needs) -> Any:
     """A reader of the columns needed and the last one, named by position."""
     import pyarrow as pa
     from pyarrow import csv
 
     # The first lines cannot tell whether decimals or words come later, so nothing is guessed.
     types = {len(dialect.names) - 1: pa.binary()}
-    for name in spec.labels:
+    for name in needs.labels + dialect.texts:
         types[dialect.names.index(name)] = pa.dictionary(pa.int32(), pa.binary())
-    for name in spec.numeric + spec.weights:
+    for name in {*needs.numbers, *needs.undecided}.difference(dialect.texts):
         types[dialect.names.index(name)] = pa.bool_() if name in dialect.booleans else pa.float64()
     by_position = {str(k): types[k] for k in sorted(types)}
     return csv.open_csv(
@@ -85,17 +79,17 @@ def _open(stream: Any, dialect: Dialect, spec: Spec) -> Any:
         csv.ConvertOptions(
             include_columns=list(by_position),
             column_types=by_position,
-            null_values=_MISSING,
+            null_values=MISSING,
             decimal_point=dialect.decimal_point,
         ),
     )
 
 
-def _with_text_labels(batch: Any, dialect: Dialect, spec: Spec, notes: set[Note]) -> Any:
+def _with_text_labels(batch: Any, dialect: Dialect, needs: Needs, notes: set[Note]) -> Any:
     """Labels come as bytes, so that no encoding can fail and what counts as missing is seen."""
     import pyarrow as pa
 
-    columns = {name: batch[str(dialect.names.index(name))] for name in spec.columns}
+    columns = {name: batch[str(dialect.names.index(name))] for name in needs.columns}
     for name, column in columns.items():
         if not pa.types.is_dictionary(column.type):
             continue
@@ -105,7 +99,7 @@ def _with_text_labels(batch: Any, dialect: Dialect, spec: Spec, notes: set[Note]
             labels = list(map(decoded, column.dictionary.to_pylist()))
             text = f"{name!r} is not UTF-8 and was read as Latin-1 (Windows-1252)."
             notes.add(Note(text))
-        absent = {label for label in labels if label.strip() in _NOT_LABELS}
+        absent = {label for label in labels if label.strip() in NOT_LABELS}
         for mark in set(map(str.strip, absent)) - {""}:
             text = (
                 f"{mark!r} in {name!r} was read as missing, and its rows were dropped. If it is a "

@@ -1,0 +1,84 @@
+"""Whether a column holds numbers or labels, where its role allows either."""
+
+import re
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+from ..errors import InputTypeError, Note
+from ..tabular import is_instance
+from .columns import Column
+from .frames import open_column
+
+SAMPLE_ROWS = 2000
+
+# Generous, so that numbers which cannot be read are refused as such, and never become labels.
+_NUMBER = re.compile(r"[-+(]?[$€£]?[\d.,' ]*\d[.,]?([eE][-+]?\d+)?[%)]?|[-+]?inf(inity)?", re.I)
+_WHOLE_NUMBER = re.compile(r"[-+]?\d+")
+
+
+class Kind(NamedTuple):
+    holds_labels: bool
+    notes: tuple[Note, ...] = ()
+
+
+def kind_of(name: str, values: Any) -> Kind:
+    """Categoricals and text hold labels. Whatever else is no number is refused when it is read."""
+    if holds_numbers(name, values):
+        return Kind(False)
+    if is_categorical(values):
+        return Kind(True)
+    try:
+        labels = _first_labels(open_column(name, _first_rows(values), numeric=False))
+    except InputTypeError:
+        return Kind(False)
+    is_text = all(isinstance(label, str) for label in labels)
+    return Kind(True, _doubts_about_text(name, labels)) if is_text else Kind(False)
+
+
+def holds_numbers(name: str, values: Any) -> bool:
+    try:
+        open_column(name, _first_rows(values), numeric=True).read(slice(0, SAMPLE_ROWS))
+    except InputTypeError:
+        return False
+    return True
+
+
+def is_categorical(values: Any) -> bool:
+    of_arrow = is_instance(values, "pyarrow", "Array", "ChunkedArray")
+    dtype = values.type if of_arrow else getattr(values, "dtype", "")
+    return str(dtype).startswith(("category", "dictionary", "Categorical", "Enum"))
+
+
+def are_mostly_numbers(texts: Iterable[str]) -> bool:
+    matches = [bool(_NUMBER.fullmatch(text.strip())) for text in texts]
+    return 2 * sum(matches) >= len(matches)
+
+
+def _first_rows(values: Any) -> Any:
+    """Opening a list copies it. Anything else is read where it lies."""
+    return values[:SAMPLE_ROWS] if isinstance(values, list | tuple) else values
+
+
+def _first_labels(column: Column) -> list[Any]:
+    if not column.size:
+        return []
+    raw, missing = column.read(slice(0, SAMPLE_ROWS))
+    return list(column.decode(raw if missing is None else raw[~missing]))
+
+
+def _doubts_about_text(name: str, labels: list[str]) -> tuple[Note, ...]:
+    """Numbers held as text may be codes, or a measurement that was read wrongly."""
+    if not labels or not are_mostly_numbers(labels):
+        return ()
+    numbers = [text for text in map(str.strip, labels) if _NUMBER.fullmatch(text)]
+    if fraction := next((text for text in numbers if not _WHOLE_NUMBER.fullmatch(text)), None):
+        raise InputTypeError(
+            f"Column {name!r} must be numeric or boolean, or hold labels, but it holds numbers as "
+            f"text, such as {fraction!r}. Convert it to numbers or, if they are labels, to a "
+            "categorical."
+        )
+    text = (
+        f"{name!r} holds numbers as text, such as {numbers[0]!r}, and is taken as labels. If it "
+        "is a measurement, convert it to numbers."
+    )
+    return (Note(text, is_doubt=True),)

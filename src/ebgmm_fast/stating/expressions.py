@@ -1,0 +1,165 @@
+"""The Python expressions of a formula, such as I(age**2), with each column behind a plain name.
+
+A column's own name therefore never reaches Python's parser, whatever it holds.
+"""
+
+import ast
+import builtins
+import re
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+
+from ..errors import InputError
+from .row_wise import obstacle_to_batches
+
+_TEXT_OR_BACKTICKS = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`([^`]*)`""")
+_TYPES = ("bool", "float", "int", "str")  # as in x.astype(int)
+# With one of these, the expression says itself what becomes of a missing value.
+_ON_MISSING = {"fillna", "fmax", "fmin", "isfinite", "isna", "isnan", "isnull", "nan_to_num"}
+_ON_MISSING |= {"notna", "notnull"}
+
+
+class Backticks:
+    """A formula's `text` with a plain name in the place of each name in backticks."""
+
+    def __init__(self, formula: str) -> None:
+        self._columns: dict[str, str] = {}
+        self.text = _TEXT_OR_BACKTICKS.sub(
+            lambda found: found[0] if found[1] is None else f" {self.stand_in(found[1])} ", formula
+        )
+
+    def stand_in(self, column: str) -> str:
+        return self._columns.setdefault(column, f"_column{len(self._columns)}_")
+
+    def column(self, name: str) -> str:
+        return next((column for column, each in self._columns.items() if each == name), name)
+
+    def restore(self, text: str) -> str:
+        def shown(found: re.Match[str]) -> str:
+            column = self.column(found[0])
+            return column if column.isidentifier() else f"`{column}`"
+
+        return re.sub(r"_column\d+_", shown, text)
+
+
+@dataclass(frozen=True)
+class Expression:
+    name: str  # as the formula has it
+    code: str
+    columns: tuple[tuple[str, str], ...]  # each one's name in the code, and in the data
+    handles_missing: bool
+    # The part that makes a row's value depend on other rows, if there is one.
+    obstacle: str | None
+
+    @classmethod
+    def of(cls, node: ast.expr, backticks: Backticks) -> "Expression":
+        name = backticks.restore(ast.unparse(node))
+        renamer = _ColumnRenamer(name, backticks)
+        node = renamer.visit(node)
+        if not renamer.columns:
+            raise InputError(f"The term {name} uses no column of the data.")
+        obstacle = obstacle_to_batches(node, set(renamer.columns), namespace())
+        calls = {called(each).rpartition(".")[2] for each in ast.walk(node)}
+        return cls(
+            name,
+            ast.unparse(_Arithmetic().visit(ast.parse(ast.unparse(node), mode="eval"))),
+            tuple(renamer.columns.items()),
+            not calls.isdisjoint(_ON_MISSING),
+            obstacle and backticks.restore(obstacle),
+        )
+
+    @property
+    def bare_column(self) -> str | None:
+        return dict(self.columns).get(self.code)
+
+
+def called(node: ast.AST) -> str:
+    """What a call calls, such as np.log. Empty for anything else."""
+    return ast.unparse(node.func) if isinstance(node, ast.Call) else ""
+
+
+@cache
+def namespace() -> dict[str, Any]:
+    """What an expression may call: NumPy as np, formulaic's transforms and Python's own."""
+    from formulaic.transforms import TRANSFORMS
+
+    found = vars(builtins) | {k: v for k, v in TRANSFORMS.items() if k not in ("C", "hashed")}
+    for name, function in found.items():
+        if getattr(function, "__is_stateful_transform__", False):
+            found[name] = partial(_on_finite_rows, function)
+    # formulaic 1.2's exp10 gives x¹⁰.
+    return found | {"exp10": partial(np.power, 10.0), "_number": _number, "_truth": _truth}
+
+
+class _ColumnRenamer(ast.NodeTransformer):
+    """A name is a column unless it is called, so a column may be named log or scale."""
+
+    def __init__(self, term: str, backticks: Backticks) -> None:
+        self._term, self._backticks, self.columns = term, backticks, dict[str, str]()
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if not isinstance(function := node.func, ast.Name):
+            return self.generic_visit(node)
+        if function.id == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
+            return self._column(str(node.args[0].value))
+        if function.id not in namespace():
+            raise InputError(
+                f"The term {self._term} calls {self._backticks.restore(function.id)}, which a "
+                "formula does not know. Use NumPy, as np.sqrt, or compute the column beforehand."
+            )
+        node.args = list(map(self.visit, node.args))
+        node.keywords = list(map(self.visit, node.keywords))
+        return node
+
+    def visit_Name(self, node: ast.Name) -> ast.AST:
+        return node if node.id in ("np", *_TYPES) else self._column(self._backticks.column(node.id))
+
+    def _column(self, column: str) -> ast.Name:
+        self.columns[name := self._backticks.stand_in(column)] = column
+        return ast.Name(name)
+
+
+class _Arithmetic(ast.NodeTransformer):
+    """True + True is to be 2, where NumPy has True. And & is to work on 0 and 1 as floats."""
+
+    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        as_needed = "_truth" if isinstance(node.op, ast.BitAnd | ast.BitOr) else "_number"
+        left, right = (self._through(as_needed, each) for each in (node.left, node.right))
+        return ast.BinOp(left, node.op, right)
+
+    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        as_needed = "_truth" if isinstance(node.op, ast.Invert) else "_number"
+        return ast.UnaryOp(node.op, self._through(as_needed, node.operand))
+
+    def _through(self, function: str, operand: ast.expr) -> ast.expr:
+        return ast.Call(ast.Name(function), [self.visit(operand)], [])
+
+
+def _number(values: Any) -> Any:
+    return values.astype(np.float64) if _kind(values) == "b" else values
+
+
+def _truth(values: Any) -> Any:
+    if _kind(values) != "f":
+        return values
+    if ((values != 0) & (values != 1) & ~np.isnan(values)).any():
+        raise ValueError("&, | and ~ take conditions, each in its own parentheses")
+    return values == 1
+
+
+def _kind(values: Any) -> str:
+    return str(getattr(getattr(values, "dtype", None), "kind", ""))
+
+
+def _on_finite_rows(transform: Any, values: Any, *arguments: Any, **options: Any) -> Any:
+    """One missing value would make a transform that learns a mean missing throughout."""
+    values = np.asarray(values, np.float64)
+    is_finite = np.isfinite(values)
+    found = transform(values[is_finite], *arguments, **options)
+    found = np.column_stack(list(found.values())) if isinstance(found, dict) else np.asarray(found)
+    result = np.empty((len(values), *found.shape[1:]))
+    result.T[...], result[is_finite] = values, found
+    return result

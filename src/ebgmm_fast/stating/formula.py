@@ -1,0 +1,179 @@
+"""A formula as a `Statement`. formulaic parses it; here its parts are only given their roles.
+
+y ~ controls + [treatments ~ instruments] | effects
+y ~ controls | effects | treatments ~ instruments
+"""
+
+import ast
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
+from formulaic.parser.types import ASTNode, Operator, Token
+
+from ..errors import InputError
+from .expressions import Backticks, Expression, called
+from .statement import Factor, Statement, Term
+
+_SHAPE = "Write it as y ~ controls + [treatment ~ instruments] | effects."
+
+
+class _Operators(DefaultOperatorResolver):  # type: ignore[misc]
+    """With a ~ that may stand anywhere, since both ways of writing IV have a second one."""
+
+    @property
+    def operators(self) -> list[Operator]:
+        tilde = Operator("~", arity=2, precedence=-100, associativity="left")
+        return [tilde, *(each for each in super().operators if each.symbol not in "~.")]
+
+
+_OPERATORS = _Operators()
+_PARSER = DefaultFormulaParser(_OPERATORS)
+
+
+def parse_formula(formula: str, needs_instruments: bool) -> Statement:
+    backticks = Backticks(formula)
+    try:
+        return _Reading(backticks).statement(_PARSER.get_ast(backticks.text), needs_instruments)
+    except FormulaicError as error:
+        cause = re.sub(r"\x1b\[[\d;]*m", "", backticks.restore(str(error)))
+        raise InputError(f"The formula cannot be read. {cause}") from error
+    except SyntaxError as error:
+        code = backticks.restore(error.text or formula).strip()
+        raise InputError(f"The term {code} is not valid Python: {error.msg}.") from error
+
+
+class _Reading:
+    def __init__(self, backticks: Backticks) -> None:
+        self._backticks = backticks
+
+    def statement(self, tree: Any, needs_instruments: bool) -> Statement:
+        if not _is(tree, "~"):
+            raise InputError(f"The formula has no outcome to the left of a ~. {_SHAPE}")
+        outcome, parts, stages = tree.args[0], _parts(tree.args[1]), []
+        if _is(outcome, "~"):  # fixest's way
+            (outcome, before), instruments = outcome.args, parts.pop(0)
+            *first_parts, treatment = _parts(before)
+            parts, stages = first_parts + parts, [(treatment, instruments)]
+            if not first_parts:
+                raise InputError(f"The formula has a ~ too many. {_SHAPE}")
+        parts = [_without_stages(part, stages) for part in parts]
+        if len(stages) > 1 or len(parts) > 3:
+            raise InputError(f"The formula has too many parts. {_SHAPE}")
+
+        controls = self._terms(parts[0])
+        effects = [term for part in parts[1:] for term in self._terms(part, are_effects=True)]
+        has_effects = effects or any({f.kind for f in term} == {"labels"} for term in controls)
+        if "1" not in parts[0].to_terms() and not has_effects:
+            raise InputError("The formula leaves out the constant, which is always included here.")
+        if len(outcomes := self._terms(outcome)) != 1:
+            raise InputError(f"The formula must have one outcome, not {len(outcomes)}.")
+        if needs_instruments and not stages:
+            raise InputError(f"The formula has no instruments. {_SHAPE}")
+        if not stages:
+            return Statement(outcomes[0], (), (), (*effects, *controls), reports_controls=True)
+        treatments, instruments = self._terms(stages[0][0], True), self._terms(stages[0][1])
+        if not (treatments and instruments):
+            raise InputError(f"The formula has no {'instruments' if treatments else 'treatment'}.")
+        return Statement(outcomes[0], treatments, instruments, (*effects, *controls))
+
+    def _terms(
+        self, part: Any, are_treatments: bool = False, *, are_effects: bool = False
+    ) -> tuple[Term, ...]:
+        for node in _nodes(part):
+            if node.operator.symbol in "~|":
+                raise InputError(f"The formula has a {node.operator.symbol} out of place. {_SHAPE}")
+            if node.operator.symbol in ("^", "**"):
+                self._settle_power(node, are_effects)
+        terms = []
+        for term in part.to_terms():
+            if str(term) == "1":
+                continue
+            factors = [f for each in term.factors for f in self._factors(each, are_treatments)]
+            if are_effects:
+                factors = [each._replace(kind="labels") for each in factors]
+            terms.append(tuple(dict.fromkeys(factors)))
+        return tuple(terms)
+
+    def _settle_power(self, node: ASTNode, are_effects: bool) -> None:
+        """Among the effects, a^b is an interaction. Elsewhere, x^2 would silently be x."""
+        symbol, (base, power) = node.operator.symbol, node.args
+        is_number = isinstance(power, Token) and power.kind is Token.Kind.VALUE
+        if are_effects and symbol == "^" and not is_number:
+            node.operator = _OPERATORS.operator_table[":"][0]
+        elif not is_number:
+            a, b = (self._backticks.restore(str(next(iter(x.to_terms())))) for x in node.args)
+            raise InputError(
+                f"The term {a}{symbol}{b} has a power that is no number. To interact effects, put "
+                f"{a}^{b} after a |."
+            )
+        elif len(base.to_terms()) == 1 or not power.token.isdigit() or not int(power.token):
+            a = self._backticks.restore(" + ".join(map(str, base.to_terms())))
+            raise InputError(
+                f"In a formula, {a}{symbol}{power} is not a power of the column. For that, write "
+                f"I({a}**{power})."
+            )
+
+    def _factors(self, factor: Any, are_treatments: bool) -> list[Factor]:
+        shown = self._backticks.restore(factor.expr)
+        if factor.eval_method.value == "literal":
+            raise InputError(f"The term {shown} is a bare value. To compute with it, use I(...).")
+        if factor.eval_method.value == "lookup":
+            return [Factor(self._backticks.column(factor.expr), "either")]
+        node = ast.parse(factor.expr, mode="eval").body
+        if isinstance(node, ast.Subscript) and isinstance(node.value, ast.Name):
+            raise InputError(f"For the slopes of {shown}, put x:C(group) among the controls.")
+        if not isinstance(node, ast.Call) or called(node) not in ("C", "i"):
+            return [self._factor(node)]
+        others = [*node.args[1:], *node.keywords]
+        if called(node) == "i" and len(node.args) in (1, 2) and not node.keywords:  # fixest's
+            return [self._factor(node.args[0])._replace(kind="labels"), *map(self._factor, others)]
+        # Contrasts change no span, and so matter only to a treatment's coefficients.
+        are_contrasts = len(others) == 1 and getattr(others[0], "arg", "contrasts") == "contrasts"
+        is_plain = not others or (are_contrasts and not are_treatments)
+        if called(node) == "C" and node.args and is_plain:
+            return [self._factor(node.args[0])._replace(kind="labels")]
+        raise InputError(
+            f"The term {shown} has options that cannot be followed. Write C(column) or "
+            "C(column):z. Instruments and effects keep every level."
+        )
+
+    def _factor(self, node: Any) -> Factor:
+        expression = Expression.of(node, self._backticks)
+        if (name := expression.bare_column) is not None:
+            return Factor(name, "either")
+        return Factor(expression.name, "either", expression)
+
+
+def _is(node: Any, symbol: str) -> bool:
+    return isinstance(node, ASTNode) and node.operator.symbol == symbol
+
+
+def _parts(node: Any) -> list[Any]:
+    return [part for each in node.args for part in _parts(each)] if _is(node, "|") else [node]
+
+
+def _nodes(tree: Any) -> Iterator[ASTNode]:
+    """Inner ones first, and without recursion, since a long sum is a deep tree."""
+    found = [tree] if isinstance(tree, ASTNode) else []
+    for node in found:
+        found += [each for each in node.args if isinstance(each, ASTNode)]
+    return reversed(found)
+
+
+def _without_stages(part: Any, stages: list[Any]) -> Any:
+    """Move each [treatments ~ instruments] that is added to the part into `stages`."""
+    sums = [part]
+    for node in sums:
+        if _is(node, "+") or (_is(node, "-") and len(node.args) == 2):
+            for k in range(len(node.args) if _is(node, "+") else 1):
+                if _is(node.args[k], "~"):
+                    stages.append(node.args[k].args)
+                    node.args[k] = _NO_TERMS
+                sums.append(node.args[k])
+    return part
+
+
+_NO_TERMS = DefaultFormulaParser(include_intercept=False).get_ast("-1")

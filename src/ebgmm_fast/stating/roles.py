@@ -1,0 +1,176 @@
+"""Give each term of a statement its role, and set a source to read the model."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import product
+from typing import Any, NamedTuple
+
+from ..data.selection import Product, Selection
+from ..data.sources.base import ONE_SHOT, Source
+from ..data.sources.opening import open_source
+from ..data.spec import InstrumentSet, Key, Spec, distinct
+from ..errors import InputError, InputTypeError, Note, listing
+from .factors import Factors
+from .levels import Level, find_levels
+from .statement import Statement, Term
+
+
+class _Split(NamedTuple):
+    """A product of numeric columns, if there are any, in each level of a key."""
+
+    numbers: tuple[str, ...]
+    key: Key
+
+    @property
+    def identity(self) -> tuple[frozenset[str], frozenset[str]]:
+        return frozenset(self.numbers), frozenset(self.key)
+
+    @property
+    def title(self) -> str:
+        return ":".join([*self.numbers, *(f"C({name})" for name in self.key)])
+
+
+def open_model(
+    data: Any,
+    statement: Statement,
+    threads: int | None,
+    needs_rows: str | None = None,
+    is_shard: bool = False,
+) -> Source:
+    """If a later pass will need the rows, `needs_rows` begins the sentence that says so."""
+    source = open_source(data, threads)
+    if needs_rows and not source.is_repeatable:
+        raise InputError(f"{needs_rows} a second pass. {ONE_SHOT}")
+    source.select(_Roles(statement, source, Factors.of(statement, source, is_shard)).selection())
+    return source
+
+
+class _Roles:
+    def __init__(self, statement: Statement, source: Source, factors: Factors) -> None:
+        self._statement, self._source, self._factors = statement, source, factors
+        self._products: dict[str, Product] = {}
+        self._spellings: dict[frozenset[str], tuple[str, ...]] = {}
+        self._notes = list(factors.notes)
+
+    def selection(self) -> Selection:
+        statement = self._statement
+        roles = statement.instruments, statement.controls, [statement.outcome], statement.treatment
+        instruments, controls, outcome, treatment = map(self._split, roles)
+        if len(outcome) > 1 or outcome[0].key:
+            name = ":".join(factor.name for factor in statement.outcome)
+            raise InputTypeError(f"The outcome {name} must be numeric or boolean, and one column.")
+        effects = [each for each in controls if not each.numbers]
+        controls = [each for each in controls if each.numbers]
+        if statement.reports_controls:
+            treatment, controls = controls, []
+            if not treatment:
+                raise InputError("The formula has no numeric term to give a coefficient for.")
+
+        levels, known = self._levels(controls + treatment), {each.identity for each in effects}
+        control_names = self._columns(controls, known, levels)
+        spec = Spec(
+            self._columns(outcome, set(), levels),
+            self._columns(treatment, known | {each.identity for each in controls}, levels),
+            self._sets(instruments, effects),
+            control_names,
+            tuple(each.key for each in effects),
+            statement.weights,
+            statement.cluster,
+            statement.weight_type,
+        )
+        _require_one_role_each(spec)
+        products, factors = tuple(self._products.values()), self._factors
+        return Selection(spec, factors.needs, factors.transforms, products, tuple(self._notes))
+
+    def _split(self, terms: Iterable[Term]) -> list[_Split]:
+        """a:b and b:a are one term, and keep the order in which they were first written."""
+
+        def spelled(names: Iterable[str]) -> tuple[str, ...]:
+            names = distinct([names])
+            return self._spellings.setdefault(frozenset(names), names)
+
+        found = []
+        for term in terms:
+            columns = [self._factors.columns[factor] for factor in term]
+            key = spelled(each.names[0] for each in columns if each.are_labels)
+            choices = product(*(each.names for each in columns if not each.are_labels))
+            found += [_Split(spelled(numbers), key) for numbers in choices]
+        return list(dict.fromkeys(found))
+
+    def _sets(self, terms: list[_Split], effects: list[_Split]) -> tuple[InstrumentSet, ...]:
+        """A term that another contains adds no instrument, but would change the errors' model."""
+
+        def is_within(term: _Split, other: _Split) -> bool:
+            return term.numbers == other.numbers and set(term.key) <= set(other.key)
+
+        kept = [a for a in terms if not any(a is not b and is_within(a, b) for b in terms)]
+        kept = [a for a in kept if not any(is_within(a, b) for b in effects)] or kept
+        if left_out := [each.title for each in terms if each not in kept]:
+            text = "Left out of the instruments, since another term or an effect contains it"
+            self._notes.append(Note(f"{text}: {listing(left_out)}."))
+        sets: dict[tuple[Key, bool], list[str]] = {}
+        for each in kept:
+            names = sets.setdefault((each.key, bool(each.numbers)), [])
+            names += [self._column(each.numbers)] if each.numbers else []
+        return tuple(InstrumentSet(names, key) for (key, _), names in sets.items())
+
+    def _levels(self, terms: Sequence[_Split]) -> dict[Key, list[tuple[Level, ...]]]:
+        """Of the terms that take a column for each level."""
+        if not (keyed := [each for each in terms if each.key]):
+            return {}
+        if not self._source.is_repeatable:
+            raise InputError(f"Finding the levels of {keyed[0].title} takes a pass. {ONE_SHOT}")
+        statement, factors = self._statement, self._factors
+        numbers, labels = (
+            distinct(each.names for each in factors.columns.values() if each.are_labels == wanted)
+            for wanted in (False, True)
+        )
+        # Every column takes part, so that the rows are those that the fit will keep.
+        spec = Spec(numbers, (), (), (), (labels,), statement.weights, statement.cluster)
+        self._source.select(Selection(spec, factors.needs, factors.transforms))
+        return find_levels(self._source, list(dict.fromkeys(each.key for each in keyed)))
+
+    def _columns(
+        self,
+        terms: list[_Split],
+        known: set[tuple[frozenset[str], frozenset[str]]],
+        levels: dict[Key, list[tuple[Level, ...]]],
+    ) -> tuple[str, ...]:
+        """A label's first level is left out if the model has the same term without that label."""
+        known = known | {each.identity for each in (*terms, _Split((), ()))}
+
+        def of_term(term: _Split) -> Iterator[str]:
+            numbers, key = term.identity
+            has_base = [(numbers, key - {name}) in known for name in term.key]
+            combinations = levels.get(term.key, [()])
+            for combination in combinations:
+                each = list(zip(term.key, combination, combinations[0], has_base, strict=True))
+                if not any(is_based and level == first for _, level, first, is_based in each):
+                    parts = [(name, level, is_based) for name, level, _, is_based in each]
+                    yield self._column(term.numbers, parts)
+
+        return tuple(name for term in terms for name in of_term(term))
+
+    def _column(
+        self, numbers: tuple[str, ...], levels: Sequence[tuple[str, Level, bool]] = ()
+    ) -> str:
+        if len(numbers) == 1 and not levels:
+            return numbers[0]
+        dummies = (f"{name}[{'T.' * is_based}{level.label}]" for name, level, is_based in levels)
+        name = ":".join([*numbers, *dummies])
+        made = Product(name, numbers, tuple((n, level.spellings) for n, level, _ in levels))
+        if name in self._factors.needs.columns or self._products.setdefault(name, made) != made:
+            raise InputError(f"Two columns of the model are called {name!r}. Rename one.")
+        return name
+
+
+def _require_one_role_each(spec: Spec) -> None:
+    if not spec.treatment:
+        raise InputError("The treatment has only one level, so it has no effect to estimate.")
+    role_of: dict[str, str] = {}
+    for role in ("instruments", "controls", "treatment", "outcome"):
+        for name in getattr(spec, role):
+            if role_of.setdefault(name, role) != role:
+                raise InputError(
+                    f"Column {name!r} is listed under both {role_of[name]} and {role}. "
+                    "Keep it in one of them."
+                )
