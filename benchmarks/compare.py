@@ -29,6 +29,7 @@ AK80 = {
     "ak80/sob": ([], ["sob"]),
     "ak80/sob+cov+age": (["black", "married", "smsa", "age", "age2"], ["sob", "division"]),
 }
+TABLE_VII = "lwage ~ C(yob) + [education ~ C(qob):C(yob) + C(qob):C(sob)] | sob"
 AGAINST_PYFIXEST = {
     "county": 25,
     "county, occupation, controls": 15,
@@ -65,6 +66,53 @@ def ak80(size: Size) -> Iterator[Row]:
         gmm, theirs = ours().gmm, peers.two_stage(frame, controls, absorb)
         times = race(ours, theirs, [gmm.params[0], gmm.std_errors[0]], size.rounds)
         yield faster_row(f"whole fit, `{name}`", times, 500)
+
+
+def formulas(size: Size) -> Iterator[Row]:
+    if not (folder := os.environ.get("EBGMM_DATA")):
+        yield "formulas", "not measured: EBGMM_DATA is not set", "", "", ""
+        return
+    frame = pd.read_parquet(Path(folder) / "ak80.parquet").iloc[:: min(size.shrink, 20)]
+    ours = partial(ebgmm.iv, frame, formula=TABLE_VII)
+    gmm, theirs = ours().gmm, peers.table_seven(frame)
+    times = race(ours, theirs, [gmm.params[0], gmm.std_errors[0]], size.rounds)
+    yield faster_row("whole fit, `ak80`, Table VII by formula", times, 100)
+
+    def against_keywords(work: str, data: Any, controls: list[str], roles: dict[str, Any]) -> Row:
+        a, b, c = controls
+        stage = f"{roles['treatment']} ~ {roles['instruments']}:C({roles['cells']})"
+        formula = f"{roles['outcome']} ~ I({a}**2) + {a} + {b}*{c} + [{stage}]"
+        formula += f" | {' + '.join(roles['absorb'])}"
+
+        def by_keywords() -> None:
+            made = {"square": data[a].astype(float) ** 2, "both": data[b] * data[c]}
+            ebgmm.iv(data.assign(**made), **roles, controls=[*made, *controls])
+
+        ours, theirs = partial(ebgmm.iv, data, formula=formula), {"keywords": by_keywords}
+        return within_row(f"a formula, {work}", race(ours, theirs, None, 2 * size.rounds), 1.2)
+
+    roles = {"outcome": "lwage", "treatment": "education", "instruments": "late", "cells": "sob"}
+    frame = frame.assign(late=frame["qob"] != "Q1")
+    yield against_keywords(
+        "`ak80`", frame, ["age", "black", "married"], roles | {"absorb": ["sob"]}
+    )
+    frame, roles = census.table(size.rows // 25), census.SPECIFICATIONS["county"]
+    yield against_keywords(f"county, {len(frame):,} rows", frame, census.CONTROLS[:3], roles)
+
+
+def two_way_clusters(size: Size) -> Iterator[Row]:
+    frame = census.table(size.rows // 25)
+    for name, ways in (
+        ("base", ["county", "year"]),
+        ("county", ["county", "year"]),
+        ("households", ["household", "year"]),
+        ("county", ["county", "occupation"]),
+    ):
+        fit = partial(ebgmm.iv, frame, **census.SPECIFICATIONS[name])
+        theirs = {f"by {ways[0]}": discarding(partial(fit, cluster=ways[0]))}
+        times = race(partial(fit, cluster=ways), theirs, None, 2 * size.rounds)
+        work = f"{name}, {len(frame):,} rows, clustered by {' and '.join(ways)}"
+        yield within_row(work, times, 3)
 
 
 def specifications(size: Size) -> Iterator[Row]:
@@ -264,11 +312,13 @@ PARTS = {
     part.__name__: part
     for part in (
         ak80,
+        formulas,
         specifications,
         without_fast_extra,
         against_base,
         specifications_at_scale,
         debiasing,
+        two_way_clusters,
         cell_pass,
         from_parquet,
         growth,

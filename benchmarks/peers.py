@@ -1,6 +1,7 @@
 """The same work in other packages. Each function prepares its input and returns the timed call."""
 
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -33,18 +34,32 @@ def two_stage(frame: pd.DataFrame, controls: list[str], absorb: list[str]) -> di
     dummies = pd.get_dummies(frame[absorb], drop_first=True, dtype=float)
     exog = pd.concat([numbers[controls], dummies], axis=1).assign(const=1.0)
 
-    def with_pyfixest() -> list[float]:
-        exact = pyfixest.ssc(k_adj=False, G_adj=False)
-        fit = pyfixest.feols(
-            formula, wide, vcov="hetero", ssc=exact, copy_data=False, store_data=False, lean=True
-        )
-        return [fit.coef()["education"], fit.se()["education"]]
-
     def with_linearmodels() -> list[float]:
         fit = IV2SLS(numbers["lwage"], exog, numbers["education"], z).fit(cov_type="robust")
         return [fit.params["education"], fit.std_errors["education"]]
 
-    return {"pyfixest": with_pyfixest, "linearmodels": with_linearmodels}
+    return {"pyfixest": partial(_schooling, formula, wide), "linearmodels": with_linearmodels}
+
+
+def table_seven(frame: pd.DataFrame) -> dict[str, Call]:
+    """The same with quarter of birth by year and by state, as 180 independent dummies."""
+    labels = frame[["yob", "sob"]].astype("category")
+    levels = pd.get_dummies(labels, dtype=float).iloc[:, :-1]  # the last state is redundant
+    by_quarter = (levels.mul(frame["qob"] == q, axis=0).add_suffix(q) for q in ("Q2", "Q3", "Q4"))
+    z = pd.concat(by_quarter, axis=1)
+    wide = pd.concat(
+        [frame[["lwage", "education"]].astype(float), frame[["yob", "sob"]], z], axis=1
+    )
+    formula = f"lwage ~ 1 | yob + sob | education ~ {' + '.join(z)}"
+    return {"pyfixest": partial(_schooling, formula, wide)}
+
+
+def _schooling(formula: str, frame: pd.DataFrame) -> list[float]:
+    exact = pyfixest.ssc(k_adj=False, G_adj=False)
+    fit = pyfixest.feols(
+        formula, frame, vcov="hetero", ssc=exact, copy_data=False, store_data=False, lean=True
+    )
+    return [fit.coef()["education"], fit.se()["education"]]
 
 
 def one_instrument(frame: pd.DataFrame, roles: dict[str, Any]) -> dict[str, Call]:

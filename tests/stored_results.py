@@ -21,6 +21,8 @@ def every_result():
     design = ebgmm.simulation.Design(n=300, m=6)
     study = ebgmm.simulation.monte_carlo(design, 5)
     weighted = BASE | {"cells": "state", "weights": "weight", "controls": "half"}
+    formula = "y ~ I(d**2) + [t0 ~ z:C(cell) + z:C(year)] | cell + year^half"
+    of_sets = {"formula": formula, "cluster": ["firm", "d"]}
     return {
         "fit": fit,
         "structured fit": ebgmm.iv(sample(n=9000, cells=300), **JUDGES),
@@ -28,6 +30,8 @@ def every_result():
         "debiased fit": ebgmm.iv(data, **BASE, controls="x0", debias=True),
         "structured debiased fit": ebgmm.iv(sample(n=9000, cells=300), **JUDGES, debias=True),
         "summary fit": ebgmm.from_summary(*np.random.default_rng(0).random((4, 9)), debias=True),
+        "two-way fit of two sets": ebgmm.iv(data, **of_sets),
+        "statistics of two sets": ebgmm.cell_stats(data, **of_sets),
         "UJIVE": ebgmm.ujive(data, **BASE),
         "moments": fit.moments,
         "shrinkage": fit.shrinkage,

@@ -19,6 +19,7 @@ FRAME["state"] = np.array(list("ABCDEFGHI"))[FRAME["cell"]]
 FRAME["age"] = (FRAME["firm"] + 20).astype(np.int8)
 FRAME["flag"] = FRAME["half"] == 1
 IV = "[t0 ~ z:C(cell)]"
+LEVELS = ["low", "mid", "high"]
 
 
 def fit(formula, data=FRAME, **options):
@@ -36,6 +37,9 @@ def with_control(values, **roles):
         (f"y ~ 1 + {IV} + C(cell)", BASE),
         (f"y ~ 0 + C(cell) + {IV}", BASE),
         (f"y ~ {IV} - 1 | cell", BASE),
+        (f"y ~ 0 + state + {IV}", BASE),
+        (f"y ~ factor(cell) + {IV}", BASE),
+        (f"y ~ i(cell, ref=3) + {IV}", BASE),
         ("y~[t0~C(cell):z]|cell", BASE),
         ("y ~ 1 | cell | t0 ~ z:C(cell)", BASE),
         ("y ~ 1 | t0 ~ i(cell, z) | cell", BASE),
@@ -108,6 +112,42 @@ def test_a_categorical_treatment_is_measured_from_its_first_level_among_the_rows
     assert_same(found, ebgmm.iv(data, **BASE | {"treatment": ["b", "c"]}))
 
 
+@pytest.mark.parametrize(
+    "library",
+    [pd.DataFrame, pa.table, lambda d: pl.from_pandas(d).cast({"level": pl.Enum(LEVELS)})],
+)
+def test_a_categorical_keeps_its_own_order(library):
+    data = library(FRAME.assign(level=pd.Categorical.from_codes(FRAME["d"], LEVELS, ordered=True)))
+    found = ebgmm.ols(data, formula="y ~ x0*level + I(level > 'low'):x1")
+    assert found.param_names[:3] == ("x0", "x0:level[T.mid]", "x0:level[T.high]")
+    np.testing.assert_allclose(
+        found.params, ebgmm.ols(FRAME, formula="y ~ x0*C(d) + I(d > 0):x1").params
+    )
+    named = ebgmm.ols(data, formula="y ~ x0*C(level, Treatment('mid'))")
+    assert named.param_names == ("x0", "x0:level[T.low]", "x0:level[T.high]")
+
+
+def test_shards_whose_dummies_have_different_base_levels_do_not_add(tmp_path):
+    formula = f"y ~ half*C(d) + {IV}"
+    one, other = (ebgmm.cell_stats(FRAME[FRAME["d"] != k], formula=formula) for k in (0, 1))
+    one.save(tmp_path / "one")
+    with pytest.raises(ebgmm.InputError, match=r"base levels is \['d\[1\]'\] in one"):
+        ebgmm.CellStats.load(tmp_path / "one") + other
+
+
+def test_a_control_made_from_the_treatment_draws_a_warning():
+    with pytest.warns(ebgmm.InferenceWarning, match="t0:half is made from the treatment t0"):
+        fit(f"y ~ t0:half + {IV}")
+
+
+def test_stata_codes_with_value_labels_are_numbers_with_a_note(tmp_path):
+    FRAME.astype({"state": "category"}).to_stata(path := tmp_path / "a.dta")
+    assert "'state' has value labels, but is used as a number" in notes(
+        fit(f"y ~ state + {IV}", path)
+    )
+    assert "value labels" not in notes(fit(f"y ~ C(state) + {IV}", path))
+
+
 class TestExpressions:
     @pytest.mark.parametrize(
         ("term", "values"),
@@ -153,6 +193,9 @@ class TestExpressions:
         "term",
         [
             "I(gaps > 0)",
+            "I(gaps > gaps.median())",
+            "C(gaps > gaps.mean())",
+            "I(x0.fillna(0) * (gaps > 0))",
             "I(text == 'A')",
             "C(text.str.lower())",
             "I(~maybe)",
@@ -168,6 +211,17 @@ class TestExpressions:
         found = fit(f"y ~ {term} + {IV} | cell", library(data))
         assert found.n_dropped == np.sum(~is_there)
         assert_same(found, fit(f"y ~ {term} + {IV} | cell", data[is_there]))
+
+    @pytest.mark.parametrize(
+        ("term", "dropped"),
+        [
+            ("I(log(x0) > 0)", np.sum(FRAME["x0"] < 0)),
+            ("I(lag(x0) > 0)", 1),
+            ("np.where(x0 > 0, log(x0) > 0, False)", 0),
+        ],
+    )
+    def test_so_does_comparing_what_is_missing(self, term, dropped):
+        assert fit(f"y ~ {term} + {IV}").n_dropped == dropped
 
     def test_unless_the_expression_fills_it(self):
         gaps = FRAME["x0"].where(FRAME["row"] % 7 > 0)
@@ -290,7 +344,14 @@ def test_a_transform_that_may_learn_from_other_rows_is_refused_by_name(term, cau
         (f"y ~ {IV} | cell[x0]", "slopes of cell[x0]"),
         (f"y ~ x0:C(row) + {IV}", "row has over 500 levels"),
         (f"y ~ t0 + {IV}", "'t0' is listed under both controls and treatment"),
-        (f"y + x0 ~ {IV}", "one outcome, not 2"),
+        (f"y + x0 ~ {IV}", "one outcome"),
+        (f"y - x0 ~ {IV}", "one outcome"),
+        (f"y ~ {IV} | cell + C(year):x0", "every factor of C(year):x0 is a label"),
+        (f"y ~ {IV} | cell | firm", "Clusters are a keyword"),
+        (f"y ~ I(cell == 'A') + {IV}", "numbers are compared with text"),
+        (f"y ~ x0^(1-1) + {IV}", "a power that is no number"),
+        (f"y ~ C(class) + {IV}", "in backticks"),
+        ("y ~ [C(d, Treatment(7)) ~ z:C(cell)]", "d has no level 7"),
         (f"state ~ {IV}", "The outcome state must be numeric"),
         (IV, "no outcome"),
         ("y ~ t0 | cell", "no instruments"),
@@ -320,9 +381,11 @@ def test_only_a_formula_needs_formulaic():
         sys.modules["formulaic"] = None
         import numpy as np, ebgmm_fast as ebgmm
         rng = np.random.default_rng(0)
-        data = {k: rng.normal(size=500) for k in "yt"} | {k: rng.choice(list("abcd"), 500) for k in "qgh"}
+        data = {k: rng.normal(size=500) for k in "yt"}
+        data |= {k: rng.choice(list("abcd"), 500) for k in "qgh"}
         sets = [ebgmm.InstrumentSet("q", "g"), ebgmm.InstrumentSet("q", "h")]
-        print(ebgmm.iv(data, outcome="y", treatment="t", instruments=sets, absorb=[("g", "h")]).nobs)
+        fit = ebgmm.iv(data, outcome="y", treatment="t", instruments=sets, absorb=[("g", "h")])
+        print(fit.nobs)
         ebgmm.iv(data, formula="y ~ [t ~ q]")
     """
     result = run("-c", code)

@@ -195,12 +195,15 @@ class TestTextAndCategoricals:
         )
 
     def test_numbers_held_as_text_never_become_labels_silently(self, tmp_path):
-        with pytest.raises(ebgmm.InputTypeError, match="'x0' .* holds numbers as text"):
+        with pytest.raises(ebgmm.InputTypeError, match=r"'x0' .* holds numbers as text"):
             ebgmm.iv(FRAME.astype({"x0": str}), **BASE, controls="x0")
         with pytest.warns(ebgmm.InferenceWarning, match="'d' holds numbers as text"):
             ebgmm.iv(FRAME.astype({"d": str}), **BASE, controls="d")
+        gaps = FRAME["x0"].astype(str).where(FRAME["row"] % 3 == 0, "n.a.")
+        with pytest.raises(ebgmm.InputTypeError, match="holds numbers as text"):
+            ebgmm.iv(FRAME.assign(x0=gaps), **BASE, controls="x0")
         stray = FRAME.assign(d=FRAME["d"].astype(object).where(FRAME["row"] != 3, "unknown"))
         stray.to_csv(tmp_path / "a.csv")
         for data in (stray, tmp_path / "a.csv"):
-            with pytest.raises((ebgmm.InputError, ebgmm.InputTypeError), match="'d'.*unknown"):
+            with pytest.raises((ebgmm.InputError, ebgmm.InputTypeError), match=r"'d'.*unknown"):
                 ebgmm.iv(data, **BASE, controls="d")

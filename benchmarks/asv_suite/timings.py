@@ -59,6 +59,15 @@ class Specifications(_Fit):
         ebgmm.iv(self.data, **self.options)  # compiles
 
 
+class SetsAndTwoWayClusters(_Fit):
+    def setup(self) -> None:
+        sets = [ebgmm.InstrumentSet("z", "state"), ebgmm.InstrumentSet("z", "year")]
+        self.data = census.table(2 * 10**6 // SHRINK)
+        self.options = census.SPECIFICATIONS["county"] | {"instruments": sets, "cells": None}
+        self.options["cluster"] = ["county", "occupation"]
+        self.time_fit()  # compiles
+
+
 class WeakInstruments:
     params = ("base", "county", "households")
     param_names = ("specification",)

@@ -77,7 +77,7 @@ def _clusters(given: list[str], files: list[str]) -> list[str]:
         with suppress(InputError):
             open_source(files, 1).sample(Needs((), (), tuple(given)))
             return given
-    return _names(given)
+    return list(dict.fromkeys(_names(given)))
 
 
 def _fail(message: str, status: int) -> int:

@@ -96,7 +96,8 @@ class CellStats:
             if (one := ours[role]) != (two := theirs[role]):
                 raise InputError(
                     f"These statistics are of different designs: {role} is {one!r} in one and "
-                    f"{two!r} in the other. Reduce every shard with the same arguments."
+                    f"{two!r} in the other. Reduce every shard with the same arguments; a term "
+                    "with a column for each level needs the same levels in each."
                 )
         plan = Plan(first.spec, tuple(first.fixed), first.origin, "Use iv on all the rows.")
         return CellStats(merge(plan, [first, second]))
@@ -114,5 +115,6 @@ def _as_arguments(spec: Spec) -> dict[str, object]:
     return {role: list(getattr(spec, role)) for role in roles} | {
         "absorb": [key[0] if len(key) == 1 else key for key in spec.effects],
         "the list of instrument sets": list(spec.sets),
+        "the list of base levels": list(spec.base_levels),
         "weight_type": spec.weight_type,
     }

@@ -1,5 +1,6 @@
 """A column that Arrow holds, read from its buffers where that is faster than through PyArrow."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -47,7 +48,12 @@ def arrow_column(name: str, array: Any, numeric: bool) -> Column:
             indices = indices.cast(pa.int64()).fill_null(-1)
         return coded_by([indices.to_numpy()], lambda at: part.take(at).to_pylist())
 
-    return coded_column(name, len(array), code)
+    def categories() -> list[Any]:
+        is_ordered = types.is_dictionary(kind) and kind.ordered
+        each = (chunk.dictionary.to_pylist() for chunk in array.chunks if is_ordered)
+        return max(each, key=len, default=[])
+
+    return replace(coded_column(name, len(array), code), categories=categories)
 
 
 def _one_chunk(array: Any) -> Any:

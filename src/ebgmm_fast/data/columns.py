@@ -17,6 +17,8 @@ Piece: TypeAlias = tuple[Array, Mask | None]
 # A slice's rows numbered by their labels, and the label of each number. Labels may repeat.
 Coded: TypeAlias = tuple[Codes, Sequence[Any]]
 
+IF_LABELS = "If it holds labels, list it under cells or absorb, or put it in C()."
+
 
 @dataclass(frozen=True)
 class Column:
@@ -27,6 +29,7 @@ class Column:
     dtype: np.dtype[Any]
     read: Callable[[slice], Piece]
     decode: Callable[[Array], Array] = np.asarray
+    categories: Callable[[], Sequence[Any]] = tuple  # its labels in their own order, if any
     first_row: int = 0  # of this batch in its file, for messages
 
     @property
@@ -109,7 +112,7 @@ def numpy_column(name: str, given: Any, numeric: bool) -> Column:
 def not_numeric(name: str, dtype: object) -> InputTypeError:
     return InputTypeError(
         f"Column {name!r} must be numeric or boolean, but its type is {dtype}. Convert it to "
-        "numbers, or, if it holds labels, list it under cells or absorb."
+        f"numbers. {IF_LABELS}"
     )
 
 

@@ -8,6 +8,7 @@ import difflib
 import os
 import sys
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from functools import cache
 from typing import Any
 
@@ -126,6 +127,7 @@ def _pandas_column(name: str, array: Any, numeric: bool) -> Column:
             codes.dtype,
             lambda rows: (codes[rows], codes[rows] < 0),
             lambda keys: labels()[keys],
+            lambda: list(labels()),
         )
 
     def code(rows: slice) -> Coded:
@@ -166,4 +168,5 @@ def _polars_column(name: str, series: Any, numeric: bool) -> Column:
             codes = codes.cast(pl.Int64).fill_null(-1)
         return coded_by([codes.to_numpy()], lambda at: part.gather(at).to_list())
 
-    return coded_column(name, len(series), code)
+    column = coded_column(name, len(series), code)
+    return replace(column, categories=kind.categories.to_list) if kind == pl.Enum else column

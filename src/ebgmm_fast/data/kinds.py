@@ -50,7 +50,8 @@ def is_categorical(values: Any) -> bool:
 
 
 def are_mostly_numbers(texts: Iterable[str]) -> bool:
-    matches = [bool(_NUMBER.fullmatch(text.strip())) for text in texts]
+    """Of the distinct ones, since a word for a missing number may fill most rows."""
+    matches = [bool(_NUMBER.fullmatch(text.strip())) for text in set(texts)]
     return 2 * sum(matches) >= len(matches)
 
 

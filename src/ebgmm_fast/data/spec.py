@@ -47,6 +47,8 @@ class Spec:
     weights: tuple[str, ...] = ()
     cluster: tuple[str, ...] = ()  # one column, or two for two-way clusters
     weight_type: str = "sampling"
+    # Each level that a formula's dummies are measured from, since their names do not show it.
+    base_levels: tuple[str, ...] = ()
 
     @property
     def instruments(self) -> tuple[str, ...]:

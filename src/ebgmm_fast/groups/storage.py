@@ -93,9 +93,9 @@ def load_table(path: Path) -> GroupTable:
 def _stored_spec(spec: Spec) -> tuple[int, dict[str, Any]]:
     """In the lowest version that can hold it, so that earlier releases read what they can."""
     roles = asdict(spec)
-    if len(spec.sets) > 1 or len(spec.cluster) > 1 or any(len(key) > 1 for key in spec.effects):
+    if spec.base_levels or max(map(len, [spec.sets, spec.cluster, *spec.effects])) > 1:
         return 2, roles
-    (only,), effects = roles.pop("sets"), roles.pop("effects")
+    (only,), effects, _ = map(roles.pop, ("sets", "effects", "base_levels"))
     return 1, roles | only | {"absorb": [name for (name,) in effects]}
 
 
@@ -104,7 +104,7 @@ def from_version_1(roles: dict[str, Any]) -> dict[str, Any]:
     roles = roles.copy()
     only = InstrumentSet(roles.pop("instruments"), roles.pop("cells"))
     effects = tuple((name,) for name in roles.pop("absorb"))
-    return roles | {"sets": (only,), "effects": effects}
+    return roles | {"sets": (only,), "effects": effects, "base_levels": ()}
 
 
 def _spec(header: dict[str, Any]) -> Spec:
@@ -113,7 +113,7 @@ def _spec(header: dict[str, Any]) -> Spec:
         roles = from_version_1(roles)
     else:
         roles = roles | {"sets": tuple(InstrumentSet(**each) for each in roles["sets"])}
-    names = ("outcome", "treatment", "controls", "weights", "cluster")
+    names = ("outcome", "treatment", "controls", "weights", "cluster", "base_levels")
     require_choice("weight_type", roles["weight_type"], WEIGHT_TYPES)
     return Spec(
         sets=roles["sets"],

@@ -98,8 +98,9 @@ class Downdated:
         count, size, _ = self._blocks.shape
         rows, kept = np.tile(np.eye(size), (count, 1, 1)), kept.reshape(count, size).copy()
         described = np.hstack([_involved(self._flat, self._lengths), self._flat.any(axis=1)])
-        patterns, which = np.unique(described, axis=0, return_inverse=True)
-        for k, pattern in enumerate(patterns):
+        packed = np.packbits(described, axis=1)  # `unique` is slow on wide rows
+        _, first, which = np.unique(packed, axis=0, return_index=True, return_inverse=True)
+        for k, pattern in enumerate(described[first]):
             at, flat = np.flatnonzero(pattern[:size]), np.flatnonzero(pattern[size:])
             if len(flat):
                 blocks = np.flatnonzero(which == k)

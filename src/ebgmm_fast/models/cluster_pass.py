@@ -1,7 +1,7 @@
 """The pass that sums each cluster's score, in bounded memory.
 
 A cluster's sums are kept only while it is open, that is, while more of its rows may come. If the
-rows come in the order of their clusters' numbers, only the two at the ends of each chunk are. If
+rows come in the order of their clusters' numbers, only those at the ends of each chunk are. If
 they do not, and the open ones outgrow a limit, the clusters are dealt into shares, and each share
 gets a pass.
 """
@@ -59,12 +59,15 @@ class Clusters:
         return np.max(squares / np.where(totals > 0, totals, 1.0) ** 2, axis=0)
 
 
-def sum_over_clusters(regression: Regression, key: Key, residuals: Residuals) -> Clusters:
+def sum_over_clusters(
+    regression: Regression, key: Key, residuals: Residuals, leading: int = 0
+) -> Clusters:
+    """`leading` is the column of the key in whose order the rows may come."""
     scores = LookedUpScores.if_affordable(regression)
     # Only numbers have an order and a hash that are the same in every batch and process.
     is_numbered = regression.first_pass.summary.has_numbered_clusters
     tabulator = ClusterTabulator.of(regression, key, residuals)
-    work = _Work(tabulator, scores if is_numbered and len(key) == 1 else None)
+    work = _Work(tabulator, scores if is_numbered else None, leading)
     while True:  # the first share shows how many there must be
         limit = MOST_OPEN_FLOATS if is_numbered and work.shares < _MOST_SHARES else np.inf
         try:
@@ -96,6 +99,7 @@ class _Progress:
 class _Work:
     tabulator: ClusterTabulator
     scores: LookedUpScores | None = None  # if a chunk in order may finish its inner clusters
+    leading: int = 0
     share: int = 0
     shares: int = 1
 
@@ -110,10 +114,15 @@ class _Work:
         whole = Clusters(residual_squares=residual_squares)
         if self.scores is None:
             return _Progress(tables, whole)
-        codes, (labels,) = rows.codings[key].codes, rows.codings[key].labels
-        if len(labels) > 2 and _ascends(labels) and _ascends(codes):
-            tables, inner = tables.ends_and_middle(key)
-            whole += _whole(self.tabulator, inner.summed(), self.scores.meats)
+        codes, labels = rows.codings[key].codes, rows.codings[key].labels[self.leading]
+        if _ascends(labels) and (_ascends(codes) or _ascends(labels[codes])):
+            start, stop = (
+                int(labels.searchsorted(labels[0], "right")),
+                labels.searchsorted(labels[-1]),
+            )
+            if start < stop:
+                tables, inner = tables.ends_and_middle(key, slice(start, int(stop)))
+                whole += _whole(self.tabulator, inner.summed(), self.scores.meats)
         return _Progress(tables, whole, ((labels.min().item(), labels.max().item()),))
 
 
@@ -150,6 +159,8 @@ def _whole(
 ) -> Clusters:
     meats = meats_of(tabulator.sums(tables))
     count = tables.count(tabulator.key)
+    if len(tabulator.key) > 1:  # an intersection
+        return Clusters(count, meats)
     return Clusters(count, meats, tabulator.spread(tables), tabulator.links(tables))
 
 

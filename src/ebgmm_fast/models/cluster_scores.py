@@ -32,7 +32,7 @@ class LookedUpScores:
     """
 
     moments: int
-    coefficients: list[Floats]  # of Z̃ on z, on the controls, and on each effect
+    coefficients: list[Floats]  # of Z̃ on z (the identity), on the controls and on each effect
 
     @classmethod
     def if_affordable(cls, regression: Regression) -> "LookedUpScores | None":
@@ -47,7 +47,11 @@ class LookedUpScores:
 
     def meats(self, sums: Sequence[ClusterSums], threads: int = 1) -> Sequence[Matrix]:
         """For each residual, and then for their `meat_pairs`."""
-        blocks = [list(map(compressed, [each.z, each.controls, *each.effects])) for each in sums]
+        blocks = [
+            [None if isinstance(each.z, np.ndarray) else compressed(each.z)]
+            + [compressed(block) for block in (each.controls, *each.effects)]
+            for each in sums
+        ]
         count, m, pairs = len(sums[0].controls), self.moments, meat_pairs(len(sums))
 
         def grams_from(first: int) -> Floats:
@@ -56,10 +60,13 @@ class LookedUpScores:
             last = min(first + _CLUSTERS_PER_TASK, count)
             for start in range(first, last, _AT_ONCE):
                 scores = [room[: last - start] for room in rooms]
-                for own, own_blocks in zip(scores, blocks, strict=False):
+                for own, each, own_blocks in zip(scores, sums, blocks, strict=False):
                     own[:] = 0.0
                     for block, coefficients in zip(own_blocks, self.coefficients, strict=True):
-                        add_product(own, block, start, coefficients)
+                        if block is None:  # copying is faster than a product with the identity
+                            own[:, :m] = each.z[start : start + len(own)]
+                        else:
+                            add_product(own, block, start, coefficients)
                 for both, (a, b) in zip(scores[len(sums) :], pairs, strict=True):
                     np.add(scores[a], scores[b], out=both)
                 for gram, own in zip(grams, scores, strict=True):

@@ -5,12 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Ints
+from ..arrays import Codes, Floats, Ints
 from ..data.spec import CONSTANT, Key
 from ..linalg.blocks import Block, joined
-from ..products.pair_tables import Entries, as_block, condensed, listed, pairs_in
+from ..products.pair_tables import Entries, PairTable, as_block, condensed, listed, pairs_in
 from ..products.tables import VALUES, Tables, level_sums
-from ..products.terms import CellTerm, Line, Rows, Terms, weighted_entries
+from ..products.terms import CellTerm, Coding, Line, Rows, Terms, weighted_entries
 from .regression import Refinement, Regression, centred_instruments
 from .residuals import Residuals
 
@@ -37,7 +37,8 @@ class ClusterTabulator:
 
     Each table has layers for one residual after another. One by cell has wê·(1, z) for each.
     It ends with w·z² for each instrument, as it was given and, where the effects allow, centred.
-    A dummy for one cluster, once centred, seems to spread over all of them.
+    A dummy for one cluster, once centred, seems to spread over all of them. The intersection of
+    two ways of clustering is not judged by these squares, and has none.
     """
 
     key: Key
@@ -66,7 +67,10 @@ class ClusterTabulator:
         terms, clusters, refined = self.terms, rows.codings[self.key], self.refinement(rows)
         residuals, weights = self.residuals.at(refined), rows.weighted(0)
         scored = [replace(refined, weights=each * weights) for each in residuals]
-        _, (by_cluster,) = level_sums(scored, terms.width, [clusters], [1], with_gram=False)
+        inner = [k for k in self.levels if k not in terms.cell_keys and set(k) <= set(self.key)]
+        by_cluster = np.empty((len(scored), clusters.count, 0))
+        if terms.columns or inner:
+            _, (by_cluster,) = level_sums(scored, terms.width, [clusters], [1], with_gram=False)
         controls = by_cluster[..., terms.first_column :]
         tables = Tables({self.key: clusters.labels}, {(self.key, VALUES): controls})
 
@@ -77,6 +81,9 @@ class ClusterTabulator:
                 if other == CONSTANT
                 else rows.codings[other].in_all_data()
             )
+            if other in inner:
+                tables.sums[self._sides(other)] = _one_each(clusters, codes, count, by_cluster)
+                continue
             entries = weighted_entries(scored, terms.layers(other))
             layers = [layer for each in entries for layer in each]
             for j, is_centred in self._squared(other):
@@ -89,9 +96,8 @@ class ClusterTabulator:
     def sums(self, tables: Tables) -> list[ClusterSums]:
         """For each residual."""
         terms, each = self.terms, []
-        lie_in_cells = len(terms.sets) == 1 and (
-            pairs_in(self.squares(tables, terms.sets[0])) <= tables.count(self.key)
-        )
+        by_cell = tables.sums[self._sides(terms.sets[0].cells)]
+        lie_in_cells = len(terms.sets) == 1 and _has_one_entry_a_row(by_cell)
 
         def block(key: Key, residual: int, entries: range = range(1)) -> Block:
             first = residual * terms.layers(key)
@@ -129,9 +135,23 @@ class ClusterTabulator:
 
     def _squared(self, key: Key) -> list[tuple[int, bool]]:
         """The entries of v whose squares end a key's table, and whether each is centred."""
-        entries = [j for term in self.terms.sets if term.cells == key for j in term.entries]
+        sets = self.terms.sets if len(self.key) == 1 else ()
+        entries = [j for term in sets if term.cells == key for j in term.entries]
         return [(j, False) for j in entries] + [(j, True) for j in entries if j in self.centred]
 
     def _sides(self, other: Key) -> tuple[Key, str]:
         """A side given by name is not matched by label, even if it has the clusters' own key."""
         return self.key, f"numbered {other}"
+
+
+def _one_each(clusters: Coding, codes: Codes, count: int, by_cluster: Floats) -> Entries:
+    """The table of an effect that has a single level in each cluster, from the clusters' totals."""
+    each, levels = np.arange(clusters.count, dtype=np.int32), np.empty(clusters.count, np.int32)
+    levels[clusters.codes] = codes
+    return Entries((clusters.count, count), each, levels, list(by_cluster[..., 0]))
+
+
+def _has_one_entry_a_row(table: PairTable) -> bool:
+    if isinstance(table, Entries):
+        return len(table.rows) <= table.shape[0]
+    return bool((np.count_nonzero(table.any(axis=0), axis=1) <= 1).all())

@@ -84,7 +84,8 @@ class TwoWay(Covariance):
     def meat(self, regression: Regression, residuals: Residuals) -> Meat:
         names = self.first, self.second
         one, other = ways = [Clustered(name).meat(regression, residuals) for name in names]
-        both = sum_over_clusters(regression, names, residuals)
+        is_second_finer = other.counts[self.second] > one.counts[self.first]
+        both = sum_over_clusters(regression, names, residuals, leading=int(is_second_finer))
         notes = one.notes + other.notes
         if nested := nesting(one.counts | other.counts, both.count):
             coarser = ways[names.index(nested.coarser)]

@@ -45,7 +45,7 @@ def exchangeability_of_sets(regression: Regression) -> tuple[str | None, list[No
                 "can be credited to either, and a common error has no meaning. Use one instrument "
                 "in all sets, or only dummies"
             ), []
-    text = f"BC and EB take the errors of all {len(moments)} sets to share one mean and variance."
+    text = "BC and EB take the errors of the sets of instruments to share one mean and variance."
     if share_units:
         return None, [Note(text)]
     return None, [Note(f"{text} That holds only if their instruments share their units.", True)]

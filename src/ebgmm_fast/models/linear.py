@@ -113,7 +113,9 @@ def _reduced_form(regression: Regression, labels: list[Hashable]) -> ReducedForm
     regression.require_instruments(len(spec.treatment))
 
     # Dropping a reference level instead would make the answer depend on the level dropped.
-    basis = zz.range_basis(varies) if zz.nullity else None
+    basis: Matrix | None = zz.range_basis(varies) if zz.nullity else None
+    if basis is not None and len(spec.sets) > 1:  # it then has no structure to keep
+        basis = as_dense(basis)
     kept, total = np.flatnonzero(varies), first_pass.total_weight
 
     def in_basis(matrix: Matrix) -> Matrix:

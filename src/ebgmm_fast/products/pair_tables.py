@@ -84,22 +84,22 @@ def pairs_in(table: PairTable) -> int:
     return int(np.count_nonzero(table[0])) if isinstance(table, np.ndarray) else len(table.rows)
 
 
-def ends_and_middle(table: PairTable) -> tuple[PairTable, PairTable]:
-    """The first and last rows, and all the others, of a table whose rows are in order."""
-    last = shape_of(table)[0] - 1
+def ends_and_middle(table: PairTable, middle: slice) -> tuple[PairTable, PairTable]:
+    """The rows before and after `middle`, and those in it. Entries must come in that order."""
+    height, inner = shape_of(table)[0], middle.stop - middle.start
     if isinstance(table, np.ndarray):
-        return table[:, [0, last]], table[:, 1:last]
+        return np.delete(table, middle, axis=1), table[:, middle]
     table = _sorted([table], side=0) if table.sorted_side == 1 else table
-    start, stop = np.searchsorted(table.rows, np.array([1, last], np.int32))
+    start, stop = np.searchsorted(table.rows, np.array([middle.start, middle.stop], np.int32))
 
     def part(at: Array | slice, height: int, rows: Codes) -> Entries:
         layers = [each[at] for each in table.layers]
         return Entries((height, table.shape[1]), rows, table.columns[at], layers)
 
-    ends, middle = np.r_[:start, stop : len(table.rows)], slice(start, stop)
+    ends = np.r_[:start, stop : len(table.rows)]
     return (
-        part(ends, 2, (ends >= stop).astype(np.int32)),
-        part(middle, last - 1, table.rows[middle] - 1),
+        part(ends, height - inner, np.append(table.rows[:start], table.rows[stop:] - inner)),
+        part(slice(start, stop), inner, table.rows[start:stop] - middle.start),
     )
 
 

@@ -94,13 +94,13 @@ class Tables:
         done = ordered_map(summed, lists.values(), threads)
         return Tables(self.labels, self.sums | dict(zip(lists, done, strict=True)))
 
-    def ends_and_middle(self, key: Key) -> tuple["Tables", "Tables"]:
-        """The first and last levels, and the others, where all rows are this key's and in order."""
-        ends = Tables({key: [each[[0, -1]] for each in self.labels[key]]})
-        middle = Tables({key: [each[1:-1] for each in self.labels[key]]})
+    def ends_and_middle(self, key: Key, middle: slice) -> tuple["Tables", "Tables"]:
+        """The levels around `middle`, and those in it, where all tables' rows are this key's."""
+        ends = Tables({key: [np.delete(each, middle) for each in self.labels[key]]})
+        inner = Tables({key: [each[middle] for each in self.labels[key]]})
         for sides, table in self.sums.items():
-            ends.sums[sides], middle.sums[sides] = ends_and_middle(table)
-        return ends, middle
+            ends.sums[sides], inner.sums[sides] = ends_and_middle(table, middle)
+        return ends, inner
 
     def renumbered(self, numbers: Mapping[Key, Codes], labels: dict[Key, list[Array]]) -> "Tables":
         """With each key's levels at the places `numbers` gives, where they have `labels`."""

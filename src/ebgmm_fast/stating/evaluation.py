@@ -13,7 +13,7 @@ from ..data.kinds import is_categorical
 from ..data.numbering import number_groups
 from ..errors import InputError, InputTypeError
 from ..labels import as_list
-from .expressions import Expression, namespace
+from .expressions import Expression, dtype_kind, namespace
 
 
 def evaluate(expression: Expression, table: Mapping[str, Any]) -> dict[str, Any]:
@@ -21,23 +21,39 @@ def evaluate(expression: Expression, table: Mapping[str, Any]) -> dict[str, Any]
     size = open_columns(table, [], [column for _, column in expression.columns])[1][0].size
     inputs = {name: _series(column, table[column]) for name, column in expression.columns}
     is_missing = np.zeros(size, bool)
-    if not (expression.obstacle or expression.handles_missing):  # age > 30 would be False there
-        for series in inputs.values():
-            is_missing |= series.isna().to_numpy()
-    if has_gaps := is_missing.any():
-        inputs = {name: series[~is_missing] for name, series in inputs.items()}
-    result = _run(expression, inputs, size - int(np.count_nonzero(is_missing)))
+    for name in expression.required:
+        is_missing |= inputs[name].isna().to_numpy()
+    # What may look at other rows gets them all. The rest need not cope with gaps.
+    is_left_out = np.zeros(size, bool) if expression.obstacle else is_missing.copy()
+    if is_left_out.any():
+        inputs = {name: series[~is_left_out] for name, series in inputs.items()}
+    result, is_undefined = _run(expression, inputs)
+    if is_undefined.any():
+        is_missing[~is_left_out] |= is_undefined
     columns = {expression.name: result}
     if np.ndim(result) == 2:
         columns = {f"{expression.name}[{k}]": each for k, each in enumerate(result.T, 1)}
-    return {name: _with_gaps(c, is_missing) if has_gaps else c for name, c in columns.items()}
+    if not is_missing.any():
+        return columns
+    is_kept = ~is_missing[~is_left_out]
+    return {name: _with_gaps(each[is_kept], is_missing) for name, each in columns.items()}
 
 
-def _run(expression: Expression, inputs: dict[str, Any], size: int) -> Any:
-    """An array, of NumPy or of pandas."""
+def _run(expression: Expression, inputs: dict[str, Any]) -> tuple[Any, Mask]:
+    """An array, of NumPy or of pandas; and the rows in which a missing value was compared."""
+    index = next(iter(inputs.values())).index
+    size, is_undefined = len(index), np.zeros(len(index), bool)
+
+    def compared(values: Any, with_text: bool, must_be_known: bool) -> Any:
+        if with_text and dtype_kind(values) in ("b", "f"):
+            raise TypeError("numbers are compared with text")
+        if must_be_known and np.shape(values) == (size,):
+            is_undefined[np.asarray(pd.isna(values))] = True
+        return values
+
     try:
         with np.errstate(all="ignore"):  # NaN is then dropped, and an infinity refused
-            result = eval(expression.code, namespace() | inputs)
+            result = eval(expression.code, namespace() | inputs | {"_compared": compared})
     except Exception as error:  # the code is the user's
         hint = " For a power, write **." if "^" in expression.name else ""
         cause = f"{type(error).__name__}: {error}"
@@ -45,14 +61,14 @@ def _run(expression: Expression, inputs: dict[str, Any], size: int) -> Any:
             f"The term {expression.name} cannot be computed ({cause}).{hint}"
         ) from error
     if isinstance(result, pd.Series):
-        if not result.index.equals(next(iter(inputs.values())).index):
+        if not result.index.equals(index):
             raise InputError(f"The term {expression.name} reorders or drops rows.")
         result = result.to_numpy() if isinstance(result.dtype, np.dtype) else result.array
     elif not isinstance(result, pd.api.extensions.ExtensionArray):
         result = np.asarray(result)
     if result.ndim not in (1, 2) or len(result) != size:
         raise InputError(f"The term {expression.name} does not give a value for each row.")
-    return result
+    return result, is_undefined
 
 
 def _with_gaps(values: Any, is_missing: Mask) -> Any:
@@ -73,7 +89,9 @@ def _series(name: str, values: Any) -> Any:
     except InputTypeError:
         if isinstance(values, pd.Series):
             return values.reset_index(drop=True)
-        labels = _labels(open_column(name, values, numeric=False))
+        labels = _labels(column := open_column(name, values, numeric=False))
+        if categories := column.categories():
+            return labels.astype(pd.CategoricalDtype(categories, ordered=True))
         return labels.astype("category") if is_categorical(values) else labels
     if numbers.dtype.kind in "iu" and numbers.itemsize == 8 and len(numbers):
         present = numbers if is_missing is None else np.where(is_missing, 0, numbers)

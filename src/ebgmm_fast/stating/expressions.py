@@ -20,6 +20,13 @@ _TYPES = ("bool", "float", "int", "str")  # as in x.astype(int)
 # With one of these, the expression says itself what becomes of a missing value.
 _ON_MISSING = {"fillna", "fmax", "fmin", "isfinite", "isna", "isnan", "isnull", "nan_to_num"}
 _ON_MISSING |= {"notna", "notnull"}
+_FROM_OTHER_ROWS = {
+    "bfill",
+    "ffill",
+    "interpolate",
+    "lag",
+    "shift",
+}  # so a row's own may be missing
 
 
 class Backticks:
@@ -50,7 +57,7 @@ class Expression:
     name: str  # as the formula has it
     code: str
     columns: tuple[tuple[str, str], ...]  # each one's name in the code, and in the data
-    handles_missing: bool
+    required: tuple[str, ...]  # the names in the code without whose values a row has none
     # The part that makes a row's value depend on other rows, if there is one.
     obstacle: str | None
 
@@ -62,12 +69,13 @@ class Expression:
         if not renamer.columns:
             raise InputError(f"The term {name} uses no column of the data.")
         obstacle = obstacle_to_batches(node, set(renamer.columns), namespace())
-        calls = {called(each).rpartition(".")[2] for each in ast.walk(node)}
+        optional = _names_within(node, _ON_MISSING | _FROM_OTHER_ROWS)
+        arithmetic = _Arithmetic(_names_within(node, _ON_MISSING))
         return cls(
             name,
-            ast.unparse(_Arithmetic().visit(ast.parse(ast.unparse(node), mode="eval"))),
+            ast.unparse(arithmetic.visit(ast.parse(ast.unparse(node), mode="eval"))),
             tuple(renamer.columns.items()),
-            not calls.isdisjoint(_ON_MISSING),
+            tuple(each for each in renamer.columns if each not in optional),
             obstacle and backticks.restore(obstacle),
         )
 
@@ -79,6 +87,15 @@ class Expression:
 def called(node: ast.AST) -> str:
     """What a call calls, such as np.log. Empty for anything else."""
     return ast.unparse(node.func) if isinstance(node, ast.Call) else ""
+
+
+def _names_within(tree: ast.AST, functions: set[str]) -> set[str]:
+    calls = (each for each in ast.walk(tree) if called(each).rpartition(".")[2] in functions)
+    return {name for call in calls for name in _names(call)}
+
+
+def _names(tree: ast.AST) -> set[str]:
+    return {each.id for each in ast.walk(tree) if isinstance(each, ast.Name) and each.id != "np"}
 
 
 @cache
@@ -123,7 +140,32 @@ class _ColumnRenamer(ast.NodeTransformer):
 
 
 class _Arithmetic(ast.NodeTransformer):
-    """True + True is to be 2, where NumPy has True. And & is to work on 0 and 1 as floats."""
+    """Operators as users mean them, which is not always as NumPy has them.
+
+    True + True is 2, and & works on 0 and 1 as floats. What is compared goes through `_compared`,
+    which the evaluation supplies, since NaN > 0 would be False and not missing.
+    """
+
+    def __init__(self, handled: set[str]) -> None:
+        self._handled = handled  # the columns whose missing values the expression deals with
+
+    def visit_Call(self, node: ast.Call) -> ast.AST:
+        if called(node) != "np.where" or not node.args:
+            return self.generic_visit(node)
+        in_branch = _Arithmetic(_names(node))  # a branch may be undefined where it is not taken
+        node.args = [self.visit(node.args[0]), *map(in_branch.visit, node.args[1:])]
+        return node
+
+    def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        operands = [node.left, *node.comparators]
+        with_text = any(
+            isinstance(each, ast.Constant) and isinstance(each.value, str) for each in operands
+        )
+        left, *others = (
+            self._through("_compared", each, with_text, not _names(each) & self._handled)
+            for each in operands
+        )
+        return ast.Compare(left, node.ops, others)
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
         as_needed = "_truth" if isinstance(node.op, ast.BitAnd | ast.BitOr) else "_number"
@@ -134,23 +176,23 @@ class _Arithmetic(ast.NodeTransformer):
         as_needed = "_truth" if isinstance(node.op, ast.Invert) else "_number"
         return ast.UnaryOp(node.op, self._through(as_needed, node.operand))
 
-    def _through(self, function: str, operand: ast.expr) -> ast.expr:
-        return ast.Call(ast.Name(function), [self.visit(operand)], [])
+    def _through(self, function: str, operand: ast.expr, *flags: bool) -> ast.expr:
+        return ast.Call(ast.Name(function), [self.visit(operand), *map(ast.Constant, flags)], [])
 
 
 def _number(values: Any) -> Any:
-    return values.astype(np.float64) if _kind(values) == "b" else values
+    return values.astype(np.float64) if dtype_kind(values) == "b" else values
 
 
 def _truth(values: Any) -> Any:
-    if _kind(values) != "f":
+    if dtype_kind(values) != "f":
         return values
     if ((values != 0) & (values != 1) & ~np.isnan(values)).any():
         raise ValueError("&, | and ~ take conditions, each in its own parentheses")
     return values == 1
 
 
-def _kind(values: Any) -> str:
+def dtype_kind(values: Any) -> str:
     return str(getattr(getattr(values, "dtype", None), "kind", ""))
 
 

@@ -7,6 +7,10 @@ y ~ controls | effects | treatments ~ instruments
 import ast
 import re
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from functools import lru_cache
+from itertools import chain
 from typing import Any
 
 from formulaic.errors import FormulaicError
@@ -18,6 +22,9 @@ from .expressions import Backticks, Expression, called
 from .statement import Factor, Statement, Term
 
 _SHAPE = "Write it as y ~ controls + [treatment ~ instruments] | effects."
+_BASE_LEVEL = re.compile(
+    r"ref=(.+)|(?:contrasts=)?(?:Treatment|contr\.treatment)(?:\((?:base=|reference=)?(.*)\))?"
+)
 
 
 class _Operators(DefaultOperatorResolver):  # type: ignore[misc]
@@ -33,16 +40,22 @@ _OPERATORS = _Operators()
 _PARSER = DefaultFormulaParser(_OPERATORS)
 
 
+@lru_cache  # parsing takes as long as a small fit
 def parse_formula(formula: str, needs_instruments: bool) -> Statement:
     backticks = Backticks(formula)
     try:
         return _Reading(backticks).statement(_PARSER.get_ast(backticks.text), needs_instruments)
     except FormulaicError as error:
         cause = re.sub(r"\x1b\[[\d;]*m", "", backticks.restore(str(error)))
-        raise InputError(f"The formula cannot be read. {cause}") from error
+        raise InputError(
+            f"The formula cannot be read, and may lack a + or a bracket. {cause}"
+        ) from error
     except SyntaxError as error:
         code = backticks.restore(error.text or formula).strip()
-        raise InputError(f"The term {code} is not valid Python: {error.msg}.") from error
+        raise InputError(
+            f"The term {code} is not valid Python ({error.msg}). Put any name that Python would "
+            "not take in backticks."
+        ) from error
 
 
 class _Reading:
@@ -60,42 +73,49 @@ class _Reading:
             if not first_parts:
                 raise InputError(f"The formula has a ~ too many. {_SHAPE}")
         parts = [_without_stages(part, stages) for part in parts]
-        if len(stages) > 1 or len(parts) > 3:
-            raise InputError(f"The formula has too many parts. {_SHAPE}")
-
-        controls = self._terms(parts[0])
-        effects = [term for part in parts[1:] for term in self._terms(part, are_effects=True)]
-        has_effects = effects or any({f.kind for f in term} == {"labels"} for term in controls)
-        if "1" not in parts[0].to_terms() and not has_effects:
-            raise InputError("The formula leaves out the constant, which is always included here.")
-        if len(outcomes := self._terms(outcome)) != 1:
-            raise InputError(f"The formula must have one outcome, not {len(outcomes)}.")
-        if needs_instruments and not stages:
+        after_bars = [terms for part in parts[1:] if (terms := self._terms(part, "effects"))]
+        if len(stages) > 1 or len(parts) > 3 or len(after_bars) > 1:
+            raise InputError(f"The formula has too many parts. {_SHAPE} Clusters are a keyword.")
+        controls = (*chain(*after_bars), *self._terms(parts[0], "controls"))
+        if any(node.operator.symbol != ":" for node in _nodes(outcome)):
+            raise InputError("The formula must have one outcome. To compute one, use I(...).")
+        if not (outcomes := self._terms(outcome, "outcome")):
+            raise InputError(f"The formula has no outcome. {_SHAPE}")
+        statement = Statement(
+            outcomes[0], (), (), controls, has_constant="1" in parts[0].to_terms()
+        )
+        if not (stages or needs_instruments):
+            return replace(statement, reports_controls=True)
+        treatment, instruments = stages[0] if stages else (_NO_TERMS, _NO_TERMS)
+        if not (instruments := self._terms(instruments, "instruments")):
             raise InputError(f"The formula has no instruments. {_SHAPE}")
-        if not stages:
-            return Statement(outcomes[0], (), (), (*effects, *controls), reports_controls=True)
-        treatments, instruments = self._terms(stages[0][0], True), self._terms(stages[0][1])
-        if not (treatments and instruments):
-            raise InputError(f"The formula has no {'instruments' if treatments else 'treatment'}.")
-        return Statement(outcomes[0], treatments, instruments, (*effects, *controls))
+        if not (treatment := self._terms(treatment, "treatment")):
+            raise InputError(f"The formula has no treatment. {_SHAPE}")
+        return replace(statement, treatment=treatment, instruments=instruments)
 
-    def _terms(
-        self, part: Any, are_treatments: bool = False, *, are_effects: bool = False
-    ) -> tuple[Term, ...]:
+    def _terms(self, part: Any, role: str) -> tuple[Term, ...]:
         for node in _nodes(part):
             if node.operator.symbol in "~|":
                 raise InputError(f"The formula has a {node.operator.symbol} out of place. {_SHAPE}")
             if node.operator.symbol in ("^", "**"):
-                self._settle_power(node, are_effects)
+                self._settle_power(node, role == "effects")
         terms = []
         for term in part.to_terms():
             if str(term) == "1":
                 continue
-            factors = [f for each in term.factors for f in self._factors(each, are_treatments)]
-            if are_effects:
+            factors = [factor for each in term.factors for factor in self._factors(each)]
+            if role == "effects":
+                if len({each.kind for each in factors}) > 1:
+                    raise InputError(
+                        f"After a |, every factor of {self._shown([term])} is a label. For slopes "
+                        "by level, move it to the controls; otherwise write it as a^b."
+                    )
                 factors = [each._replace(kind="labels") for each in factors]
             terms.append(tuple(dict.fromkeys(factors)))
         return tuple(terms)
+
+    def _shown(self, terms: Any) -> str:
+        return self._backticks.restore(" + ".join(map(str, terms)))
 
     def _settle_power(self, node: ASTNode, are_effects: bool) -> None:
         """Among the effects, a^b is an interaction. Elsewhere, x^2 would silently be x."""
@@ -104,19 +124,19 @@ class _Reading:
         if are_effects and symbol == "^" and not is_number:
             node.operator = _OPERATORS.operator_table[":"][0]
         elif not is_number:
-            a, b = (self._backticks.restore(str(next(iter(x.to_terms())))) for x in node.args)
+            a, b = (self._shown(each.to_terms()) for each in node.args)
             raise InputError(
                 f"The term {a}{symbol}{b} has a power that is no number. To interact effects, put "
                 f"{a}^{b} after a |."
             )
         elif len(base.to_terms()) == 1 or not power.token.isdigit() or not int(power.token):
-            a = self._backticks.restore(" + ".join(map(str, base.to_terms())))
+            a = self._shown(base.to_terms())
             raise InputError(
                 f"In a formula, {a}{symbol}{power} is not a power of the column. For that, write "
                 f"I({a}**{power})."
             )
 
-    def _factors(self, factor: Any, are_treatments: bool) -> list[Factor]:
+    def _factors(self, factor: Any) -> list[Factor]:
         shown = self._backticks.restore(factor.expr)
         if factor.eval_method.value == "literal":
             raise InputError(f"The term {shown} is a bare value. To compute with it, use I(...).")
@@ -125,19 +145,19 @@ class _Reading:
         node = ast.parse(factor.expr, mode="eval").body
         if isinstance(node, ast.Subscript) and isinstance(node.value, ast.Name):
             raise InputError(f"For the slopes of {shown}, put x:C(group) among the controls.")
-        if not isinstance(node, ast.Call) or called(node) not in ("C", "i"):
+        if not isinstance(node, ast.Call) or called(node) not in ("C", "factor", "i"):
             return [self._factor(node)]
-        others = [*node.args[1:], *node.keywords]
-        if called(node) == "i" and len(node.args) in (1, 2) and not node.keywords:  # fixest's
-            return [self._factor(node.args[0])._replace(kind="labels"), *map(self._factor, others)]
-        # Contrasts change no span, and so matter only to a treatment's coefficients.
-        are_contrasts = len(others) == 1 and getattr(others[0], "arg", "contrasts") == "contrasts"
-        is_plain = not others or (are_contrasts and not are_treatments)
-        if called(node) == "C" and node.args and is_plain:
-            return [self._factor(node.args[0])._replace(kind="labels")]
+        options, is_fixest = [*node.args[1:], *node.keywords], called(node) == "i"
+        if node.args:
+            labels = self._factor(node.args[0])._replace(kind="labels")
+            if not options or (is_fixest and len(node.args) == 2 and not node.keywords):
+                return [labels, *map(self._factor, options)]
+            if found := _BASE_LEVEL.fullmatch(", ".join(map(ast.unparse, options))):
+                with suppress(ValueError, SyntaxError):  # the level is not a plain value
+                    return [labels._replace(base=ast.literal_eval(found[1] or found[2] or "None"))]
         raise InputError(
-            f"The term {shown} has options that cannot be followed. Write C(column) or "
-            "C(column):z. Instruments and effects keep every level."
+            f"The term {shown} has options that cannot be followed. Write C(column), C(column):z "
+            "or C(column, Treatment(base)). Instruments and effects keep every level."
         )
 
     def _factor(self, node: Any) -> Factor:

@@ -1,6 +1,6 @@
 """Give each term of a statement its role, and set a source to read the model."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Container, Iterable, Iterator, Mapping, Sequence
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -49,7 +49,8 @@ class _Roles:
         self._statement, self._source, self._factors = statement, source, factors
         self._products: dict[str, Product] = {}
         self._spellings: dict[frozenset[str], tuple[str, ...]] = {}
-        self._notes = list(factors.notes)
+        self._base_levels: set[str] = set()
+        self._notes = [*factors.notes, *_endogenous_controls(statement)]
 
     def selection(self) -> Selection:
         statement = self._statement
@@ -60,22 +61,26 @@ class _Roles:
             raise InputTypeError(f"The outcome {name} must be numeric or boolean, and one column.")
         effects = [each for each in controls if not each.numbers]
         controls = [each for each in controls if each.numbers]
+        if not (statement.has_constant or effects):
+            raise InputError("The formula leaves out the constant, which is always included here.")
         if statement.reports_controls:
             treatment, controls = controls, []
             if not treatment:
                 raise InputError("The formula has no numeric term to give a coefficient for.")
+            if absorbed := [each.title for each in effects]:
+                self._notes.append(Note(f"Absorbed, and so not shown: {listing(absorbed)}."))
 
-        levels, known = self._levels(controls + treatment), {each.identity for each in effects}
-        control_names = self._columns(controls, known, levels)
+        levels = self._levels(controls + treatment)
         spec = Spec(
-            self._columns(outcome, set(), levels),
-            self._columns(treatment, known | {each.identity for each in controls}, levels),
+            self._columns(outcome, [], levels),
+            self._columns(treatment, effects + controls, levels),
             self._sets(instruments, effects),
-            control_names,
+            self._columns(controls, effects, levels),
             tuple(each.key for each in effects),
             statement.weights,
             statement.cluster,
             statement.weight_type,
+            tuple(sorted(self._base_levels)),
         )
         _require_one_role_each(spec)
         products, factors = tuple(self._products.values()), self._factors
@@ -110,7 +115,7 @@ class _Roles:
         sets: dict[tuple[Key, bool], list[str]] = {}
         for each in kept:
             names = sets.setdefault((each.key, bool(each.numbers)), [])
-            names += [self._column(each.numbers)] if each.numbers else []
+            names += [self._column(each.numbers, {})] if each.numbers else []
         return tuple(InstrumentSet(names, key) for (key, _), names in sets.items())
 
     def _levels(self, terms: Sequence[_Split]) -> dict[Key, list[tuple[Level, ...]]]:
@@ -130,37 +135,63 @@ class _Roles:
         return find_levels(self._source, list(dict.fromkeys(each.key for each in keyed)))
 
     def _columns(
-        self,
-        terms: list[_Split],
-        known: set[tuple[frozenset[str], frozenset[str]]],
-        levels: dict[Key, list[tuple[Level, ...]]],
+        self, terms: list[_Split], others: list[_Split], levels: dict[Key, list[tuple[Level, ...]]]
     ) -> tuple[str, ...]:
-        """A label's first level is left out if the model has the same term without that label."""
-        known = known | {each.identity for each in (*terms, _Split((), ()))}
+        """One for each term, or for each of its levels.
 
-        def of_term(term: _Split) -> Iterator[str]:
-            numbers, key = term.identity
-            has_base = [(numbers, key - {name}) in known for name in term.key]
-            combinations = levels.get(term.key, [()])
+        A label's base level gets none if the model has the same term without that label, among
+        these or the `others`. The constant counts as such a term.
+        """
+        known, names = {each.identity for each in (*terms, *others, _Split((), ()))}, []
+        for term in terms:
+            (numbers, key), combinations = term.identity, levels.get(term.key, [()])
+            bases = {
+                name: self._base(name, [each[k] for each in combinations])
+                for k, name in enumerate(term.key)
+                if (numbers, key - {name}) in known
+            }
             for combination in combinations:
-                each = list(zip(term.key, combination, combinations[0], has_base, strict=True))
-                if not any(is_based and level == first for _, level, first, is_based in each):
-                    parts = [(name, level, is_based) for name, level, _, is_based in each]
-                    yield self._column(term.numbers, parts)
+                by_label = dict(zip(term.key, combination, strict=True))
+                if not any(by_label[name] == base for name, base in bases.items()):
+                    names.append(self._column(term.numbers, by_label, bases))
+        return tuple(names)
 
-        return tuple(name for term in terms for name in of_term(term))
+    def _base(self, name: str, levels: list[Level]) -> Level:
+        named = (f.base for f in self._statement.factors if f.name == name and f.base is not None)
+        wanted = next(named, None)
+        if not (found := [each for each in levels if wanted is None or each.label == wanted]):
+            raise InputError(f"{name} has no level {wanted!r} in the rows that are used.")
+        self._base_levels.add(f"{name}[{min(found).label}]")
+        return min(found)
 
     def _column(
-        self, numbers: tuple[str, ...], levels: Sequence[tuple[str, Level, bool]] = ()
+        self, numbers: tuple[str, ...], levels: Mapping[str, Level], with_base: Container[str] = ()
     ) -> str:
+        """Its name, which for a dummy is as formulaic gives it."""
         if len(numbers) == 1 and not levels:
             return numbers[0]
-        dummies = (f"{name}[{'T.' * is_based}{level.label}]" for name, level, is_based in levels)
+        dummies = (f"{n}[{'T.' * (n in with_base)}{each.label}]" for n, each in levels.items())
         name = ":".join([*numbers, *dummies])
-        made = Product(name, numbers, tuple((n, level.spellings) for n, level, _ in levels))
+        made = Product(name, numbers, tuple((n, each.spellings) for n, each in levels.items()))
         if name in self._factors.needs.columns or self._products.setdefault(name, made) != made:
             raise InputError(f"Two columns of the model are called {name!r}. Rename one.")
         return name
+
+
+def _endogenous_controls(statement: Statement) -> Iterator[Note]:
+    def columns(term: Term) -> set[str]:
+        inputs = (dict(f.expression.columns).values() if f.expression else [f.name] for f in term)
+        return set(distinct(inputs))
+
+    treatments = [each for term in statement.treatment if len(each := columns(term)) == 1]
+    for term in statement.controls:
+        if shared := [min(each) for each in treatments if each <= columns(term)]:
+            text = (
+                f"The control {':'.join(factor.name for factor in term)} is made from the "
+                f"treatment {shared[0]}, and is taken as exogenous. If it is not, make it a "
+                "treatment too."
+            )
+            yield Note(text, is_doubt=True)
 
 
 def _require_one_role_each(spec: Spec) -> None:

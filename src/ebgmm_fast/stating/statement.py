@@ -1,6 +1,6 @@
 """A model as it was stated: for each role, terms that are products of factors."""
 
-from collections.abc import Iterable
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -20,6 +20,7 @@ class Factor(NamedTuple):
     name: str
     kind: Literal["numbers", "labels", "either"]
     expression: Expression | None = None
+    base: Hashable = None  # the level that its dummies are measured from, if one is named
 
 
 Term: TypeAlias = tuple[Factor, ...]
@@ -38,6 +39,7 @@ class Statement:
     weight_type: str = "sampling"
     # An OLS formula need not set its treatments apart: they are then all its numeric terms.
     reports_controls: bool = False
+    has_constant: bool = True
 
     @property
     def factors(self) -> list[Factor]:
@@ -79,7 +81,7 @@ def stated(
         raise InputError("There are no instruments: give instruments, cells, or both.")
 
     require_choice("weight_type", weight_type, WEIGHT_TYPES)
-    weights, cluster = parse_names("weights", weights), parse_names("cluster", cluster)
+    weights, cluster = parse_names("weights", weights), _clusters(cluster)
     if len(weights) > 1:
         raise InputError(f"weights must name one column, not {len(weights)}.")
     if weight_type == "frequency" and not weights:
@@ -124,6 +126,13 @@ def _effects(absorb: Effects) -> list[tuple[str, ...]]:
     given = _as_list(absorb)
     parse_names("absorb", [each for each in given if not isinstance(each, tuple | list)])
     return [key for each in given if (key := parse_names("absorb", each))]
+
+
+def _clusters(cluster: Names) -> tuple[str, ...]:
+    given = _as_list(cluster)
+    if any(isinstance(each, tuple) for each in given):
+        raise InputTypeError("To cluster by the combinations of labels, put them in one column.")
+    return parse_names("cluster", given)
 
 
 def _as_list(given: Any) -> list[Any]:

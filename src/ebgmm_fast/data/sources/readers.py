@@ -14,6 +14,7 @@ from ..selection import Needs
 
 PART_ROWS = 1 << 22  # small row groups are read together up to this
 BUFFER_BYTES = 1 << 22
+_AS_CODES = "is used as a number. For its levels, list it under cells or absorb, or put it in C()."
 
 # Each table comes with the bytes of its part that are done.
 Tables: TypeAlias = Iterator[tuple[Any, int]]
@@ -114,6 +115,9 @@ def stata_parts(path: Path, needs: Needs, notes: set[Note]) -> list[Part]:
                     for name in set(needs.labels) - {*needs.numbers, *needs.undecided}:
                         texts = reader.value_labels().get(label_sets[name], {})
                         frame[name] = _stata_labels(frame[name], texts)
+                    for name in needs.undecided:
+                        if len(reader.value_labels().get(label_sets[name], {})) > 2:
+                            notes.add(Note(f"{name!r} has value labels, but {_AS_CODES}"))
                     yield frame, position
                 if is_tagged and file.seek(position) and file.read(7) != b"</data>":
                     raise ValueError("it holds other rows than its header says")

@@ -6,6 +6,7 @@ from typing import Any
 
 from ...errors import InputError, Note, counted
 from ..batch import rows_to_read
+from ..columns import IF_LABELS
 from ..selection import Needs
 from . import readers
 from .dialect import MISSING, NOT_LABELS, SAMPLE_BYTES, Dialect, decoded, sniff
@@ -38,7 +39,7 @@ def csv_parts(path: Path, needs: Needs, notes: set[Note]) -> list[readers.Part]:
             if not (found := re.match(r"In CSV column #(\d+): (.*)", str(error))):
                 raise
             name = dialect.names[int(found[1])]
-            raise InputError(f"Column {name!r} cannot be read: {found[2]}.") from error
+            raise InputError(f"Column {name!r} cannot be read: {found[2]}. {IF_LABELS}") from error
         # PyArrow lets a quote that is never closed swallow the rest of the file.
         is_open = isinstance(end, bytes) and end.endswith((b"\n", b"\r"))
         if is_open and not tail.rstrip().endswith(b'"'):
