@@ -290,6 +290,13 @@ def test_every_source_gives_the_same_fit(sources):
         assert found.to_dict()["model"] == expected.to_dict()["model"]
 
 
+def test_a_batch_in_which_a_text_column_has_no_value_is_dropped():
+    formula = f"y ~ I(state == 'A'):x0 + {IV}"
+    found = fit(formula, [FRAME[100:], FRAME[:100].assign(state=np.nan)])
+    assert found.n_dropped == 100
+    assert_same(found, fit(formula, FRAME[100:]))
+
+
 def test_an_iterator_is_read_once():
     formula = f"y ~ I(d**2) + flag:d + state + {IV}"
     assert_same(fit(formula, iter([FRAME[:700], FRAME[700:]])), fit(formula))

@@ -13,7 +13,8 @@ from ..data.kinds import is_categorical
 from ..data.numbering import number_groups
 from ..errors import InputError, InputTypeError
 from ..labels import as_list
-from .expressions import Expression, dtype_kind, namespace
+from .expressions import Expression, namespace
+from .operators import helpers
 
 
 def evaluate(expression: Expression, table: Mapping[str, Any]) -> dict[str, Any]:
@@ -43,18 +44,12 @@ def _run(expression: Expression, inputs: dict[str, Any]) -> tuple[Any, Mask]:
     """An array, of NumPy or of pandas; and the rows in which a missing value was compared."""
     index = next(iter(inputs.values())).index
     size, is_undefined = len(index), np.zeros(len(index), bool)
-
-    def compared(values: Any, with_text: bool, must_be_known: bool) -> Any:
-        if with_text and dtype_kind(values) in ("b", "f"):
-            raise TypeError("numbers are compared with text")
-        if must_be_known and np.shape(values) == (size,):
-            is_undefined[np.asarray(pd.isna(values))] = True
-        return values
-
     try:
         with np.errstate(all="ignore"):  # NaN is then dropped, and an infinity refused
-            result = eval(expression.code, namespace() | inputs | {"_compared": compared})
+            result = eval(expression.code, namespace() | inputs | helpers(is_undefined))
     except Exception as error:  # the code is the user's
+        if not size:  # a column without any value has no type to go by
+            return np.zeros(0), is_undefined
         hint = " For a power, write **." if "^" in expression.name else ""
         cause = f"{type(error).__name__}: {error}"
         raise InputError(

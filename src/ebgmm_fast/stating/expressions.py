@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from ..errors import InputError
+from .operators import Operators, called, names_in
 from .row_wise import obstacle_to_batches
 
 _TEXT_OR_BACKTICKS = re.compile(r"""'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*"|`([^`]*)`""")
@@ -20,13 +21,8 @@ _TYPES = ("bool", "float", "int", "str")  # as in x.astype(int)
 # With one of these, the expression says itself what becomes of a missing value.
 _ON_MISSING = {"fillna", "fmax", "fmin", "isfinite", "isna", "isnan", "isnull", "nan_to_num"}
 _ON_MISSING |= {"notna", "notnull"}
-_FROM_OTHER_ROWS = {
-    "bfill",
-    "ffill",
-    "interpolate",
-    "lag",
-    "shift",
-}  # so a row's own may be missing
+# With one of these, a row takes another's value, and may lack its own.
+_FROM_OTHER_ROWS = {"bfill", "ffill", "interpolate", "lag", "shift"}
 
 
 class Backticks:
@@ -70,10 +66,10 @@ class Expression:
             raise InputError(f"The term {name} uses no column of the data.")
         obstacle = obstacle_to_batches(node, set(renamer.columns), namespace())
         optional = _names_within(node, _ON_MISSING | _FROM_OTHER_ROWS)
-        arithmetic = _Arithmetic(_names_within(node, _ON_MISSING))
+        operators = Operators(_names_within(node, _ON_MISSING))
         return cls(
             name,
-            ast.unparse(arithmetic.visit(ast.parse(ast.unparse(node), mode="eval"))),
+            ast.unparse(operators.visit(ast.parse(ast.unparse(node), mode="eval"))),
             tuple(renamer.columns.items()),
             tuple(each for each in renamer.columns if each not in optional),
             obstacle and backticks.restore(obstacle),
@@ -84,18 +80,9 @@ class Expression:
         return dict(self.columns).get(self.code)
 
 
-def called(node: ast.AST) -> str:
-    """What a call calls, such as np.log. Empty for anything else."""
-    return ast.unparse(node.func) if isinstance(node, ast.Call) else ""
-
-
 def _names_within(tree: ast.AST, functions: set[str]) -> set[str]:
     calls = (each for each in ast.walk(tree) if called(each).rpartition(".")[2] in functions)
-    return {name for call in calls for name in _names(call)}
-
-
-def _names(tree: ast.AST) -> set[str]:
-    return {each.id for each in ast.walk(tree) if isinstance(each, ast.Name) and each.id != "np"}
+    return {name for call in calls for name in names_in(call)}
 
 
 @cache
@@ -108,7 +95,7 @@ def namespace() -> dict[str, Any]:
         if getattr(function, "__is_stateful_transform__", False):
             found[name] = partial(_on_finite_rows, function)
     # formulaic 1.2's exp10 gives x¹⁰.
-    return found | {"exp10": partial(np.power, 10.0), "_number": _number, "_truth": _truth}
+    return found | {"exp10": partial(np.power, 10.0)}
 
 
 class _ColumnRenamer(ast.NodeTransformer):
@@ -137,63 +124,6 @@ class _ColumnRenamer(ast.NodeTransformer):
     def _column(self, column: str) -> ast.Name:
         self.columns[name := self._backticks.stand_in(column)] = column
         return ast.Name(name)
-
-
-class _Arithmetic(ast.NodeTransformer):
-    """Operators as users mean them, which is not always as NumPy has them.
-
-    True + True is 2, and & works on 0 and 1 as floats. What is compared goes through `_compared`,
-    which the evaluation supplies, since NaN > 0 would be False and not missing.
-    """
-
-    def __init__(self, handled: set[str]) -> None:
-        self._handled = handled  # the columns whose missing values the expression deals with
-
-    def visit_Call(self, node: ast.Call) -> ast.AST:
-        if called(node) != "np.where" or not node.args:
-            return self.generic_visit(node)
-        in_branch = _Arithmetic(_names(node))  # a branch may be undefined where it is not taken
-        node.args = [self.visit(node.args[0]), *map(in_branch.visit, node.args[1:])]
-        return node
-
-    def visit_Compare(self, node: ast.Compare) -> ast.AST:
-        operands = [node.left, *node.comparators]
-        with_text = any(
-            isinstance(each, ast.Constant) and isinstance(each.value, str) for each in operands
-        )
-        left, *others = (
-            self._through("_compared", each, with_text, not _names(each) & self._handled)
-            for each in operands
-        )
-        return ast.Compare(left, node.ops, others)
-
-    def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
-        as_needed = "_truth" if isinstance(node.op, ast.BitAnd | ast.BitOr) else "_number"
-        left, right = (self._through(as_needed, each) for each in (node.left, node.right))
-        return ast.BinOp(left, node.op, right)
-
-    def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
-        as_needed = "_truth" if isinstance(node.op, ast.Invert) else "_number"
-        return ast.UnaryOp(node.op, self._through(as_needed, node.operand))
-
-    def _through(self, function: str, operand: ast.expr, *flags: bool) -> ast.expr:
-        return ast.Call(ast.Name(function), [self.visit(operand), *map(ast.Constant, flags)], [])
-
-
-def _number(values: Any) -> Any:
-    return values.astype(np.float64) if dtype_kind(values) == "b" else values
-
-
-def _truth(values: Any) -> Any:
-    if dtype_kind(values) != "f":
-        return values
-    if ((values != 0) & (values != 1) & ~np.isnan(values)).any():
-        raise ValueError("&, | and ~ take conditions, each in its own parentheses")
-    return values == 1
-
-
-def dtype_kind(values: Any) -> str:
-    return str(getattr(getattr(values, "dtype", None), "kind", ""))
 
 
 def _on_finite_rows(transform: Any, values: Any, *arguments: Any, **options: Any) -> Any:

@@ -1,7 +1,9 @@
 """A formula as a `Statement`. formulaic parses it; here its parts are only given their roles.
 
-y ~ controls + [treatments ~ instruments] | effects
-y ~ controls | effects | treatments ~ instruments
+It is written in either of two ways:
+
+    y ~ controls + [treatments ~ instruments] | effects
+    y ~ controls | effects | treatments ~ instruments
 """
 
 import ast
@@ -18,7 +20,8 @@ from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.types import ASTNode, Operator, Token
 
 from ..errors import InputError
-from .expressions import Backticks, Expression, called
+from .expressions import Backticks, Expression
+from .operators import called
 from .statement import Factor, Statement, Term
 
 _SHAPE = "Write it as y ~ controls + [treatment ~ instruments] | effects."
@@ -38,6 +41,7 @@ class _Operators(DefaultOperatorResolver):  # type: ignore[misc]
 
 _OPERATORS = _Operators()
 _PARSER = DefaultFormulaParser(_OPERATORS)
+_NO_TERMS = DefaultFormulaParser(include_intercept=False).get_ast("-1")
 
 
 @lru_cache  # parsing takes as long as a small fit
@@ -73,13 +77,13 @@ class _Reading:
             if not first_parts:
                 raise InputError(f"The formula has a ~ too many. {_SHAPE}")
         parts = [_without_stages(part, stages) for part in parts]
-        after_bars = [terms for part in parts[1:] if (terms := self._terms(part, "effects"))]
+        after_bars = [terms for part in parts[1:] if (terms := self._terms(part, are_effects=True))]
         if len(stages) > 1 or len(parts) > 3 or len(after_bars) > 1:
             raise InputError(f"The formula has too many parts. {_SHAPE} Clusters are a keyword.")
-        controls = (*chain(*after_bars), *self._terms(parts[0], "controls"))
+        controls = (*chain(*after_bars), *self._terms(parts[0]))
         if any(node.operator.symbol != ":" for node in _nodes(outcome)):
             raise InputError("The formula must have one outcome. To compute one, use I(...).")
-        if not (outcomes := self._terms(outcome, "outcome")):
+        if not (outcomes := self._terms(outcome)):
             raise InputError(f"The formula has no outcome. {_SHAPE}")
         statement = Statement(
             outcomes[0], (), (), controls, has_constant="1" in parts[0].to_terms()
@@ -87,24 +91,24 @@ class _Reading:
         if not (stages or needs_instruments):
             return replace(statement, reports_controls=True)
         treatment, instruments = stages[0] if stages else (_NO_TERMS, _NO_TERMS)
-        if not (instruments := self._terms(instruments, "instruments")):
+        if not (instruments := self._terms(instruments)):
             raise InputError(f"The formula has no instruments. {_SHAPE}")
-        if not (treatment := self._terms(treatment, "treatment")):
+        if not (treatment := self._terms(treatment)):
             raise InputError(f"The formula has no treatment. {_SHAPE}")
         return replace(statement, treatment=treatment, instruments=instruments)
 
-    def _terms(self, part: Any, role: str) -> tuple[Term, ...]:
+    def _terms(self, part: Any, are_effects: bool = False) -> tuple[Term, ...]:
         for node in _nodes(part):
             if node.operator.symbol in "~|":
                 raise InputError(f"The formula has a {node.operator.symbol} out of place. {_SHAPE}")
             if node.operator.symbol in ("^", "**"):
-                self._settle_power(node, role == "effects")
+                self._settle_power(node, are_effects)
         terms = []
         for term in part.to_terms():
             if str(term) == "1":
                 continue
             factors = [factor for each in term.factors for factor in self._factors(each)]
-            if role == "effects":
+            if are_effects:
                 if len({each.kind for each in factors}) > 1:
                     raise InputError(
                         f"After a |, every factor of {self._shown([term])} is a label. For slopes "
@@ -194,6 +198,3 @@ def _without_stages(part: Any, stages: list[Any]) -> Any:
                     node.args[k] = _NO_TERMS
                 sums.append(node.args[k])
     return part
-
-
-_NO_TERMS = DefaultFormulaParser(include_intercept=False).get_ast("-1")
