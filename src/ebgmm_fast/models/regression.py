@@ -24,6 +24,8 @@ from .partial import Partialled
 
 _MOST_REFINEMENTS = 2
 _FLOPS_PER_ROW = 500  # that BLAS could do in the time of a pass
+# On matrices of these sizes NumPy's and SciPy's BLAS each wake threads, which then get in the way.
+_BETTER_SERIAL = range(100, 400)
 # A column is redundant too if all that is left is the last digits of the values themselves.
 _LAST_DIGITS = 1e-29
 # Of an instrument's sum of squares. Its rank is judged on what the cells' effects leave of it.
@@ -152,11 +154,8 @@ def blas_beside_passes(first_pass: FirstPass) -> AbstractContextManager[None]:
     size = sum(tables.count(each.cells) * len(each.entries) for each in terms.sets)
     size += len(terms.columns)
     size += sum(count for count in levels if count <= MOST_DENSE_LEVELS)
-    return (
-        serial_blas()
-        if first_pass.reads_rows and size**3 < _FLOPS_PER_ROW * first_pass.summary.nobs
-        else nullcontext()
-    )
+    is_mostly_rows = first_pass.reads_rows and size**3 < _FLOPS_PER_ROW * first_pass.summary.nobs
+    return serial_blas() if is_mostly_rows or size in _BETTER_SERIAL else nullcontext()
 
 
 def centred_instruments(tables: Tables, design: Design) -> dict[int, Line]:
