@@ -161,6 +161,23 @@ def test_a_later_format_asks_for_an_upgrade(tmp_path):
         ebgmm.CellStats.load(path)
 
 
+def test_a_file_of_format_version_2_still_opens_whole():
+    fit = ebgmm.CellStats.load(ROOT / "tests/stored/cell-stats-2.npz").fit()
+    assert [*fit.gmm.params, *fit.bc.std_errors] == pytest.approx([1.44020349309, 0.3556514639])
+    described = fit.to_dict()["model"]
+    assert described["Instruments"] == "z by cell; z by year"
+    assert described["Absorbed"] == "cell (9), year × half (10), d (3)"
+    assert described["Clusters"] == "firm (60) and d (3)"
+
+
+def test_a_model_that_version_1_can_hold_is_still_saved_in_it(tmp_path):
+    ebgmm.cell_stats(DATA, formula="y ~ d + [t0 ~ z:C(cell)] | cell").save(tmp_path / "stats")
+    with np.load(tmp_path / "stats") as archive:
+        header = json.loads(archive["header"].tobytes())
+    assert header["version"] == 1
+    assert (header["spec"]["cells"], header["spec"]["absorb"]) == (["cell"], ["cell"])
+
+
 def test_a_file_of_format_version_1_still_opens_whole():
     stats = ebgmm.CellStats.load(ROOT / "tests/stored/cell-stats-1.npz")
     assert (stats.nobs, stats.n_dropped) == (2937, 63)

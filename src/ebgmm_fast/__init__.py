@@ -37,7 +37,7 @@ else:
         return import_module(f"{__name__}.{name}")
 
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 __all__ = [
     "CellStats",
