@@ -8,7 +8,8 @@ import numba
 import pytest
 
 import ebgmm_fast as ebgmm
-from ebgmm_fast.kernels.options import LAST_KNOWN_NUMBA, kernel
+from ebgmm_fast.kernels.cache import LAST_KNOWN_NUMBA
+from ebgmm_fast.kernels.options import kernel
 from support import BASE, kinds_of_fit, random_moments, repair, run, sample
 
 

@@ -13,7 +13,6 @@ from typing import Any, TypeAlias, TypeVar
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from ..arrays import Array, Floats
@@ -25,6 +24,7 @@ Position: TypeAlias = int | np.integer[Any]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 VECTOR = ir.VectorType(ir.DoubleType(), LANES)
+_ADDRESS = ir.IntType(8).as_pointer()
 FUSED = ("contract",)  # a product and its addition may be one instruction, with one rounding
 
 
@@ -159,8 +159,8 @@ def sum_of_lanes(lanes: Lanes) -> float:
 
 def _emit_prefetch(builder: Any, address: Any, at: Any) -> None:
     number = ir.IntType(32)
-    kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, number, number, number])
-    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    kind, name = ir.FunctionType(ir.VoidType(), [_ADDRESS, *[number] * 3]), "llvm.prefetch.p0"
+    function = builder.module.globals.get(name) or ir.Function(builder.module, kind, name)
     # To be read, into the second-level cache, and data rather than code.
     builder.call(function, [_pointer(builder, address, at, ir.IntType(8)), *map(number, (0, 2, 1))])
 
@@ -170,7 +170,7 @@ def prefetch(array: Array, at: Position) -> None:
     """Start to fetch an entry from memory. It changes nothing, even if `at` is out of bounds."""
 
 
-@_compiled_as(types.voidptr, lambda builder, address: builder.inttoptr(address, cgutils.voidptr_t))
+@_compiled_as(types.voidptr, lambda builder, address: builder.inttoptr(address, _ADDRESS))
 def as_pointer(address: int) -> Any:
     return ctypes.c_void_p(int(address))
 

@@ -10,7 +10,6 @@ from typing import Any, TypeAlias
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, overload
 
 from ..arrays import Floats
@@ -57,7 +56,7 @@ class _Emitter:
         (sums, at, anchor, columns, row, weights), kinds = arguments, signature.args
         self.builder, self.width = builder, len(kinds[3])
         self.sums, self.anchor = address(kinds[0], sums, at), address(kinds[2], anchor, _LANE(0))
-        each = cgutils.unpack_tuple(builder, columns)
+        each = [builder.extract_value(columns, j) for j in range(self.width)]
         self.columns = [address(kinds[3].dtype, column, row) for column in each]
         self.weights = None if kinds[5] == types.none else address(kinds[5], weights, row)
         # With u = (d, 1), each entry of a record gains weight · u[left] · u[right].
@@ -105,15 +104,26 @@ def _emit_run(code: _Emitter) -> None:
     anchors = [
         repeated(builder, code.load(code.anchor, _NUMBER, _LANE(j))) for j in range(code.width)
     ]
-    totals = [cgutils.alloca_once_value(builder, ir.Constant(VECTOR, None)) for _ in code.pairs]
-    with cgutils.for_range_slice(builder, _LANE(0), _LANE(RUN), _LANE(LANES), _LANE) as (row, _):
-        values = (code.load(column, VECTOR, row) for column in code.columns)
-        u = [*map(builder.fsub, values, anchors), ones]
-        weight = code.load(code.weights, VECTOR, row) if code.weights else ones
-        for total, (j, k) in zip(totals, code.pairs, strict=True):
-            code.add_to(total, 0, code.product(weight, u[j], u[k]))
-    for entry, total in enumerate(totals):
-        vector = builder.load(total)
+    # A loop over the rows in steps of LANES. A phi is a variable that the loop carries along.
+    before, loop, after = builder.block, builder.append_basic_block(), builder.append_basic_block()
+    builder.branch(loop)
+    builder.position_at_end(loop)
+    row, *totals = carried = [builder.phi(kind) for kind in (_LANE, *[VECTOR] * len(code.pairs))]
+    values = (code.load(column, VECTOR, row) for column in code.columns)
+    u = [*map(builder.fsub, values, anchors), ones]
+    weight = code.load(code.weights, VECTOR, row) if code.weights else ones
+    totals = [
+        builder.fadd(total, code.product(weight, u[j], u[k]), flags=FUSED)
+        for total, (j, k) in zip(totals, code.pairs, strict=True)
+    ]
+    next_row = builder.add(row, _LANE(LANES))
+    for variable, next_value in zip(carried, [next_row, *totals], strict=True):
+        variable.add_incoming(ir.Constant(variable.type, None), before)
+        variable.add_incoming(next_value, loop)
+    builder.cbranch(builder.icmp_signed("<", next_row, _LANE(RUN)), loop, after)
+    builder.position_at_end(after)
+
+    for entry, vector in enumerate(totals):
         while half := vector.type.count // 2:
             low, high = (code.pick(vector, vector, range(k, k + half)) for k in (0, half))
             vector = builder.fadd(low, high)

@@ -1,0 +1,119 @@
+"""The compile cache may cost time, and never changes an answer. Each test has its own copy."""
+
+import ast
+import os
+import resource
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import ebgmm_fast as ebgmm
+
+SOURCE = Path(ebgmm.__file__).parent
+KERNELS = {
+    "callee.py": "from .options import kernel\n@kernel\ndef factor():\n    return 2\n",
+    "caller.py": "from .options import kernel\nfrom .callee import factor\n"
+    "@kernel\ndef total(x, w):\n    return factor() * (x[0] if w is None else x[0] * w[0])\n",
+}
+SCRIPT = """
+import sys, numpy as np
+{before}
+from kernels.caller import total
+for kind in sys.argv[1:]:
+    print(total(np.full(1, 3, kind[:2]), np.full(1, 5.0) if kind.endswith("w") else None), end=" ")
+print(sum(total.stats.cache_hits.values()))
+"""
+RESULTS = {"f8": "6.0", "f8w": "30.0", "i4": "6", "i4w": "30.0"}
+
+
+class Copy:
+    """The cache and the compile options, beside two tiny kernels of which one calls the other."""
+
+    def __init__(self, root):
+        self.root = root
+        (root / "kernels").mkdir()
+        for name in ("cache.py", "options.py"):
+            shutil.copy(SOURCE / "kernels" / name, root / "kernels")
+        for name, text in KERNELS.items():
+            (root / "kernels" / name).write_text(text)
+
+    def start(self, *kinds, before="", **options):
+        command = [sys.executable, "-B", "-c", SCRIPT.format(before=before), *kinds]
+        environment = os.environ | {"NUMBA_CACHE_DIR": str(self.root / "cache")}
+        options |= {"stdout": subprocess.PIPE, "text": True, "cwd": self.root, "env": environment}
+        return subprocess.Popen(command, **options)
+
+    def run(self, *kinds, **options):
+        """The results, and then how many came from the cache."""
+        return self.start(*kinds, **options).communicate()[0].split()
+
+    def entries(self):
+        return sorted((self.root / "cache").rglob("caller.*"))
+
+
+@pytest.fixture
+def copy(tmp_path):
+    return Copy(tmp_path)
+
+
+def test_processes_that_start_at_once_with_different_signatures(copy):
+    kinds = list(RESULTS)
+    orders = [kinds[k:] + kinds[:k] for k in range(4)]
+    for order, process in [(order, copy.start(*order)) for order in orders]:
+        assert process.communicate()[0].split()[:-1] == [RESULTS[kind] for kind in order]
+    assert copy.run(*kinds) == [*RESULTS.values(), "4"]
+
+
+def test_any_damage_is_a_miss_and_is_mended(copy):
+    copy.run(*RESULTS)
+    paths = copy.entries()
+    whole = [path.read_bytes() for path in paths]
+    middle = len(whole[2]) // 2
+    flipped = whole[2][:middle] + bytes([whole[2][middle] ^ 1]) + whole[2][middle + 1 :]
+    for path, damaged in zip(paths, [b"", whole[1][:-9], flipped, whole[0]], strict=True):
+        path.write_bytes(damaged)
+    assert copy.run(*RESULTS) == [*RESULTS.values(), "0"]
+    assert copy.run(*RESULTS) == [*RESULTS.values(), "4"]
+
+
+def test_an_upgrade_of_a_file_that_a_kernel_only_calls(copy):
+    assert copy.run("f8", "i4") == ["6.0", "6", "0"]
+    (copy.root / "kernels/callee.py").write_text(KERNELS["callee.py"].replace("2", "7"))
+    assert copy.run("f8") == ["21.0", "0"]
+    assert len(copy.entries()) == 1
+
+
+def test_a_full_disk_neither_stops_a_run_nor_changes_the_next(copy):
+    def limit():
+        resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
+
+    copy.run("f8")
+    assert copy.run("f8w", preexec_fn=limit) == ["30.0", "0"]
+    assert not list(copy.root.rglob("*.partial"))
+    assert copy.run("f8w", "f8") == ["30.0", "6.0", "1"]
+
+
+def test_a_numba_that_is_later_or_whose_internals_have_changed(copy):
+    copy.run("f8")
+    later = "from kernels import cache; cache.LAST_KNOWN_NUMBA = (0, 0)"
+    assert copy.run("f8", before=later) == ["6.0", "1"]
+    changed = (
+        "import numba.core.compiler as c; del c.CompileResult._rebuild, c.CompileResult._reduce"
+    )
+    assert copy.run("f8", "f8w", before=changed) == ["6.0", "30.0", "0"]
+
+
+def test_kernels_depend_on_no_source_that_the_cache_does_not_watch():
+    for path in (SOURCE / "kernels").rglob("*.py"):
+        assert path.parent.name == "kernels"
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.level > 1:
+                assert node.module == "arrays", path.name  # which names types, and holds no code
+
+
+def test_only_the_cache_uses_numbas_internals():
+    users = [p.name for p in SOURCE.rglob("*.py") if "numba.core" in p.read_text(encoding="utf-8")]
+    assert users == ["cache.py"]
