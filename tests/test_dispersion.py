@@ -7,6 +7,7 @@ from scipy import linalg, stats
 
 import ebgmm_fast as ebgmm
 import reference
+from ebgmm_fast.inference import likelihood
 from support import BASE, assert_same, kinds_of_fit, parts_of, random_moments, repair, sample
 
 BY_J, BY_REML = kinds_of_fit(dispersion="j"), kinds_of_fit(dispersion="reml")
@@ -111,6 +112,17 @@ def test_moments_without_noise_do_not_pin_reml_at_zero():
     low, high = np.array(rest.sigma2_interval(0.5)) * fit.nobs / rest.nobs
     assert low < fit.sigma2 < high
     assert 5 < fit.eb.df[0] < 100
+
+
+def test_a_fit_finds_its_minimum_and_its_interval_once(monkeypatch):
+    calls, root = [], likelihood._root
+    monkeypatch.setattr(likelihood, "_root", lambda *given: calls.append(1) or root(*given))
+    fit = ebgmm.iv(sample(), **BASE, dispersion="reml")
+    assert len(calls) == 1
+    for use in (str, ebgmm.Fit.to_dict, ebgmm.Fit.sigma2_interval, ebgmm.Fit._repr_html_):
+        use(fit)
+    assert len(calls) == 3  # one more for each end
+    assert fit.sigma2_interval(0.5) != fit.sigma2_interval()
 
 
 def test_only_reml_has_an_interval():

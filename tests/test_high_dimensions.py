@@ -133,6 +133,28 @@ class TestStructured:
         assert str(fit) == str(dense)
         np.testing.assert_allclose(fit.path([0, 1]).params, dense.path([0, 1]).params, rtol=1e-6)
 
+    @pytest.mark.parametrize(
+        ("quiet", "options"),
+        [
+            (3, {}),
+            (25, {}),
+            (12, {"controls": "x0"}),
+            (12, {"instruments": ["z", "w0"]}),
+            (0, {"cluster": "firm", "instruments": ["z", "w0"]}),
+            (0, {"cluster": "year"}),
+        ],
+    )
+    def test_reml_leaves_out_what_the_spectrum_would(self, quiet, options, monkeypatch):
+        data = DATA | {name: DATA[name] * (DATA["cell"] >= quiet) for name in ("y", "t0", "x0")}
+        with monkeypatch.context() as patch:
+            patch.setattr(shrinkage, "restricted_spectrum", None)
+            fit = ebgmm.iv(data, **BASE | options, dispersion="reml")
+        dense = ebgmm.repair(dataclasses.replace(fit.moments), dispersion="reml")
+        assert "REML leaves out" in notes(fit)
+        assert fit.notes == dense.notes
+        assert fit.sigma2 == pytest.approx(dense.sigma2, rel=1e-7)
+        assert fit.sigma2_interval() == pytest.approx(dense.sigma2_interval(), rel=1e-7)
+
     @pytest.mark.parametrize("cluster", ["year", "region", "cell"])
     def test_few_clusters(self, cluster):
         roles = BASE | {"cluster": cluster, "controls": "x0"}
@@ -286,3 +308,13 @@ def test_what_cannot_fit_in_memory_is_refused_with_the_limit(monkeypatch):
     ):
         with peak_under(100), pytest.raises(ebgmm.InputError, match=r"needs about .* GB.* 1.0 GB"):
             call()
+
+
+def test_reml_with_thousands_of_quiet_cells_forms_no_square_matrix():
+    data = sample(cells=6000, n=120_000)
+    data |= {name: data[name] * (data["cell"] % 3 > 0) for name in ("y", "t0")}
+    with peak_under(100):  # one such matrix takes 288 MB
+        fit = ebgmm.iv(data, **BASE, dispersion="reml")
+        low, high = fit.sigma2_interval()
+    assert "REML leaves out 1,99" in notes(fit)
+    assert 0 < low < fit.sigma2 < high

@@ -10,7 +10,7 @@ from ..errors import InputError
 from ..linalg.dense import cholesky
 from ..linalg.stacks import diagonal, times
 from .dispersion import CLOSED_FORMS
-from .likelihood import Likelihood, likelihood_of, satterthwaite_df
+from .likelihood import Likelihood, satterthwaite_df
 from .moments import Moments
 from .nested_clusters import nested_bc
 from .results import Estimate, estimate_where
@@ -51,7 +51,7 @@ def estimate(moments: Moments, dispersion: str) -> Estimates:
         clusters = moments.source.moment_clusters
         bc = nested_bc(system, np.array(clusters)) if clusters else withheld
         return Estimates(spectrum, unknown, unknown, gmm, bc, withheld, np.nan * bc_rows)
-    likelihood = likelihood_of(spectrum) if dispersion == "reml" else None
+    likelihood = spectrum.likelihood if dispersion == "reml" else None
     sigma2_raw = likelihood.best if likelihood else CLOSED_FORMS[dispersion](system)
     s = np.maximum(sigma2_raw, 0.0)
     shrunk = shrunk_rows(system, s)

@@ -19,7 +19,7 @@ from . import estimators
 from .debiased import Debiased
 from .doubts import withheld_notes
 from .feature_test import FeatureTest, feature_test
-from .likelihood import curve_of
+from .likelihood import Curve
 from .moments import Moments
 from .permutation_check import PermutationCheck, check_permutations
 from .predicted_errors import PredictedErrors, predict_errors
@@ -119,7 +119,9 @@ class Fit(MaketablesPlugIn):
         if self.dispersion != "reml":
             raise InputError("The interval for σ² comes from REML. Fit with dispersion='reml'.")
         self._require_noise("The interval for σ²")
-        return curve_of(self._spectrum).interval(float(critical_value(level)) ** 2)
+        curve = self._spectrum.likelihood
+        assert isinstance(curve, Curve)
+        return curve.interval(float(critical_value(level)) ** 2)
 
     def feature_test(
         self, features: Any = None, *, cell_noise: bool | None = None, categorical: Names = None

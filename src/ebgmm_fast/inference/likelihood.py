@@ -2,15 +2,20 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 
-from ..arrays import Floats, Mask, Numbers
+from ..arrays import Floats, Numbers
 from ..errors import InputError
-from ..linalg.restricted import StructuredInverse
+from ..linalg.restricted import (
+    Restriction,
+    StructuredInverse,
+    restricted_spectrum,
+    without_null_space,
+)
 from ..linalg.stacks import diagonal
-from .shrinkage import Spectrum
+from ..linalg.structured import Structured
 from .system import EQUAL_WEIGHTS, System
 
 # Each term of the likelihood bends over about one unit of log(λ + s), so this step sees every mode.
@@ -20,7 +25,7 @@ _LOG_STEP = 0.25
 class Curve(ABC):
     """The deviance of one problem, its minimum `best`, and Σ(λ + best)⁻² as `information`."""
 
-    left_out = 0
+    left_out = 0  # scores that have no sampling noise
     information: Numbers
 
     def __init__(self, least_value: float, most_square: float) -> None:
@@ -32,9 +37,15 @@ class Curve(ABC):
         turns = np.flatnonzero((slopes[:-1] < 0) & (slopes[1:] >= 0))
         self._minima = np.array([0.0, *(_root(self._slope, *grid[k : k + 2]) for k in turns)])
         self.best: Floats = self._minima[self._deviance(self._minima).argmin()]
+        self._intervals: dict[float, tuple[float, float]] = {}
 
     def interval(self, critical: float) -> tuple[float, float]:
         """The lowest and highest s whose deviance is within `critical` of the best."""
+        if critical not in self._intervals:
+            self._intervals[critical] = self._profile(critical)
+        return self._intervals[critical]
+
+    def _profile(self, critical: float) -> tuple[float, float]:
         limit = self._deviance(self.best) + critical
 
         def excess(s: Numbers) -> Floats:
@@ -67,8 +78,8 @@ class _SpectralCurve(Curve):
     infinite at σ² = 0.
     """
 
-    def __init__(self, values: Floats, scores: Floats, is_noisy: Mask) -> None:
-        if not is_noisy.any():
+    def __init__(self, values: Floats, scores: Floats, floor: Numbers) -> None:
+        if not (is_noisy := values > floor).any():
             raise InputError(
                 "dispersion='reml' needs moments with sampling noise beyond what the parameters "
                 "absorb, and the moment covariance has none. Use dispersion='moments'."
@@ -90,9 +101,11 @@ class _SpectralCurve(Curve):
 class _StructuredCurve(Curve):
     """The same sums as a determinant and traces of R(s), at O(m) for each s."""
 
-    def __init__(self, system: System) -> None:
-        self._system, self._terms = system, np.vectorize(cache(self._terms_at), otypes="dd")
-        super().__init__(self._trace_of_square(0.0) ** -0.5, float(np.sum(system.residuals**2)))
+    def __init__(self, problem: Restriction, floor: Floats) -> None:
+        self._residuals = problem.vector
+        self._inverse = partial(StructuredInverse, problem.matrix, problem.directions, floor=floor)
+        self._terms = np.vectorize(cache(self._terms_at), otypes="dd")
+        super().__init__(self._trace_of_square(0.0) ** -0.5, float(np.sum(problem.vector**2)))
         self.information = self._trace_of_square(float(self.best))
 
     def _deviance(self, s: Numbers) -> Floats:
@@ -102,14 +115,13 @@ class _StructuredCurve(Curve):
         return self._terms(s)[1]
 
     def _terms_at(self, s: float) -> tuple[float, float]:
-        inverse, residuals = self._system.inverse(s), self._system.residuals
-        assert isinstance(inverse, StructuredInverse)
+        inverse, residuals = self._inverse(s), self._residuals
         solved = inverse.times(residuals)
         deviance = inverse.factor.log_determinant + float(solved @ residuals)
         return deviance, diagonal(inverse.matrix()).sum() - solved @ solved
 
     def _trace_of_square(self, s: float) -> float:
-        inverse = self._system.inverse(s).matrix()
+        inverse = self._inverse(s).matrix()
         return diagonal(inverse @ inverse).sum()
 
 
@@ -118,8 +130,8 @@ class _Stack:
 
     left_out = 0
 
-    def __init__(self, spectrum: Spectrum) -> None:
-        each = zip(spectrum.values, spectrum.scores, spectrum.is_noisy, strict=True)
+    def __init__(self, values: Floats, scores: Floats, floors: Floats) -> None:
+        each = zip(values, scores, floors, strict=True)
         curves = [_SpectralCurve(*parts) for parts in each]
         self.best, self.information = np.array([(c.best, c.information) for c in curves]).T
 
@@ -127,15 +139,29 @@ class _Stack:
 Likelihood = Curve | _Stack
 
 
-def likelihood_of(spectrum: Spectrum) -> Likelihood:
-    return _Stack(spectrum) if spectrum.system.cov.ndim > 2 else curve_of(spectrum)
+def spectral_likelihood(values: Floats, scores: Floats, floor: Floats) -> Likelihood:
+    """From λ and z, of one problem or a stack. A λ at or below `floor` is rounding error."""
+    return (_Stack if values.ndim > 1 else _SpectralCurve)(values, scores, floor)
 
 
-def curve_of(spectrum: Spectrum) -> Curve:
-    # Only the spectrum can tell which scores of a singular V to leave out.
-    if spectrum.is_worthwhile or spectrum.system.inverse(0.0).is_singular:
-        return _SpectralCurve(spectrum.values, spectrum.scores, spectrum.is_noisy)
-    return _StructuredCurve(spectrum.system)
+def structured_likelihood(system: System) -> Curve:
+    """The same for a structured V, which is never decomposed in full."""
+    assert isinstance(system.cov, Structured)
+    whole, floor = Restriction(system.cov, system.span, system.residuals), system.variance_floor
+    if not system.inverse(0.0).is_singular:
+        return _StructuredCurve(whole, floor)
+    noisy = without_null_space(whole, floor.item())
+    curve: Curve
+    if (
+        noisy.dimension
+        and not StructuredInverse(noisy.matrix, noisy.directions, 0.0, floor).is_singular
+    ):
+        curve = _StructuredCurve(noisy, floor)
+    else:  # V had no diagonal to speak of, so little is left
+        values, vectors = restricted_spectrum(noisy.matrix, noisy.directions)
+        curve = _SpectralCurve(values, vectors.T @ noisy.vector, floor)
+    curve.left_out += whole.dimension - noisy.dimension
+    return curve
 
 
 def satterthwaite_df(system: System, likelihood: Likelihood, sensitivity: Floats) -> Floats:

@@ -5,12 +5,13 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats, Mask, as_floats, require_finite
+from ..arrays import Floats, as_floats, require_finite
 from ..errors import InputError
 from ..linalg.restricted import restricted_spectrum
 from ..linalg.stacks import diagonal, times
 from ..linalg.structured import Structured
 from ..memory import require_memory
+from .likelihood import Likelihood, spectral_likelihood, structured_likelihood
 from .system import EQUAL_WEIGHTS, System
 
 # Beyond this many moments, a structured V is factorised for each s rather than decomposed once.
@@ -51,10 +52,12 @@ class Spectrum:
         """z = K′r."""
         return times(self.vectors.mT, self.system.residuals)
 
-    @property
-    def is_noisy(self) -> Mask:
-        """Which eigenvalues are more than rounding error."""
-        return self.values > self.system.variance_floor
+    @cached_property
+    def likelihood(self) -> Likelihood:
+        """The restricted likelihood of σ²."""
+        if not self.is_worthwhile:
+            return structured_likelihood(self.system)
+        return spectral_likelihood(self.values, self.scores, self.system.variance_floor)
 
     def path(self, s: Floats) -> tuple[Floats, Floats]:
         """The EB estimates and the diagonal of V_EB, a row for each s at O(mp)."""

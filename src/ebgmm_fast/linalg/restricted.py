@@ -1,12 +1,14 @@
 """A symmetric matrix on the complement of a few directions: its spectrum, and shifted inverses."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy import linalg
 
 from ..arrays import Floats, Numbers
 from ..memory import require_memory
 from .dense import Complement, cholesky
-from .structured import Matrix, Structured, as_dense
+from .structured import Matrix, Structured, as_dense, thin_spectrum
 from .structured_factor import StructuredFactor
 
 _SPECTRUM_COPIES = 6
@@ -69,3 +71,41 @@ def restricted_inverse(
     if isinstance(matrix, Structured):
         return StructuredInverse(matrix, directions, s, floor)
     return DenseInverse(matrix, directions, s, floor)
+
+
+class Restriction(NamedTuple):
+    """A symmetric matrix on the complement of orthonormal directions, and a vector there."""
+
+    matrix: Structured
+    directions: Floats
+    vector: Floats
+
+    @property
+    def dimension(self) -> int:
+        return len(self.vector) - self.directions.shape[1]
+
+
+def without_null_space(given: Restriction, floor: float) -> Restriction:
+    """The same, less the eigenvectors whose eigenvalues are at most `floor`. It costs O(m).
+
+    In the blocks' eigenvectors the matrix is diag(d) + UΣU′, and the directions are X. Of the
+    coordinates with d = 0, all that is orthogonal to [X, U] is null, which leaves only a few. Any
+    other null vector v has diag(d)v in the span of [X, U]. So it lies in a small space, where one
+    small eigendecomposition finds it.
+    """
+    values, rotation = given.matrix.block_spectrum
+    gains, vectors = thin_spectrum(given.matrix.left, given.matrix.right)
+    count, is_flat = given.directions.shape[1], values <= floor
+    columns = rotation.T @ np.column_stack([given.directions, vectors, given.vector])
+    flat = np.linalg.qr(columns[is_flat, :-1]).Q
+    columns = np.vstack([flat.T @ columns[is_flat], columns[~is_flat]])
+    thin, values, few = columns[:, :-1], values[~is_flat], flat.shape[1]
+    directions, vectors = thin[:, :count], thin[:, count:]
+    matrix = Structured.diagonal_of(np.append(np.zeros(few), values))
+    matrix = matrix.plus_thin(vectors * gains, vectors)
+
+    candidates = linalg.block_diag(np.eye(few), thin[few:] / values[:, None])
+    space = np.linalg.qr(np.hstack([directions, candidates])).Q[:, count:]
+    space_values, mixing = np.linalg.eigh(space.T @ (matrix @ space))
+    null = space @ mixing[:, space_values <= floor]
+    return Restriction(matrix, np.hstack([directions, null]), columns[:, -1])
