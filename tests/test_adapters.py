@@ -120,6 +120,9 @@ def test_no_such_warning_when_no_level_is_missing():
         (lambda: model(IVGMM).fit(iter_limit=9), "its estimate is .* and iv gives"),
         (lambda: model(exog="0 + x0").fit(), "no constant"),
         (lambda: model().fit(cov_type="kernel", bandwidth=2), "autocorrelation"),
+        (lambda: model().fit(cov_type="KernelCovariance", bandwidth=2), "autocorrelation"),
+        (lambda: model(IVGMM).fit(cov_type="kernel", bandwidth=2), "autocorrelation"),
+        (lambda: model(IVGMM, weight_type="kernel", bandwidth=2).fit(), "autocorrelation"),
     ],
 )
 def test_what_linearmodels_cannot_hand_over(result, message):
@@ -144,6 +147,53 @@ def test_pyfixest_errors_that_allow_for_autocorrelation_are_refused():
     result = feols().vcov("NW", vcov_kwargs={"lag": 1, "time_id": "row"})
     with pytest.raises(ebgmm.InputError, match="autocorrelation"):
         ebgmm.from_pyfixest(result)
+
+
+@pytest.mark.parametrize(
+    ("term", "column"),
+    [
+        ("I({0} / {0}.std())", lambda z: z / z.std()),
+        ("I({0} / {0}.mean())", lambda z: z / z.mean()),
+        ("I({0}.rank())", lambda z: z.rank()),
+        ("I({}.shift(1))", lambda z: z.shift(1)),
+    ],
+)
+@pytest.mark.parametrize("effects", [["cell"], ["cell", "firm"], []], ids=str)
+def test_terms_are_as_pyfixest_evaluated_them_before_it_dropped_rows(term, column, effects):
+    frame = FRAME.assign(y=FRAME["y"].mask(FRAME["w0"] + FRAME["w1"] > 3))
+    names = ["w0", "w1", "w2", "w3"]
+    parts = ["y ~ scale(x0)", " + ".join(effects), f"t0 ~ {' + '.join(map(term.format, names))}"]
+    result = pyfixest.feols(" | ".join(filter(None, parts)), frame, weights="weight")
+    roles = {"instruments": names, "cells": None, "absorb": effects, "weights": "weight"}
+    expected = ebgmm.iv(frame.assign(**frame[names].apply(column)), **ROLES | roles)
+    assert_same(ebgmm.from_pyfixest(result), expected, 1e-7)
+
+
+def test_cells_that_nest_in_pyfixest_clusters_are_seen_to():
+    result = feols("y ~ 1 | region | t0 ~ i(cell, z)", vcov={"CRV1": "cell"})
+    assert "nest inside" in ebgmm.from_pyfixest(result).eb.withheld
+
+
+@pytest.mark.parametrize(
+    ("options", "errors", "ours"),
+    [
+        ({}, {"cov_type": "homo"}, {}),
+        ({}, {"cov_type": "HeteroskedasticCovariance"}, {}),
+        ({}, {"cov_type": "one-way", "clusters": COMPLETE["firm"]}, {"cluster": "firm"}),
+        ({"kind": IVLIML, "kappa": 1}, {}, {}),
+        ({"kind": IVGMM, "weight_type": "unadjusted"}, {}, {}),
+        ({"kind": IVGMM, "weight_type": "homoskedastic"}, {}, {}),
+        ({"kind": IVGMM, "weight_type": "heteroskedastic"}, {}, {"weighting": "efficient"}),
+        (
+            {"kind": IVGMM, "weight_type": "one-way", "clusters": COMPLETE["family"]},
+            {"cov_type": "clustered", "clusters": COMPLETE["family"]},
+            {"weighting": "efficient", "cluster": "family"},
+        ),
+    ],
+)
+def test_every_spelling_of_a_covariance_or_weight(options, errors, ours):
+    fit = ebgmm.from_linearmodels(model(**options).fit(**errors))
+    assert_same(fit, ebgmm.iv(FRAME, **ROLES, **ours))
 
 
 def test_other_objects_are_refused():

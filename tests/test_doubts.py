@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import ebgmm_fast as ebgmm
-from support import BASE, random_moments, repair, sample
+from support import BASE, notes, random_moments, repair, sample
 
 
 def doubts(call):
@@ -71,3 +71,17 @@ def test_the_first_order_condition(steps, warns):
     parts = random_moments(p=1)
     parts["values"] += parts["jacobian"] @ (steps * repair(parts).gmm.std_errors)
     assert ("by 0.5 standard errors" in doubts(lambda: repair(parts))) == warns
+
+
+@pytest.mark.parametrize(
+    "copy",
+    [lambda d: d["t0"], lambda d: 3 - 2 * d["t0"] + d["w1"], lambda d: d["t0"].round(2)],
+    ids=["renamed", "in combination", "rounded"],
+)
+@pytest.mark.parametrize("estimate", [ebgmm.iv, ebgmm.ujive])
+def test_instruments_that_reproduce_a_treatment(copy, estimate):
+    data, roles = sample(), BASE | {"treatment": ["t1", "t0"], "instruments": ["z", "w1", "copy"]}
+    with pytest.warns(ebgmm.InferenceWarning, match="reproduce the treatment 't0'.*OLS"):
+        fit = estimate(data | {"copy": copy(data)}, **roles)
+    assert "treatment 't1'" not in notes(fit)
+    assert "OLS" not in notes(estimate(data | {"copy": data["t0"] + data["w2"]}, **roles))

@@ -1,6 +1,6 @@
 """Signs that a fit lies outside the theory. Every threshold is free of the data's units."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 
 import numpy as np
 
@@ -17,6 +17,7 @@ _LOOSE_OPTIMUM = 0.05  # standard errors
 _DOMINANT_SHARE = 0.5
 _J_PER_CLUSTER = 0.2
 _WEAK_F = 10.0
+_ALL_BUT_EXACT = 0.9999  # a partial R²; a copy that was rounded to three digits still reaches it
 
 
 def steps_left(system: System, gmm: Estimate) -> Floats:
@@ -58,6 +59,20 @@ def weak_first_stage(f_statistic: float, is_debiased: bool, can_debias: bool = T
             "The debiased estimate does: fit with debias=True."
         )
     return [Note(text, is_doubt=True)]
+
+
+def reproduced_treatments(names: Sequence[str], shares: Floats) -> list[Note]:
+    """`shares` has the partial R² of each treatment's first stage."""
+    return [
+        Note(
+            f"The instruments reproduce the treatment {name!r} (partial R² = {share:.4f}), so it "
+            "is taken as exogenous and its estimate is that of OLS. Check that no instrument is "
+            "a copy of it.",
+            is_doubt=True,
+        )
+        for name, share in zip(names, shares, strict=True)
+        if share > _ALL_BUT_EXACT
+    ]
 
 
 def design_notes(system: System, gmm: Estimate) -> Iterator[Note]:

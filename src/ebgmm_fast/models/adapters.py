@@ -19,6 +19,7 @@ from ..stating.roles import open_model
 from ..stating.statement import Roles, stated
 from ..tabular import is_instance
 from .linear import iv_moments
+from .pyfixest_columns import columns_of, fitted_columns
 
 _SAME_ESTIMATE = 1e-3  # standard errors; other packages absorb effects to a tolerance
 _NO_CONSTANT = "it has no constant, and iv always includes one", "Add one"
@@ -45,13 +46,17 @@ def linearmodels(result: Any) -> Foreign:
             "from_linearmodels takes the result of IV2SLS(...).fit() or IVGMM(...).fit() with "
             f"instruments, not {type(result).__name__}."
         )
-    model, kind = result.model, result.cov_type
-    is_gmm = is_instance(result, "linearmodels.iv.results", "IVGMMResults")
-    if type(model).__name__ == "IVGMMCUE" or (not is_gmm and result.kappa != 1):
-        raise _refusal("it is LIML, k-class or continuously updated GMM", "Fit it by IV2SLS")
+    # Each kind of covariance and weight has several spellings, so only the objects are looked at.
+    model = result.model
+    is_gmm = is_instance(model, "linearmodels.iv.model", "IVGMM")
+    is_2sls = is_instance(model, "linearmodels.iv.model", "IV2SLS", "IVLIML") and result.kappa == 1
+    if not (is_gmm or is_2sls) or is_instance(model, "linearmodels.iv.model", "IVGMMCUE"):
+        cause = "it is LIML, k-class, jackknife IV or continuously updated GMM"
+        raise _refusal(cause, "Fit it by IV2SLS")
+    is_efficient = is_gmm and result.iterations > 1 and not _weights_as_2sls(model)
     if not model.has_constant:
         raise _refusal(*_NO_CONSTANT)
-    if kind == "kernel":
+    if "kernel" in result.cov_config or (is_efficient and "kernel" in result.weight_config):
         raise _refusal(*_AUTOCORRELATED)
     parts = model.dependent, model.endog, model.instruments, model.exog
     roles = zip(("outcome", "treatment", "instruments", "controls"), parts, strict=True)
@@ -62,7 +67,6 @@ def linearmodels(result: Any) -> Foreign:
         ways = np.asarray(clusters).reshape(len(weights), -1).T
         names = ["clusters"] if len(ways) == 1 else ["first clusters", "second clusters"]
         columns["cluster"] = dict(zip(names, ways, strict=True))
-    is_efficient = is_gmm and result.iterations > 1 and result.weight_type != "unadjusted"
     p = len(columns["treatment"])  # the endogenous columns come last
     return Foreign(
         "linearmodels",
@@ -73,6 +77,13 @@ def linearmodels(result: Any) -> Foreign:
         weighting="efficient" if is_efficient else "2sls",
         lacks_a_level=_expands_a_factor(model.instruments),
     )
+
+
+def _weights_as_2sls(model: Any) -> bool:
+    """Whether the weight is the homoskedastic one, from which the other kinds inherit."""
+    from linearmodels.iv.gmm import HomoskedasticWeightMatrix
+
+    return type(model._weight) is HomoskedasticWeightMatrix
 
 
 def pyfixest(result: Any) -> Foreign:
@@ -91,34 +102,20 @@ def pyfixest(result: Any) -> Foreign:
 
 
 def _from_pyfixest_internals(result: Any) -> Foreign:
-    """pyfixest keeps only demeaned columns and offers no public way to the raw ones."""
-    from pyfixest.estimation.formula.model_matrix import create_model_matrix
-
+    """pyfixest offers no public way to its columns."""
     if result._vcov_type not in ("iid", "hetero", "CRV"):
         raise _refusal(*_AUTOCORRELATED)
-    data = result._data
-    matrices = create_model_matrix(
-        result.FixestFormula,
-        data.copy(),
-        drop_singletons=False,
-        weights=result._weights_name,
-        context=result._context,
-    )
-    if matrices.fixed_effects is None and "Intercept" not in result._coefnames:
+    if not result._has_fixef and "Intercept" not in result._coefnames:
         raise _refusal(*_NO_CONSTANT)
-
-    def columns_of(frame: Any) -> dict[str, Any]:
-        return {} if frame is None else {str(name): frame[name].to_numpy() for name in frame}
-
-    regressors, first_stage = columns_of(matrices.independent), columns_of(matrices.instruments)
-    effects = columns_of(matrices.fixed_effects)
+    regressors, first_stage = fitted_columns(result)
+    effects = columns_of(result._fe)
     columns = {
-        "outcome": columns_of(matrices.dependent),
+        "outcome": columns_of(result._Y_untransformed),
         "treatment": {k: v for k, v in regressors.items() if k not in first_stage},
         "instruments": {k: v for k, v in first_stage.items() if k not in regressors},
         "controls": {k: v for k, v in regressors.items() if k in first_stage},
         "absorb": {re.sub(r"^__fixed_effect__\((.*)\)$", r"\1", k): v for k, v in effects.items()},
-        "weights": columns_of(matrices.weights),
+        "weights": columns_of(result._weights_df),
     }
     if result._is_clustered:
         columns["cluster"] = columns_of(result._cluster_df[result._clustervar])
@@ -133,7 +130,7 @@ def _from_pyfixest_internals(result: Any) -> Foreign:
         result.se()[names].to_numpy(),
         len(result._na_index),
         "frequency" if is_frequency else "sampling",
-        lacks_a_level=_omits_a_combination(columns["instruments"], data),
+        lacks_a_level=_omits_a_combination(columns["instruments"], result._data),
     )
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..data.spec import title
 from ..errors import InputError, Note, counted, listing
-from ..inference.doubts import weak_first_stage
+from ..inference.doubts import reproduced_treatments, weak_first_stage
 from ..inference.moments import Moments, Source, require_overidentified
 from ..inference.projection import Projection
 from ..linalg.dense import COLLINEAR, symmetrised
@@ -40,6 +40,8 @@ def iv_moments(
         "first stage is zero, or collinear across treatments. Use other instruments.",
     )
     rank, options = form.projection.instruments, list[tuple[str, str]]()
+    shares = form.projection.explained.diagonal()[1:] / form.projection.total.diagonal()[1:]
+    copies = reproduced_treatments(spec.treatment, shares)
     not_exchangeable, on_sets = exchangeability_of_sets(regression)
     if differenced:
         if not_exchangeable:
@@ -61,7 +63,7 @@ def iv_moments(
         (*description(first_pass, meat.counts), *options),
         summary.dropped.total,
         f_statistic,
-        (*notes, *doubts),
+        (*notes, *copies, *doubts),
         described_cells(first_pass, labels, partial.varies),
         form.projection,
         absorbs_errors=absorbs_errors,

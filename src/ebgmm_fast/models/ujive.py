@@ -16,6 +16,7 @@ import numpy as np
 from ..arrays import Floats
 from ..data.spec import CONSTANT, Key
 from ..errors import InputError, Note, announce, counted, listing
+from ..inference.doubts import reproduced_treatments
 from ..linalg.dense import symmetrised
 from ..products.first_pass import FirstPass
 from ..products.pair_tables import PairTable
@@ -137,6 +138,8 @@ def ujive_fit(first_pass: FirstPass) -> SampleEstimate:
     to_residual = bread @ np.kron(np.eye(p), np.append(1.0, start - params))
     cov, doubts = checked_for_clusters(symmetrised(to_residual @ gram @ to_residual.T), counts)
     notes = [*regression.notes(reading + nested), *_notes(dropped, slopes, bool(counts)), *doubts]
+    explained = (regression.partial.zy * regression.partial.coefficients).sum(axis=0)
+    notes += reproduced_treatments(spec.treatment, explained[1:] / yy.diagonal()[1:])
     return SampleEstimate(
         params,
         cov,
