@@ -10,7 +10,7 @@ import polars as pl
 import pytest
 
 import ebgmm_fast as ebgmm
-from ebgmm_fast.data.sources import readers
+from ebgmm_fast.data.sources import data_file
 from rows import FRAME, STATES, assert_same_fit, shards
 from support import BASE, assert_same, notes
 
@@ -52,7 +52,7 @@ FORMS = {
 
 @pytest.fixture(autouse=True)
 def short_blocks(monkeypatch):
-    monkeypatch.setattr(readers, "BUFFER_BYTES", 1 << 16)
+    monkeypatch.setattr(data_file, "BUFFER_BYTES", 1 << 16)
 
 
 @pytest.mark.parametrize("form", FORMS)
@@ -99,8 +99,14 @@ def test_a_first_decimal_and_a_first_accent_a_million_rows_in(options, tmp_path)
         (";", ["1.234", "12.500"], "'t0' holds numbers such as 1.234.*decimals or thousands"),
         ("\t", ["987", "1.234"], "'t0' holds numbers such as 1.234.*decimals or thousands"),
         (";", ["987", "1,234"], "'t0' holds numbers such as 1,234.*decimals or thousands"),
-        (";", ["0,5", "1.234,5"], "'t0' cannot be read.*'1.234,5'"),
-        (",", ['"1,5"'], "'t0' cannot be read.*'1,5'"),
+        (",", ["987", '"1,234"'], "'t0' holds numbers such as 1,234.*decimals or thousands"),
+        (";", ["0,5", "0,25", "1,234.5"], "'t0' cannot be read.*'1,234.5'"),
+        (";", ["0,5", "0,25", "12.5"], "'t0' cannot be read.*'12.5'"),
+        (",", ["0.5", "0.25", '"1,5"'], "'t0' cannot be read.*'1,5'"),
+        (",", ["0.5", '"12,34"'], "'t0' cannot be read.*'12,34'"),
+        (",", ['"0,5"', "1.234"], "'t0' cannot be read.*'1.234'"),
+        (",", ["0.5", "1", "F"], "'t0' cannot be read.*'F'"),  # SAS's .F, and not false
+        (",", ["5%"], "'t0' cannot be read.*'5%'"),
         (",", ["#DIV/0!"], "'t0' cannot be read.*#DIV/0!"),
     ],
 )
@@ -137,13 +143,12 @@ def test_text_that_changes_kind_late_in_a_file(tmp_path):
 
 
 @pytest.mark.parametrize("ending", ["csv", "csv.gz"])
-def test_a_quote_that_is_never_closed_is_an_error(ending, tmp_path):
+def test_a_quote_that_is_never_closed_is_text(ending, tmp_path):
     frame = FRAME[["y", "t0", "z", "cell"]].assign(remark="two\nlines" + "\n" * (ending == "csv"))
     frame.to_csv(path := tmp_path / f"a.{ending}")
     assert_same_fit(path, BASE)
     frame.assign(remark=np.where(FRAME.index == 2900, '"ok', "ok")).to_csv(path, quoting=3)
-    with pytest.raises(ebgmm.InputError, match=r"a\.csv.*quote in its last column is never closed"):
-        ebgmm.iv(path, **BASE)
+    assert "Stray quotes" in notes(assert_same_fit(path, BASE))
 
 
 @pytest.mark.parametrize(

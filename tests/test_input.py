@@ -173,7 +173,8 @@ def test_infinities_are_refused_wherever_they_are(name, beside_a_gap):
         pd.Series(DATA["d"], dtype="category"),
         pd.Series(DATA["d"].astype(str)),
         pl.Series(DATA["d"].astype(str)),
-        pa.array(DATA["d"]).dictionary_encode(),
+        pa.array(DATA["d"].astype(str)).dictionary_encode(),
+        pa.array(pd.period_range("2000", periods=3000, freq="D")),
         DATA["d"].astype("M8[D]"),
         DATA["y"] * 1j,
     ],
@@ -183,11 +184,7 @@ def test_an_outcome_that_is_not_numeric_is_refused(column):
         fit_with(y=column)
 
 
-def periods(values):
-    return pa.array(pd.period_range("2000", periods=len(values), freq="D"))
-
-
-@pytest.mark.parametrize("build", [list, pl.Series, pa.array, periods])
+@pytest.mark.parametrize("build", [list, pl.Series, pa.array])
 def test_composite_values_as_labels_are_refused(build):
     with pytest.raises(ebgmm.InputTypeError, match="'cell' cannot serve as labels"):
         fit_with(cell=build([[1]] * 3000))
@@ -223,7 +220,7 @@ def test_bad_input_is_refused(data, roles, message):
     ("data", "roles", "message"),
     [
         (np.ones((5, 5)), {}, "not ndarray"),
-        (pl.LazyFrame(DATA), {}, "not LazyFrame"),
+        (DATA, {"cells": DATA["cell"]}, "cells takes a column name"),
         (DATA, {"outcome": DATA["y"]}, "outcome takes a column name"),
         (DATA, {"threads": 1.5}, "threads must be a whole number"),
     ],

@@ -14,7 +14,7 @@ from pyarrow import dataset, feather, parquet
 
 import ebgmm_fast as ebgmm
 from ebgmm_fast.data import batch
-from ebgmm_fast.data.sources import readers
+from ebgmm_fast.data.sources import arrow_files, data_file
 from ebgmm_fast.groups import plan
 from ebgmm_fast.products import routes
 from ebgmm_fast.products.from_rows import FromRows
@@ -50,8 +50,8 @@ each_format = pytest.mark.parametrize("ending", WRITERS)
 
 @pytest.fixture(autouse=True)
 def short_batches(monkeypatch, short_chunks):
-    monkeypatch.setattr(readers, "PART_ROWS", 400)
-    monkeypatch.setattr(readers, "BUFFER_BYTES", 1 << 16)
+    monkeypatch.setattr(arrow_files, "PART_ROWS", 400)
+    monkeypatch.setattr(data_file, "BUFFER_BYTES", 1 << 16)
 
 
 @each_format
@@ -93,7 +93,7 @@ def test_a_truncated_file_is_an_error_that_names_it(ending, kept, tmp_path):
         ebgmm.iv(tmp_path, **STATES)
 
 
-@pytest.mark.parametrize("ending", ["dta", "arrows", "arrow", "parquet", "csv.gz"])
+@pytest.mark.parametrize("ending", ["dta", "arrow", "parquet", "csv.gz"])
 def test_a_file_without_its_last_bytes_is_an_error(ending, tmp_path):
     WRITERS[ending](FRAME, path := tmp_path / f"cut.{ending}")
     path.write_bytes(path.read_bytes()[:-8])
@@ -125,10 +125,10 @@ def test_errors_name_the_file_the_column_and_the_row(ending, tmp_path):
 def test_paths_that_cannot_be_read(tmp_path, monkeypatch):
     for ending in ("parquet", "csv"):
         WRITERS[ending](FRAME, tmp_path / f"a.{ending}")
-    (tmp_path / "a.xlsx").touch()
+    (tmp_path / "a.xyz").touch()
     for data, message in [
         (tmp_path / "b*.csv", "No file matches"),
-        (tmp_path / "a.xlsx", "cannot be told from its name"),
+        (tmp_path / "a.xyz", "cannot be told from its name"),
         ([tmp_path / "a.csv", tmp_path / "*.csv"], "given twice"),
         ([tmp_path / "a.csv", tmp_path / "a.parquet"], "is text, which has no types"),
     ]:

@@ -59,8 +59,8 @@ def iv(
     ----------
     data : table, path, batches or Dask DataFrame
         A mapping of arrays or a pandas, Polars or Arrow table; a path, glob, folder or list of
-        Parquet, CSV, Stata or Arrow files; or tables from an iterable, or from a function that
-        returns one. Files and batches are read in bounded memory.
+        Parquet, CSV, Stata or Arrow files; a Polars lazy frame or DuckDB relation; or tables from
+        an iterable, or from a function that returns one. Those are read in bounded memory.
         Rows with a missing value in a column used are dropped and counted. Infinities are refused.
     formula : str, optional
         Such as "y ~ x + C(g) + [t ~ z:C(cell)] | effect + a^b", or fixest's "y ~ x | effect |

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .arrays import Array
+from .extras import require_library
 
 NUMBER_TYPES = (Real, Decimal, np.bool_)
 DATE_TYPES = (datetime.date, np.datetime64)
@@ -33,11 +34,38 @@ def label_key(label: Any) -> Any:
         return tuple(map(label_key, label))
     is_date = isinstance(label, DATE_TYPES)
     if not (is_date or isinstance(label, DURATION_TYPES)) or getattr(label, "tzinfo", None):
-        return label
+        return unambiguous(label)
     convert: Any = np.datetime64 if is_date else np.timedelta64
     exact = label.to_numpy() if hasattr(label, "to_numpy") else convert(label)  # pandas has ns
     rounded = exact.astype(f"{exact.dtype.kind}8[us]")
     return rounded if rounded == exact else exact
+
+
+def unambiguous(label: Any) -> Any:
+    """A time in the hour that occurs twice when clocks go back, with its offset for its zone.
+
+    Python takes two times of one zone to be equal if their clocks read the same. Any other label
+    is returned as it is.
+    """
+    if not isinstance(label, datetime.datetime) or label.tzinfo is None:
+        return label
+    plain = datetime.datetime.combine(label.date(), label.timetz())
+    if plain.replace(fold=0).utcoffset() == plain.replace(fold=1).utcoffset():
+        return label
+    return label.astimezone(datetime.timezone(label.utcoffset() or datetime.timedelta()))
+
+
+def with_nanoseconds(label: Any, nanoseconds: int | None) -> Any:
+    """A Python time or duration, plus the 0 to 999 nanoseconds that it cannot hold."""
+    if not nanoseconds:
+        return label
+    if isinstance(label, datetime.time):  # no library has a finer time of day
+        return f"{label.isoformat('microseconds')}{nanoseconds:03}"
+    require_library("pandas", "A label with nanoseconds", "tables")
+    import pandas as pd
+
+    exact = pd.Timedelta if isinstance(label, datetime.timedelta) else pd.Timestamp
+    return exact(unambiguous(label)).as_unit("ns") + pd.Timedelta(nanoseconds, "ns")
 
 
 def in_order(labels: Sequence[Any]) -> list[int]:

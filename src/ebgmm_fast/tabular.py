@@ -2,26 +2,36 @@
 
 import sys
 from collections.abc import Iterable
+from numbers import Integral
 from typing import Any, TypeAlias
 
 from .errors import InputError, InputTypeError
 
-Names: TypeAlias = str | Iterable[str] | None
+Names: TypeAlias = str | int | Iterable[str | int] | None
 
 
 def parse_names(role: str, given: Names) -> tuple[str, ...]:
     if given is None:
         return ()
     names = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
+    seen = set()
     for name in names:
-        if not isinstance(name, str):
+        # A column may be named by an integer. One that repeats is a column's value instead.
+        is_number = isinstance(name, Integral) and not isinstance(name, bool) and name not in seen
+        if not (isinstance(name, str) or is_number):
             raise InputTypeError(
                 f"{role} takes a column name or a list of names, but holds a value of type "
                 f"{type(name).__name__}. Put the values in data, under a name that is a string."
             )
-        if names.count(name) > 1:
+        if name in seen:
             raise InputError(f"Column {name!r} is listed twice under {role}. List it once.")
+        seen.add(name)
     return tuple(map(str, names))
+
+
+def native(data: Any) -> Any:
+    """What a Narwhals frame or series wraps. Anything else is returned as it is."""
+    return data.to_native() if type(data).__module__.startswith("narwhals.") else data
 
 
 def as_frame(data: Any) -> Any:

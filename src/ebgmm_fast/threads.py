@@ -82,6 +82,15 @@ def ordered_map(
         pool.shutdown(cancel_futures=True)
 
 
+def read_ahead(items: Iterator[_Task]) -> Generator[_Task, None, None]:
+    """The same items, none of which is None. Another thread makes each while the last is used."""
+    with ThreadPoolExecutor(1, thread_name_prefix="ebgmm") as pool:
+        coming = pool.submit(lambda: next(items, None))
+        while (item := coming.result()) is not None:
+            coming = pool.submit(lambda: next(items, None))
+            yield item
+
+
 def run_together(jobs: Iterable[Callable[[], _Result]], threads: int) -> list[_Result]:
     return list(ordered_map(lambda job: job(), jobs, threads))
 

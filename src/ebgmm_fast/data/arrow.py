@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Mask
+from ..arrays import Array, Mask
+from .arrow_types import as_labels, decoded, has_labels_of_its_own, plain_type, simplified
 from .columns import Coded, Column, Piece, coded_by, coded_column, not_numeric, unusable_labels
 from .numbering import number_texts
 
@@ -15,55 +16,66 @@ def arrow_column(name: str, array: Any, numeric: bool) -> Column:
 
     if isinstance(array, pa.Array):
         array = pa.chunked_array([array])
-    kind, types = array.type, pa.types
+    given, kind, types = array.type, plain_type(array.type), pa.types
     is_number = types.is_integer(kind) or types.is_floating(kind) or types.is_boolean(kind)
-    if is_number or (numeric and (types.is_decimal(kind) or types.is_null(kind))):
-        target = kind if is_number else pa.float64()
-        letter = (
-            "f" if types.is_floating(target) else "u" if types.is_unsigned_integer(kind) else "i"
-        )
-        dtype = np.dtype(bool if types.is_boolean(kind) else f"{letter}{target.byte_width}")
-
-        def read(rows: slice) -> Piece:
-            part = _one_chunk(array[rows])
-            return _arrow_values(part if is_number else part.cast(target), dtype)
-
-        return Column(name, len(array), dtype, read)
-    if numeric:
-        raise not_numeric(name, kind)
-    if types.is_nested(kind) or isinstance(kind, pa.BaseExtensionType):
-        raise unusable_labels(name, f"its type is {kind}")
+    is_special = has_labels_of_its_own(given)
+    if numeric and (is_special or not (is_number or types.is_decimal(kind) or types.is_null(kind))):
+        raise not_numeric(name, given)
+    if numeric or (is_number and not (is_special or types.is_dictionary(given))):
+        return _number_column(name, array, kind if is_number else pa.float64())
+    if types.is_nested(kind) and not is_special:
+        raise unusable_labels(name, f"its type is {given}")
 
     def code(rows: slice) -> Coded:
-        part = array[rows]
-        if types.is_string(kind) or types.is_large_string(kind):
-            return _code_strings(_one_chunk(part))
-        if types.is_dictionary(kind) and part.num_chunks > 1:
-            # Each chunk may have a dictionary of its own, and views cannot be decoded as such.
-            plain = pa.large_string() if types.is_string_view(kind.value_type) else kind.value_type
-            part = part.cast(pa.dictionary(kind.index_type, plain)).cast(plain)
-        part = _one_chunk(part).dictionary_encode()
-        indices = part.indices
-        if indices.null_count:
-            indices = indices.cast(pa.int64()).fill_null(-1)
-        return coded_by([indices.to_numpy()], lambda at: part.take(at).to_pylist())
+        part = _one_chunk(array[rows])
+        if not is_special and (types.is_string(part.type) or types.is_large_string(part.type)):
+            return _code_strings(part)
+        return coded_by(_digits(part), lambda at: as_labels(part.take(at), given))
 
     def categories() -> list[Any]:
-        is_ordered = types.is_dictionary(kind) and kind.ordered
-        each = (chunk.dictionary.to_pylist() for chunk in array.chunks if is_ordered)
-        return max(each, key=len, default=[])
+        is_ordered = types.is_dictionary(given) and given.ordered
+        each = (chunk.dictionary for chunk in array.chunks if is_ordered)
+        return max((as_labels(simplified(one), given) for one in each), key=len, default=[])
 
     return replace(coded_column(name, len(array), code), categories=categories)
 
 
+def _number_column(name: str, array: Any, kind: Any) -> Column:
+    import pyarrow as pa
+
+    types = pa.types
+    letter = "f" if types.is_floating(kind) else "u" if types.is_unsigned_integer(kind) else "i"
+    dtype = np.dtype(bool if types.is_boolean(kind) else f"{letter}{kind.byte_width}")
+
+    def read(rows: slice) -> Piece:
+        if not len(part := array[rows]):
+            return np.zeros(0, dtype), None
+        part = decoded(_one_chunk(part))
+        return _values(part if part.type == kind else part.cast(kind), dtype)
+
+    return Column(name, len(array), dtype, read)
+
+
 def _one_chunk(array: Any) -> Any:
-    return array.chunk(0) if array.num_chunks == 1 else array.combine_chunks()
+    """Simplified. Several chunks are decoded too, since each may have a dictionary of its own."""
+    import pyarrow as pa
+
+    chunks = [simplified(chunk) for chunk in array.chunks]
+    return chunks[0] if len(chunks) == 1 else pa.concat_arrays(list(map(decoded, chunks)))
 
 
-def _arrow_values(array: Any, dtype: np.dtype[Any]) -> Piece:
+def _digits(array: Any) -> list[Array]:
+    """Integer columns that together tell its values apart."""
+    import pyarrow as pa
+
+    if pa.types.is_struct(array.type):
+        return [digits for field in array.flatten() for digits in _digits(field)]
+    indices = array.dictionary_encode().indices
+    return [(indices.cast(pa.int64()).fill_null(-1) if indices.null_count else indices).to_numpy()]
+
+
+def _values(array: Any, dtype: np.dtype[Any]) -> Piece:
     """From the buffers, since `to_numpy` imports pandas and is slow on booleans and nulls."""
-    if not len(array):
-        return np.zeros(0, dtype), None
     data, start, stop = array.buffers()[1], array.offset, array.offset + len(array)
     values = _bits(array, data) if dtype.kind == "b" else np.frombuffer(data, dtype, stop)[start:]
     return values, _nulls(array)

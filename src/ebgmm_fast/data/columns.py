@@ -1,5 +1,6 @@
 """One column of a user's table, read a slice at a time so that it is never copied whole."""
 
+import datetime
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -9,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array, Codes, Ints, Mask
 from ..errors import InputError, InputTypeError
-from ..labels import NUMBER_TYPES, is_missing, is_stata_missing, object_array
+from ..labels import NUMBER_TYPES, is_missing, is_stata_missing, object_array, unambiguous
 from .numbering import look_up, number_groups
 
 # Values, and which are missing. NaN is missing too, and need not be marked.
@@ -62,8 +63,11 @@ def coded_column(name: str, size: int, code: Callable[[slice], Coded]) -> Column
 
     def read(rows: slice) -> Piece:
         groups, labels = code(rows)
-        if any(map(is_stata_missing, set(map(type, labels)))):  # which cannot be hashed
+        types = set(map(type, labels))
+        if any(map(is_stata_missing, types)):  # which cannot be hashed
             labels = [None if is_missing(label) else label for label in labels]
+        if any(issubclass(each, datetime.datetime) for each in types):
+            labels = list(map(unambiguous, labels))
         try:
             with lock:
                 for label in dict.fromkeys(labels):

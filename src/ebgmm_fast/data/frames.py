@@ -4,7 +4,6 @@ Narwhals recognises less usual tables. It exposes no dictionary codes, so each l
 read through its own interface.
 """
 
-import difflib
 import os
 import sys
 from collections.abc import Mapping, Sequence
@@ -14,8 +13,10 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError, InputTypeError, listing
-from ..tabular import as_frame, is_instance, require_one_index
+from ..arrays import Array
+from ..errors import InputError, InputTypeError, Note
+from ..labels import object_array, unambiguous, with_nanoseconds
+from ..tabular import as_frame, is_instance, native, require_one_index
 from .arrow import arrow_column
 from .columns import (
     Coded,
@@ -29,6 +30,7 @@ from .columns import (
     plain_column,
     unusable_labels,
 )
+from .names import match_names
 
 
 def open_columns(
@@ -48,10 +50,11 @@ def open_columns(
     return numbers, codes
 
 
-def select(data: Any, names: list[str]) -> dict[str, Any]:
-    if isinstance(data, Mapping):
-        require_names(names, list(data))
-        found = {name: data[name] for name in names}
+def select(data: Any, names: Sequence[str], notes: set[Note] | None = None) -> dict[str, Any]:
+    """These columns of a table, as its library holds them. `notes` is as in `match_names`."""
+    if isinstance(data := native(data), Mapping):
+        matches = match_names(names, list(data), notes)
+        found = {name: native(data[own]) for name, own in matches.items()}
         require_one_index(found)
         return found
     if (available := _column_names(data)) is None:
@@ -59,8 +62,12 @@ def select(data: Any, names: list[str]) -> dict[str, Any]:
             "A batch must be a mapping of arrays or a pandas, Polars or Arrow table, not "
             f"{type(data).__name__}."
         )
-    require_names(names, available)
-    return {name: data[name] for name in names}
+    levels = data.index.names if is_instance(data, "pandas", "DataFrame") else []
+    in_index = [name for name in levels if name is not None and name not in available]
+    return {
+        name: data.index.get_level_values(own) if own in in_index else data[own]
+        for name, own in match_names(names, available + in_index, notes).items()
+    }
 
 
 def is_table(data: Any) -> bool:
@@ -76,16 +83,6 @@ def _column_names(data: Any) -> list[Any] | None:
     if isinstance(data, str | os.PathLike | list | tuple):
         return None
     return None if (frame := as_frame(data)) is None else list(frame.columns)
-
-
-def require_names(names: list[str], available: list[Any]) -> None:
-    for name in names:
-        if name not in available:
-            close = difflib.get_close_matches(name, list(map(str, available)), n=1)
-            hint = f"Did you mean {close[0]!r}?" if close else f"It has {listing(available)}."
-            raise InputError(f"The data has no column {name!r}. {hint}")
-        if available.count(name) > 1:
-            raise InputError(f"The data repeats a column name, {name!r}. Rename one.")
 
 
 def open_column(name: str, values: Any, numeric: bool) -> Column:
@@ -120,7 +117,7 @@ def _pandas_column(name: str, array: Any, numeric: bool) -> Column:
     if numeric:
         raise not_numeric(name, array.dtype)
     if is_instance(array, "pandas", "Categorical"):
-        codes, labels = array.codes, cache(lambda: array.categories.to_numpy(dtype=object))
+        codes, labels = array.codes, cache(lambda: _categories(array))
         return Column(
             name,
             len(array),
@@ -136,10 +133,29 @@ def _pandas_column(name: str, array: Any, numeric: bool) -> Column:
     return coded_column(name, len(array), code)
 
 
+def _categories(array: Any) -> Array:
+    labels: Array = array.categories.to_numpy(dtype=object)
+    has_zone = getattr(array.categories, "tz", None) is not None
+    return object_array(list(map(unambiguous, labels))) if has_zone else labels
+
+
+def _polars_labels(series: Any) -> list[Any]:
+    """Python's times stop at microseconds, and Polars drops the rest."""
+    import polars as pl
+
+    if series.dtype != pl.Time and getattr(series.dtype, "time_unit", None) != "ns":
+        return list(series.to_list())
+    ticks = series.to_physical()
+    rounded = (ticks - ticks % 1000).cast(series.dtype)
+    return list(map(with_nanoseconds, rounded.to_list(), (ticks % 1000).to_list()))
+
+
 def _polars_column(name: str, series: Any, numeric: bool) -> Column:
     import polars as pl
 
     kind = series.dtype
+    if isinstance(kind, getattr(pl, "BaseExtension", ())):
+        return arrow_column(name, series.to_arrow(), numeric)
     is_number = kind.is_float() or kind == pl.Boolean or kind.is_integer()
     is_number = is_number and "128" not in str(kind)  # NumPy has no 128-bit integers
     if is_number or (numeric and (kind.is_numeric() or kind == pl.Null)):
@@ -166,7 +182,7 @@ def _polars_column(name: str, series: Any, numeric: bool) -> Column:
             codes = part.to_physical() if kind in (pl.Categorical, pl.Enum) else part.rank("dense")
         if codes.null_count():
             codes = codes.cast(pl.Int64).fill_null(-1)
-        return coded_by([codes.to_numpy()], lambda at: part.gather(at).to_list())
+        return coded_by([codes.to_numpy()], lambda at: _polars_labels(part.gather(at)))
 
     column = coded_column(name, len(series), code)
     return replace(column, categories=kind.categories.to_list) if kind == pl.Enum else column

@@ -4,16 +4,24 @@ import re
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from ..arrays import Array
 from ..errors import InputTypeError, Note
 from ..tabular import is_instance
+from .chunks import checked
 from .columns import Column
 from .frames import open_column
 
 SAMPLE_ROWS = 2000
 
 # Generous, so that numbers which cannot be read are refused as such, and never become labels.
-_NUMBER = re.compile(r"[-+(]?[$€£]?[\d.,' ]*\d[.,]?([eE][-+]?\d+)?[%)]?|[-+]?inf(inity)?", re.I)
+_NUMBER = re.compile(r"[-+−(]?[$€£]?[\d.,'’\s]*\d[.,]?([eE][-+]?\d+)?[%)]?|[-+]?inf(inity)?", re.I)
 _WHOLE_NUMBER = re.compile(r"[-+]?\d+")
+_CODED = (
+    "holds whole numbers in an Arrow dictionary, and is taken as labels. If it is a measurement, "
+    "decode it."
+)
 
 
 class Kind(NamedTuple):
@@ -26,9 +34,9 @@ def kind_of(name: str, values: Any) -> Kind:
     if holds_numbers(name, values):
         return Kind(False)
     if is_categorical(values):
-        return Kind(True)
+        return Kind(True, (Note(f"{name!r} {_CODED}", True),) if _is_numeric(name, values) else ())
     try:
-        labels = _first_labels(open_column(name, _first_rows(values), numeric=False))
+        labels = list(first_labels(open_column(name, _first_rows(values), numeric=False)))
     except InputTypeError:
         return Kind(False)
     is_text = all(isinstance(label, str) for label in labels)
@@ -36,6 +44,18 @@ def kind_of(name: str, values: Any) -> Kind:
 
 
 def holds_numbers(name: str, values: Any) -> bool:
+    """Arrow's dictionary is an encoding, but also its only categorical. Whole numbers in one are
+    taken as labels, unless they are a dummy's."""
+    if not _is_numeric(name, values):
+        return False
+    if not is_categorical(values):
+        return True
+    labels = first_labels(column := open_column(name, values, numeric=False))
+    is_measured = any(label % 1 for label in labels) or {*labels} <= {0, 1}
+    return is_measured and not column.categories()
+
+
+def _is_numeric(name: str, values: Any) -> bool:
     try:
         open_column(name, _first_rows(values), numeric=True).read(slice(0, SAMPLE_ROWS))
     except InputTypeError:
@@ -60,11 +80,12 @@ def _first_rows(values: Any) -> Any:
     return values[:SAMPLE_ROWS] if isinstance(values, list | tuple) else values
 
 
-def _first_labels(column: Column) -> list[Any]:
+def first_labels(column: Column) -> Array:
+    """Those of its first rows that are not missing."""
     if not column.size:
-        return []
-    raw, missing = column.read(slice(0, SAMPLE_ROWS))
-    return list(column.decode(raw if missing is None else raw[~missing]))
+        return np.zeros(0, object)
+    raw, missing = checked(column, rows := slice(0, SAMPLE_ROWS), column.read(rows))
+    return column.decode(raw if missing is None else raw[~missing])
 
 
 def _doubts_about_text(name: str, labels: list[str]) -> tuple[Note, ...]:

@@ -69,10 +69,7 @@ class Levels:
 
     def _require_same_kind(self, labels: Array) -> None:
         """1 and "1" are different labels, but between batches they are a reader's accident."""
-        types = set(map(type, labels)) if labels.dtype == object else {labels.dtype.type}
-        kinds = {_kind(each) for each in types}
-        if len(labels) and getattr(labels[0], "tzinfo", None):
-            kinds = {"times in a time zone"}
+        kinds = kinds_of_labels(labels)
         if kinds and self._kinds and not kinds & self._kinds:
             raise InputTypeError(
                 f"Column {self._name!r} holds {min(self._kinds)} in one part of the data and "
@@ -107,6 +104,14 @@ class Combinations:
         return [
             each.labels()[at] for each, at in zip(self._columns, self._index.keys.T, strict=True)
         ]
+
+
+def kinds_of_labels(labels: Array) -> set[str]:
+    """In words, such as "numbers" or "text"."""
+    if len(labels) and getattr(labels[0], "tzinfo", None):
+        return {"times in a time zone"}
+    types = set(map(type, labels)) if labels.dtype == object else {labels.dtype.type}
+    return {_kind(each) for each in types}
 
 
 def _kind(label_type: type) -> str:

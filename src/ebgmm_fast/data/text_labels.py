@@ -10,7 +10,7 @@ import numpy as np
 
 from ..arrays import Array
 from ..errors import Note, listing
-from ..labels import object_array
+from ..labels import label_key, object_array
 from .levels import as_whole
 
 _INTEGER = re.compile(r"\s*[-+]?\d+\s*", re.ASCII)
@@ -18,14 +18,16 @@ _DECIMAL = re.compile(r"\s*[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?\s*", re.ASCII)
 # pandas writes 6 as 6.0 in a column with gaps, and R writes 100000 as 1e+05.
 _WHOLE_AS_FLOAT = re.compile(r"-?(0|[1-9]\d*)\.0|-?\d(\.\d+)?e\+\d\d", re.ASCII)
 _TRUTHS = {"true": True, "false": False}
+_ANY_TRUTHS = _TRUTHS | {"t": True, "f": False, "1": True, "0": False}
 
 
 def typed_labels(name: str, labels: Array) -> tuple[Array, list[Note]]:
     """As booleans or numbers if all are, unless that would merge codes such as 01 and 001."""
     if labels.dtype != object or not all(isinstance(label, str) for label in labels):
         return labels, []
-    if all(text.lower() in _TRUTHS for text in labels):
-        return np.array([_TRUTHS[text.lower()] for text in labels]), []
+    words = {text.lower() for text in labels}
+    if words == {"t", "f"} or (words & _TRUTHS.keys() and words <= _ANY_TRUTHS.keys()):
+        return np.array([_ANY_TRUTHS[text.lower()] for text in labels]), []
     values, spellings = list(map(_value, labels)), defaultdict(list)
     for text, value in zip(labels, values, strict=True):
         spellings[value].append(text)
@@ -42,6 +44,24 @@ def typed_labels(name: str, labels: Array) -> tuple[Array, list[Note]]:
         "are meant to be the same, write them alike."
     )
     return labels, [Note(text, is_doubt=True)]
+
+
+def text_twins(name: str, labels: Array) -> list[Note]:
+    """A doubt if a column holds a label and its text, as 1 and "1", which are different levels."""
+    types = set(map(type, labels)) if labels.dtype == object else set()
+    if len(types) < 2:
+        return []
+    others = {label_key(label): label for label in labels if not isinstance(label, str)}
+    others |= {str(label): label for label in others.values()}
+    for text in (label for label in labels if isinstance(label, str)):
+        for key in (text, label_key(_value(text)), text.encode(errors="replace")):
+            if key in others:
+                doubt = (
+                    f"{name!r} holds both {others[key]!r} and the text {text!r}, which are taken "
+                    "as different labels. If they are meant to be the same, give it one type."
+                )
+                return [Note(doubt, is_doubt=True)]
+    return []
 
 
 def _value(text: str) -> Hashable:

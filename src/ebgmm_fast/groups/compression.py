@@ -13,7 +13,6 @@ from ..data.batch import Batch
 from ..data.chunks import Chunk, Dropped
 from ..data.numbering import KeyLayout, number_groups
 from ..data.sources.base import Source
-from ..data.text_labels import typed_labels
 from ..kernels.sums import summarise_groups
 from ..kernels.vector import Columns
 from .merging import merge
@@ -45,13 +44,12 @@ def compress(source: Source, plan: Plan) -> GroupTable:
     table = source.reduce(partial(_table_of_batch, plan), partial(merge, plan))
     if not len(table.counts):
         raise table.dropped.no_rows_left()
-    notes = source.notes()
-    if source.is_text:
-        factors = {}
-        for name, factor in table.factors.items():
-            labels, doubts = typed_labels(name, factor.levels)
-            factors[name] = Factor(factor.codes, labels)
-            notes += doubts
+    notes, factors = source.notes(), {}
+    for name, factor in table.factors.items():
+        labels, doubts = source.typed_labels(name, factor.levels)
+        factors[name] = Factor(factor.codes, labels)
+        notes += doubts
+    if source.is_text:  # two spellings may have become one label
         table = merge(plan, [replace(table, factors=factors)])
     table = replace(table, notes=tuple(notes))
     table.check_magnitudes()

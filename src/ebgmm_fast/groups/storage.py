@@ -9,6 +9,7 @@ from decimal import Decimal
 from importlib import import_module
 from pathlib import Path
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 
@@ -33,6 +34,8 @@ _REBUILD: dict[str, Callable[..., Any]] = {
     "numpy": lambda dtype, ticks: np.int64(ticks).view(dtype),
     "tuple": lambda *parts: tuple(map(_decoded, parts)),
     "period": lambda *parts: import_module("pandas").Period(*parts),
+    "uuid": UUID,
+    "nanoseconds": lambda text: import_module("pandas").Timestamp(text),
     "interval": lambda *parts: import_module("pandas").Interval(*map(_decoded, parts)),
 }
 
@@ -49,7 +52,8 @@ def save_table(table: GroupTable, path: Path) -> None:
             labels[name] = [_checked_encoding(name, label) for label in factor.levels]
         else:
             arrays[f"levels{k}"] = factor.levels
-    version, roles = _stored_spec(table.spec)
+    kinds = {label[0] for each in labels.values() for label in each if isinstance(label, list)}
+    version, roles = _stored_spec(table.spec, bool(kinds & {"uuid", "nanoseconds"}))
     header = {"format": _FORMAT, "version": version, "spec": roles, "labels": labels}
     header |= {"dropped": asdict(table.dropped), "notes": table.notes}
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), np.uint8)
@@ -90,10 +94,11 @@ def load_table(path: Path) -> GroupTable:
     )
 
 
-def _stored_spec(spec: Spec) -> tuple[int, dict[str, Any]]:
+def _stored_spec(spec: Spec, has_later_labels: bool) -> tuple[int, dict[str, Any]]:
     """In the lowest version that can hold it, so that earlier releases read what they can."""
     roles = asdict(spec)
-    if spec.base_levels or max(map(len, [spec.sets, spec.cluster, *spec.effects])) > 1:
+    is_compound = max(map(len, [spec.sets, spec.cluster, *spec.effects])) > 1
+    if has_later_labels or is_compound or spec.base_levels:
         return 2, roles
     (only,), effects, _ = map(roles.pop, ("sets", "effects", "base_levels"))
     return 1, roles | only | {"absorb": [name for (name,) in effects]}
@@ -171,6 +176,10 @@ def _encoded(label: Any) -> Any:
         return ["numpy", key.dtype.name, int(key.view(np.int64))]
     if isinstance(label, np.generic):
         label = label.item()
+    if isinstance(label, UUID):
+        return ["uuid", str(label)]
+    if getattr(label, "nanosecond", 0):  # in a time zone, or NumPy would hold it
+        return ["nanoseconds", label.isoformat()]
     if isinstance(label, datetime.datetime | datetime.time):
         return ["time" if isinstance(label, datetime.time) else "datetime", label.isoformat()]
     if isinstance(label, bytes | Decimal):

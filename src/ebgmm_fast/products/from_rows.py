@@ -13,7 +13,6 @@ from ..data.limits import MOST_CELLS, check_cells
 from ..data.sources.base import Source
 from ..data.sources.tables import Table
 from ..data.spec import CONSTANT, Key
-from ..data.text_labels import typed_labels
 from ..errors import Note
 from .first_pass import FirstPass, Result, RowSummary, first_tables, sorted_cells
 from .reader import Fingerprint, KnownLevels, Reader, Tally
@@ -75,7 +74,9 @@ class FromRows(FirstPass):
 
     def with_typed_labels(self, tables: Tables) -> tuple[Tables, list[Note]]:
         if not self._source.is_text:
-            return tables, []
+            return tables, [
+                n for key, each in tables.labels.items() for n in self._doubts(key, each)
+            ]
         numbers, labels, doubts = self._distinct_levels(tables)
         return tables.renumbered(numbers, labels), doubts
 
@@ -99,13 +100,18 @@ class FromRows(FirstPass):
         numbers, distinct, notes = {}, {}, []
         for key, as_read in tables.labels.items():
             labels, levels = as_read.copy(), Combinations(key)
+            notes += [] if self._source.is_text else self._doubts(key, labels)
             for j, name in enumerate(key if self._source.is_text else ()):
                 codes = (texts := Levels(name)).add(labels[j])
-                typed, doubts = typed_labels(name, texts.labels())
+                typed, doubts = self._source.typed_labels(name, texts.labels())
                 labels[j] = typed[codes]
                 notes += doubts
             numbers[key], distinct[key] = levels.add(labels), levels.labels()
         return numbers, distinct, notes
+
+    def _doubts(self, key: Key, labels: list[Array]) -> list[Note]:
+        pairs = zip(key, self._decoded(key, labels), strict=True)
+        return [note for name, each in pairs for note in self._source.typed_labels(name, each)[1]]
 
     def _decoded(self, key: Key, labels: list[Array]) -> list[Array]:
         if not isinstance(self._source, Table):

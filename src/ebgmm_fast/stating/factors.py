@@ -44,7 +44,7 @@ class Factors:
         numbers = given_as("numbers") + statement.weights
         labels = distinct([given_as("labels"), statement.cluster])
         needs = Needs(numbers, labels, distinct([given_as("either"), inputs]))
-        sample = select(source.sample(needs), [*needs.undecided]) if needs.undecided else {}
+        sample = select(source.sample(needs), needs.undecided) if needs.undecided else {}
         results, transforms = _evaluated(expressions, sample, source.is_whole)
         if taken := {*needs.columns} & {name for each in results.values() for name in each}:
             raise InputError(f"{min(taken)} is both a term and a column's name. Rename the column.")

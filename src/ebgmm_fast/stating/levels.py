@@ -10,7 +10,6 @@ from ..data.batch import Batch
 from ..data.numbering import number_groups
 from ..data.sources.base import Source
 from ..data.spec import Key, distinct, title
-from ..data.text_labels import typed_labels
 from ..errors import InputError
 from ..labels import as_list, in_order, label_key, object_array
 
@@ -44,7 +43,7 @@ def find_levels(source: Source, keys: Sequence[Key]) -> dict[Key, list[tuple[Lev
 def _as_levels(
     name: str, labels: list[Hashable], categories: Sequence[Hashable], source: Source
 ) -> list[Level]:
-    typed = as_list(typed_labels(name, object_array(labels))[0]) if source.is_text else labels
+    typed = as_list(source.typed_labels(name, object_array(labels))[0])
     spellings = defaultdict(set)
     for label, spelling in zip(typed, labels, strict=True):
         spellings[label].add(spelling)

@@ -5,10 +5,12 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias, TypeVar
 
+from ...arrays import Array
 from ...errors import InputError, InputTypeError, Note
 from ..batch import Batch, Preview
 from ..selection import Needs, Selection
 from ..spec import Spec
+from ..text_labels import text_twins, typed_labels
 
 Result = TypeVar("Result")
 Work: TypeAlias = Callable[[Batch], Iterable[Result]]
@@ -32,7 +34,10 @@ class Source(ABC):
     is_repeatable = True
     may_not_repeat = False  # though it is taken to, as a user's function or iterable is
     is_text = False  # whether numbers among the labels come as text
-    threads = 1  # that this process may use
+
+    def __init__(self, threads: int) -> None:
+        self.threads = threads  # that this process may use
+        self._notes: set[Note] = set()
 
     @abstractmethod
     def sample(self, needs: Needs) -> Any:
@@ -63,7 +68,11 @@ class Source(ABC):
 
     def notes(self) -> list[Note]:
         """What the user should know of how the rows were read."""
-        return list(self.selection.notes)
+        return [*self.selection.notes, *sorted(self._notes)]  # threads add them in any order
+
+    def typed_labels(self, name: str, labels: Array) -> tuple[Array, list[Note]]:
+        """All of a column's distinct labels as they are meant, and any doubts about them."""
+        return typed_labels(name, labels) if self.is_text else (labels, text_twins(name, labels))
 
 
 def no_rows() -> InputError:
@@ -84,8 +93,10 @@ def reading() -> Iterator[None]:
     """Readers meet a damaged file with errors of every kind."""
     try:
         yield
-    except (InputError, InputTypeError):
+    except (InputError, InputTypeError, MemoryError, ImportError):
         raise
+    except (PermissionError, FileNotFoundError, NotImplementedError) as error:
+        raise InputError(f"The file cannot be read ({error}).") from error
     except Exception as error:
         raise InputError(
             f"The file cannot be read, and may be truncated or corrupt ({error})."

@@ -1,54 +1,52 @@
-"""Files as a source: find them, and read their parts on a thread pool."""
+"""Files as a source: read their parts on a thread pool."""
 
-import glob
-import os
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
-from fnmatch import fnmatch
 from pathlib import Path
 from typing import Any
 
-from ...errors import InputError, Note, listing
+from ...errors import InputError, InputTypeError, Note, listing
 from ...extras import require_library
 from ...progress import progress_bar
 from ...threads import ordered_map, several
 from ..batch import Batch, Preview
+from ..kinds import first_labels
+from ..levels import kinds_of_labels
+from ..names import match_names
 from ..selection import Needs
-from . import readers
+from .arrow_files import arrow_parts, parquet_parts
 from .base import Combine, Result, Source, Work, guarded, located, no_rows, reading
-from .text import csv_parts
-
-_Reader = Callable[[Path, Needs, set[Note]], list[readers.Part]]
-_FORMATS: dict[str, _Reader] = {
-    **dict.fromkeys([".parquet", ".pq", ".parq"], readers.parquet_parts),
-    **dict.fromkeys([".csv", ".tsv", ".txt", ".csv.gz", ".tsv.gz", ".txt.gz"], csv_parts),
-    **dict.fromkeys([".arrow", ".arrows", ".feather", ".ipc"], readers.arrow_parts),
-    ".dta": readers.stata_parts,
-}
+from .data_file import DataFile, Part
+from .folders import Partitioning, find_files
+from .formats import Format, format_of, known_format
+from .stata import StataFiles
+from .text.reader import text_parts
 
 
 class Files(Source):
     def __init__(self, patterns: Sequence[Any], threads: int) -> None:
-        self.threads, self._notes = threads, set[Note]()
-        paths, skipped = _find(patterns)
-        if names := [str(path) for path in skipped if _ending(path) in _FORMATS]:
+        super().__init__(threads)
+        paths, skipped = find_files(patterns)
+        if names := [str(path) for path in skipped if known_format(path)]:
             self._notes.add(Note(f"Skipped for a name that starts with . or _: {listing(names)}."))
         self._stamps = {path: _stamp(path) for path in paths}
-        self._readers = {path: _reader_for(path) for path in self._stamps}
-        text = [path for path, each in self._readers.items() if each is csv_parts]
-        self.is_text = bool(text)
-        if text and len(text) < len(self._readers):
-            raise InputError(
-                f"{str(text[0])!r} is text, which has no types, and other files are not. "
-                "Convert it, or add the cell_stats of each format."
-            )
+        self._formats, self._partitioning = _formats(paths), Partitioning(paths)
+        self.is_text = "text" in self._formats.values()
+        stata = StataFiles([path for path, each in self._formats.items() if each == "stata"])
+        self._readers: dict[Format, Callable[[DataFile], list[Part]]] = {
+            "parquet": parquet_parts,
+            "text": text_parts,
+            "arrow": arrow_parts,
+            "stata": stata.parts,
+        }
+        self._label_kinds: dict[str, tuple[Path, str]] = {}
 
     def sample(self, needs: Needs) -> Any:
         for part in self._parts(needs):
-            with located(repr(str(part.path))), closing(guarded(part.read(False))) as tables:
+            with located(repr(str(part.file.path))), closing(self._tables(part, False)) as tables:
                 for table, _ in tables:
-                    if len(table):
+                    if len(next(iter(table.values()))):
                         return table
         raise no_rows()
 
@@ -71,7 +69,7 @@ class Files(Source):
                     raise InputError("The pass was stopped.")
                 advance(size)
 
-            def reduce_part(part: readers.Part) -> Result:
+            def reduce_part(part: Part) -> Result:
                 with closing(self._results(part, work, within, step)) as results:
                     return combine(results)
 
@@ -82,40 +80,64 @@ class Files(Source):
                 raise InputError(f"{str(path)!r} changed while it was being read. Fit it again.")
         return total
 
-    def notes(self) -> list[Note]:
-        return super().notes() + sorted(self._notes)  # threads add them in any order
-
-    def _parts(self, needs: Needs) -> Iterator[readers.Part]:
-        for path, parts_of in self._readers.items():
+    def _parts(self, needs: Needs) -> Iterator[Part]:
+        for path, file_format in self._formats.items():
+            file = DataFile(path, needs, self._notes, list(self._partitioning.texts[path]))
             with located(repr(str(path))), reading():
-                parts = parts_of(path, needs, self._notes)
+                parts = self._readers[file_format](file)
             yield from parts
 
+    def _tables(
+        self, part: Part, use_threads: bool
+    ) -> Generator[tuple[dict[str, Any], int], None, None]:
+        """The reader's batches, with the columns that the file's path holds."""
+        path, needs = part.file.path, part.file.needs
+        for columns, position in guarded(part.read(use_threads)):
+            rows = len(next(iter(columns.values())))
+            absent = [name for name in needs.columns if name not in columns]
+            for name, own in match_names(absent, part.file.in_path).items():
+                as_text = self.is_text and name not in needs.numbers + needs.undecided
+                columns[name] = self._partitioning.column(path, own, rows, as_text)
+            yield columns, position
+
     def _results(
-        self, part: readers.Part, work: Work[Result], threads: int, step: Callable[[int], object]
+        self, part: Part, work: Work[Result], threads: int, step: Callable[[int], object]
     ) -> Generator[Result, None, None]:
         row, done = part.first_row, 0
-        with located(repr(str(part.path))):
-            for table, position in guarded(part.read(threads > 1)):
+        with located(repr(str(part.file.path))):
+            for table, position in self._tables(part, threads > 1):
                 step(position - done)
                 batch = Batch(table, self.selection, threads, row)
+                if row == 0 and len(self._formats) > 1:
+                    self._require_same_kinds(batch, part.file.path)
                 row, done = row + batch.size, position
                 yield from work(batch)
 
+    def _require_same_kinds(self, batch: Batch, path: Path) -> None:
+        """Merging refuses such labels too, but can no longer say which files they came from."""
+        for name, column in batch.labels.items():
+            labels = first_labels(column)
+            for kind in kinds_of_labels(labels) if len(labels) else ():
+                other, other_kind = self._label_kinds.setdefault(name, (path, kind))
+                if kind != other_kind:
+                    raise InputTypeError(
+                        f"Column {name!r} holds {kind} here and {other_kind} in {str(other)!r}, "
+                        "so its labels cannot be matched. Give it one type."
+                    )
 
-def _reader_for(path: Path) -> _Reader:
-    if (reader := _FORMATS.get(_ending(path))) is None:
+
+def _formats(paths: Sequence[Path]) -> dict[Path, Format]:
+    formats = {path: format_of(path) for path in paths}
+    for file_format, path in {each: path for path, each in formats.items()}.items():
+        library = "pandas" if file_format == "stata" else "pyarrow"
+        require_library(library, f"Reading {path.name!r}", "files")
+    text = [path for path, each in formats.items() if each == "text"]
+    if 0 < len(text) < len(formats):
         raise InputError(
-            f"The format of {str(path)!r} cannot be told from its name. The endings read are "
-            f"{listing(list(_FORMATS), most=len(_FORMATS))}."
+            f"{str(text[0])!r} is text, which has no types, and other files are not. "
+            "Convert it, or add the cell_stats of each format."
         )
-    library = "pandas" if reader is readers.stata_parts else "pyarrow"
-    require_library(library, f"Reading {path.name!r}", "files")
-    return reader
-
-
-def _ending(path: Path) -> str:
-    return "".join(path.suffixes[-2 if path.suffix.lower() == ".gz" else -1 :]).lower()
+    return formats
 
 
 def _stamp(path: Path) -> tuple[int, int]:
@@ -124,30 +146,3 @@ def _stamp(path: Path) -> tuple[int, int]:
     except OSError as error:
         raise InputError(f"{str(path)!r} cannot be read: {error.strerror}.") from error
     return status.st_size, status.st_mtime_ns
-
-
-def _find(patterns: Sequence[Any]) -> tuple[list[Path], list[Path]]:
-    """The files to read; and the hidden and bookkeeping ones that writers of data sets add."""
-    found: dict[Path, Path] = {}
-    skipped = []
-    for pattern in map(os.path.expanduser, patterns):
-        is_literal = os.path.exists(pattern)
-        matches = [pattern] if is_literal else sorted(glob.glob(pattern, recursive=True))
-        # A part of the pattern that itself starts with such a mark asks for what it matches.
-        asked = [part for part in Path(pattern).parts if part[0] in "._"]
-        before = len(found)
-        for path in dict.fromkeys(path for match in matches for path in _files_in(Path(match))):
-            marked = [part for part in path.parts if part[0] in "._" and part not in asked]
-            if not all(any(fnmatch(part, each) for each in asked) for part in marked):
-                skipped.append(path)
-            elif found.setdefault(path.resolve(), path) is not path:
-                raise InputError(f"{str(path)!r} is given twice, which would count its rows twice.")
-        if len(found) == before:
-            raise InputError(f"No file matches {pattern!r}.")
-    return list(found.values()), skipped
-
-
-def _files_in(path: Path) -> list[Path]:
-    if not path.is_dir():
-        return [path]
-    return [file for each in sorted(path.iterdir()) for file in _files_in(each)]

@@ -7,30 +7,35 @@ from typing import Any
 import numpy as np
 
 from ...errors import InputTypeError
-from ...tabular import is_instance
+from ...tabular import is_instance, native
 from ...threads import thread_count
 from ..frames import is_table
 from .base import Source
 from .files import Files
+from .lazy import ArrowDataset, DuckDBQuery, PolarsQuery
 from .partitions import Partitions
-from .tables import Batches, Dataset, Table
+from .tables import Batches, Table
 
 
 def open_source(data: Any, threads: int | None) -> Source:
-    count = thread_count(threads)
+    data, count = native(data), thread_count(threads)
     if is_instance(data, "dask.dataframe", "DataFrame"):
         return Partitions(data, threads or 1)  # the scheduler has threads of its own
+    if is_instance(data, "polars", "LazyFrame"):
+        return PolarsQuery(data, count)
+    if is_instance(data, "duckdb", "DuckDBPyRelation"):
+        return DuckDBQuery(data, count)
     if is_table(data):
         return Table(data, count)
     paths = data if isinstance(data, list | tuple) and data else [data]
     if all(isinstance(path, str | os.PathLike) for path in paths):
         return Files(paths, count)
     if is_instance(data, "pyarrow.dataset", "Dataset"):
-        return Dataset(data, count)
+        return ArrowDataset(data, count)
     if callable(data) or (isinstance(data, Iterable) and not isinstance(data, np.ndarray | bytes)):
         return Batches(data, count)
     raise InputTypeError(
-        "data must be a mapping of arrays, a pandas, Polars, Arrow or Dask table, the path of "
-        f"some files, or a source of batches, not {type(data).__name__}. For a lazy frame, pass a "
-        "function that returns its batches."
+        "data must be a mapping of arrays, a pandas, Polars, Arrow, DuckDB or Dask table, the "
+        f"path of some files, or a source of batches, not {type(data).__name__}. For any other "
+        "table, pass a function that returns its batches."
     )

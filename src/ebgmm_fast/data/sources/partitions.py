@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from ..batch import Batch, Preview
-from ..frames import require_names
 from ..kinds import SAMPLE_ROWS
+from ..names import match_names
 from ..selection import Needs, Selection
 from .base import Combine, Result, Source, Work, located, no_rows
 
@@ -21,7 +21,8 @@ _FAN_IN = 8
 
 class Partitions(Source):
     def __init__(self, frame: Any, threads: int) -> None:
-        self._frame, self._threads = frame, threads
+        super().__init__(1)
+        self._frame, self._threads = frame, threads  # those of each task
 
     def sample(self, needs: Needs) -> Any:
         frame = self._only(needs)[list(needs.undecided)]
@@ -37,8 +38,14 @@ class Partitions(Source):
         self.selection, self._parts = selection, self._only(selection.needs).to_delayed()
 
     def _only(self, needs: Needs) -> Any:
-        require_names(needs.columns, list(self._frame.columns))
-        return self._frame[needs.columns]
+        frame = self._frame
+        in_index = [n for n in [frame.index.name] if n is not None and n not in frame.columns]
+        names = match_names(needs.columns, [*frame.columns, *in_index], self._notes)
+        if any(name in names.values() for name in in_index):
+            frame = frame.reset_index()
+        frame = frame[list(names.values())]
+        renamed = {own: name for name, own in names.items() if own != name}
+        return frame.rename(columns=renamed) if renamed else frame
 
     def _first_preview(self) -> Preview | None:
         previews = (self._task(Batch.preview, k).compute() for k in range(len(self._parts)))

@@ -8,10 +8,10 @@ from ...errors import InputTypeError
 from ...progress import progress_bar
 from ...tabular import is_instance
 from ...threads import several
-from ..batch import Batch, Preview, batch_rows
-from ..frames import is_table, open_columns, require_names, select
+from ..batch import Batch, Preview
+from ..frames import is_table, open_columns, select
 from ..selection import Needs, Selection
-from .base import Combine, Result, Source, Work, guarded, located, no_rows
+from .base import Combine, Result, Source, Work, located, no_rows
 
 
 class Table(Source):
@@ -20,13 +20,15 @@ class Table(Source):
     is_whole = True
 
     def __init__(self, given: Any, threads: int) -> None:
-        self._given, self.threads = given, threads
+        super().__init__(threads)
+        self._given = given
 
     def sample(self, needs: Needs) -> Any:
-        return self._given
+        return select(self._given, needs.undecided, self._notes)
 
     def select(self, selection: Selection) -> None:
-        self.selection, self.batch = selection, Batch(self._given, selection, self.threads)
+        columns = select(self._given, selection.needs.columns, self._notes)
+        self.selection, self.batch = selection, Batch(columns, selection, self.threads)
 
     def _first_preview(self) -> Preview | None:
         return self.batch.preview()
@@ -43,7 +45,8 @@ class Batches(Source):
     """
 
     def __init__(self, given: Any, threads: int) -> None:
-        self._given, self.threads = given, threads
+        super().__init__(threads)
+        self._given = given
         is_stream = isinstance(given, Iterator) or is_instance(
             given, "pyarrow", "RecordBatchReader"
         )
@@ -56,7 +59,7 @@ class Batches(Source):
         tables = self._tables(needs)
         for number, table in tables:
             with located(f"batch {number:,}"):
-                size = open_columns(select(table, needs.columns), [], needs.undecided)[1][0].size
+                size = open_columns(table, [], needs.undecided)[1][0].size
             if size:
                 self._sampled = chain([(number, table)], tables)
                 return table
@@ -92,23 +95,15 @@ class Batches(Source):
             yield where, batch
 
     def _tables(self, needs: Needs) -> Iterator[tuple[int, Any]]:
+        for number, table in enumerate(self._given_tables(needs)):
+            with located(f"batch {number:,}"):
+                columns = select(table, needs.columns, self._notes)
+            yield number, columns
+
+    def _given_tables(self, needs: Needs) -> Iterator[Any]:
         tables = self._given if isinstance(self._given, Iterable) else self._given()
         if not isinstance(tables, Iterable) or isinstance(tables, str) or is_table(tables):
             raise InputTypeError(
                 f"The function given as data must return batches, not {type(tables).__name__}."
             )
-        return enumerate(tables)
-
-
-class Dataset(Batches):
-    """A PyArrow dataset, of which only the columns needed are read."""
-
-    def __init__(self, given: Any, threads: int) -> None:
-        super().__init__(given, threads)
-        self.may_not_repeat = False
-
-    def _tables(self, needs: Needs) -> Iterator[tuple[int, Any]]:
-        require_names(needs.columns, self._given.schema.names)
-        rows = batch_rows(len(needs.columns))
-        options = {"batch_size": rows, "batch_readahead": 2, "fragment_readahead": 1}
-        return enumerate(guarded(self._given.to_batches(columns=needs.columns, **options)))
+        return iter(tables)

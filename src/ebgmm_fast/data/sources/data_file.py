@@ -1,0 +1,58 @@
+"""What a reader of any file format is given, and what it gives back."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+from ...errors import InputError, Note
+from ..names import match_names
+from ..selection import Needs
+
+BUFFER_BYTES = 1 << 22
+
+# Batches of columns by the model's names, each with the bytes of its part that are done.
+Reads: TypeAlias = Iterator[tuple[dict[str, Any], int]]
+
+
+@dataclass(frozen=True)
+class DataFile:
+    """A file, and what is wanted of it.
+
+    Attributes
+    ----------
+    path : Path
+    needs : Needs
+    notes : set of Note
+        Where the reader puts what the user should know.
+    in_path : sequence of str
+        The columns that the names of its folders hold, as year=1990/ does.
+    """
+
+    path: Path
+    needs: Needs
+    notes: set[Note]
+    in_path: Sequence[str]
+
+    def find(self, available: Sequence[str]) -> dict[str, str]:
+        """The file's own name for each column needed, but for those that only its path holds."""
+        only_in_path = [name for name in self.in_path if name not in available]
+        found = match_names(self.needs.columns, [*available, *only_in_path], self.notes)
+        if not (own := {name: each for name, each in found.items() if each not in only_in_path}):
+            raise InputError("The file holds none of the model's columns.")
+        return own
+
+    def tail(self) -> bytes:
+        """Its last few bytes."""
+        with self.path.open("rb") as file:
+            file.seek(max(0, file.seek(0, os.SEEK_END) - 16))
+            return file.read()
+
+
+class Part(NamedTuple):
+    """Rows of a file that one thread can read. `read` is told whether it may use more."""
+
+    file: DataFile
+    read: Callable[[bool], Reads]
+    first_row: int = 0

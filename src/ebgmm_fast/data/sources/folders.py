@@ -1,0 +1,114 @@
+"""Find the files that paths, globs and folders stand for, and the columns held in their paths."""
+
+import glob
+import os
+from collections.abc import Iterable, Sequence
+from fnmatch import fnmatch
+from pathlib import Path
+from typing import Any, NamedTuple
+from urllib.parse import unquote
+
+import numpy as np
+
+from ...errors import InputError
+from ...labels import object_array
+from ..text_labels import typed_labels
+
+_NULL_PARTITIONS = ("__HIVE_DEFAULT_PARTITION__", "NULL", "")
+# Formats that keep replaced and deleted rows on disk: what marks their folder, and what reads them.
+_TABLE_FORMATS = {
+    "a Delta table": ("_delta_log", "polars.scan_delta({})"),
+    "an Iceberg table": ("metadata/*.metadata.json*", "polars.scan_iceberg(its_metadata_file)"),
+    "a Hudi table": (".hoodie", "hudi.HudiTable({}).read_snapshot()"),
+    "a Paimon table": ("snapshot/snapshot-*", "the Arrow table that pypaimon reads"),
+}
+
+
+class Found(NamedTuple):
+    paths: list[Path]
+    skipped: list[Path]  # the hidden and bookkeeping files that writers of data sets add
+
+
+def find_files(patterns: Sequence[Any]) -> Found:
+    """The files of each path, glob or folder in turn."""
+    found: dict[Path, Path] = {}
+    skipped = []
+    for pattern in map(os.path.expanduser, patterns):
+        is_literal = os.path.exists(pattern)
+        matches = [pattern] if is_literal else sorted(glob.glob(pattern, recursive=True))
+        files = dict.fromkeys(path for match in matches for path in _files_in(Path(match)))
+        # A file that is named in full may be one that the table's own library listed.
+        if not os.path.isfile(pattern) and (advice := table_format_around(files)):
+            raise InputError(advice)
+        # A part of the pattern that itself starts with such a mark asks for what it matches.
+        asked = [part for part in Path(pattern).parts if _is_marked(part)]
+        before = len(found)
+        for path in files:
+            marked = [part for part in path.parts if _is_marked(part) and part not in asked]
+            if not all(any(fnmatch(part, each) for each in asked) for part in marked):
+                skipped.append(path)
+            elif found.setdefault(path.resolve(), path) is not path:
+                raise InputError(f"{str(path)!r} is given twice, which would count its rows twice.")
+        if len(found) == before:
+            raise InputError(f"No file matches {pattern!r}.")
+    return Found(list(found.values()), skipped)
+
+
+def table_format_around(paths: Iterable[Path]) -> str | None:
+    """What to say if any of these files lies in a table that has a log of its own."""
+    parents = {path.parent for path in paths}
+    folders = {each for parent in parents for each in (parent.resolve() / "file").parents}
+    for folder in sorted(folders):
+        for kind, (mark, remedy) in _TABLE_FORMATS.items():
+            if glob.glob(os.path.join(glob.escape(str(folder)), mark)):
+                return (
+                    f"{str(folder)!r} is {kind}. Its files include replaced and deleted rows, "
+                    f"which only its own library can tell. Pass {remedy.format(repr(str(folder)))}."
+                )
+    return None
+
+
+class Partitioning:
+    """The columns that Hive-style folders hold, as in year=1990/state=Ohio/part.parquet.
+
+    A column holds numbers if every folder's value is one.
+
+    Parameters
+    ----------
+    paths : sequence of Path
+    """
+
+    def __init__(self, paths: Sequence[Path]) -> None:
+        self.texts = {path: _pairs_in(path) for path in paths}
+        self._typed: dict[str, dict[str, Any]] = {}
+        for name in {name for pairs in self.texts.values() for name in pairs}:
+            texts = {pairs.get(name, "") for pairs in self.texts.values()}
+            labels = object_array(sorted(texts.difference(_NULL_PARTITIONS)))
+            self._typed[name] = dict(
+                zip(labels, typed_labels(name, labels)[0].tolist(), strict=True)
+            )
+
+    def column(self, path: Path, name: str, rows: int, as_text: bool) -> Any:
+        """One file's value, for each of its rows."""
+        import pyarrow as pa
+
+        text, typed = self.texts[path][name], self._typed[name]
+        if as_text or any(isinstance(value, str) for value in typed.values()):
+            label = pa.array([text if text in typed else None], pa.string())
+            return pa.DictionaryArray.from_arrays(np.zeros(rows, np.int8), label)
+        return np.full(rows, typed.get(text, np.nan))
+
+
+def _pairs_in(path: Path) -> dict[str, str]:
+    pairs = (folder.partition("=") for folder in path.parent.parts if "=" in folder[1:])
+    return {unquote(name): unquote(value) for name, _, value in pairs}
+
+
+def _is_marked(part: str) -> bool:
+    return part[0] == "." or (part[0] == "_" and "=" not in part)
+
+
+def _files_in(path: Path) -> list[Path]:
+    if not path.is_dir():
+        return [path]
+    return [file for each in sorted(path.iterdir()) for file in _files_in(each)]

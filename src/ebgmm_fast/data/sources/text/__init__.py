@@ -1,0 +1,1 @@
+"""Delimited text: its bytes, its records, its dialect and its values."""

@@ -1,0 +1,203 @@
+"""Delimited text, parsed by PyArrow a block of whole records at a time."""
+
+import re
+from collections.abc import Iterator
+from contextlib import closing
+from itertools import islice
+from typing import Any
+
+from ....errors import InputError, Note, counted
+from ....threads import read_ahead
+from ...batch import rows_to_read
+from ...kinds import are_mostly_numbers
+from .. import data_file
+from ..data_file import DataFile, Part, Reads
+from . import values
+from .dialect import SAMPLE_BYTES, Dialect, rows_of, sniff, split_line
+from .records import (
+    LITERAL_QUOTE,
+    Block,
+    lines_without_quotes,
+    whole_records,
+    with_single_delimiters,
+)
+from .spellings import MISSING_NUMBERS, holds_text, truth_values
+from .stream import decoded, line_number, pieces
+
+_LINE = re.compile(rb"[^\r\n]*(\r\n|\r|\n|\Z)")
+_NO_MARK = "\x01"  # as the decimal mark, it makes PyArrow refuse any number that shows the real one
+
+
+def text_parts(file: DataFile) -> list[Part]:
+    """A text file is one part, since a place within it may be inside a quoted field."""
+    with closing(pieces(file.path, SAMPLE_BYTES)) as stream:
+        first = [piece.text for piece in islice(stream, 2)]
+    dialect = sniff(b"".join(first[:1]), len(first) < 2, file.needs.columns, file.path.name)
+    file.notes.update(dialect.notes)
+    return [Part(file, _TextReader(file, dialect, first[0]).read)]
+
+
+class _TextReader:
+    """The first lines cannot tell what comes later, so no type is left for PyArrow to guess."""
+
+    def __init__(self, file: DataFile, dialect: Dialect, start: bytes) -> None:
+        self._file, self._dialect, needs = file, dialect, file.needs
+        *_, header = islice(_LINE.finditer(start), dialect.header_lines)
+        self._header_bytes = header.end()
+        self._places = {n: dialect.names.index(own) for n, own in file.find(dialect.names).items()}
+
+        self._truths, numeric = dict[str, dict[str, bool]](), dict[str, list[str]]()
+        for name in (n for n in self._places if n in needs.numbers + needs.undecided):
+            sample, may_be_text = dialect.sample(self._places[name]), name not in needs.numbers
+            if meanings := truth_values(sample, may_be_text):
+                self._truths[name] = meanings
+            elif not (may_be_text and holds_text(sample)):
+                numeric[name] = sample
+        self._numbers, self._format = (
+            list(numeric),
+            values.NumberFormat(dialect, numeric, file.notes),
+        )
+        self._plain = set(numeric)  # those that PyArrow has so far converted by itself
+
+    def read(self, use_threads: bool) -> Reads:
+        import pyarrow as pa
+
+        held, rows, position = list[dict[str, Any]](), 0, 0
+
+        def joined() -> dict[str, Any]:
+            return {name: pa.chunked_array([each[name] for each in held]) for name in self._places}
+
+        blocks = read_ahead(self._blocks()) if use_threads else self._blocks()
+        for block, offset, position in blocks:
+            self._refuse_swallowed_rows(block, offset)
+            if columns := self._columns(block.text, offset):
+                held.append(columns)
+                rows += len(next(iter(columns.values())))
+            if rows >= rows_to_read(self._file.needs) // 4:
+                yield joined(), position
+                held, rows = [], 0
+        if held:
+            yield joined(), position
+
+    def _blocks(self) -> Iterator[tuple[Block, int, int]]:
+        """Each with its offset in the text, and the bytes of the file that are done."""
+        path, delimiter, width = self._file.path, self._dialect.delimiter, len(self._dialect.names)
+        pending, offset, position, is_complete = bytearray(), self._header_bytes, 0, True
+        skip = offset
+        for piece in pieces(path, data_file.BUFFER_BYTES // 4):
+            pending += piece.text[skip:]
+            skip, position = max(0, skip - len(piece.text)), piece.position
+            is_complete = piece.is_packed or piece.text.rstrip(b"\x1a")[-1:] in b"\r\n"
+            yield (block := whole_records(pending, delimiter, width, False)), offset, position
+            offset += len(block.text)
+        if not is_complete:  # the only sign that a file was cut in its last field
+            text = f"No line break ends {str(path)!r}, which may have been cut short."
+            self._file.notes.add(Note(text, is_doubt=True))
+        pending = pending.rstrip(b"\x1a")  # how DOS ended a file
+        yield whole_records(pending, delimiter, width, True), offset, position
+
+    def _columns(self, text: bytearray, offset: int) -> dict[str, Any] | None:
+        """None if the block has no rows."""
+        file, dialect = self._file, self._dialect
+        if not text or text.isspace() or not len(table := self._parsed(text, offset)):
+            return None
+        if LITERAL_QUOTE in text:
+            file.notes.add(Note(f"Stray quotes in {file.path.name!r} are read as text."))
+        for place in self._unnamed_places:
+            if value := next(filter(bytes.strip, table[str(place)].unique().to_pylist()), None):
+                raise InputError(
+                    f"A row has {decoded(value)[:60]!r} after the last of the "
+                    f"{len(dialect.names) - dialect.unnamed_at_end:,} columns that the header "
+                    "names, where the first rows have nothing. Give every column a heading."
+                )
+        columns = {}
+        for name, place in self._places.items():
+            column = table[str(place)].chunk(0)
+            if name in self._truths:
+                column = values.truths(name, column, self._truths[name])
+            elif name not in self._numbers:
+                column = values.labels(name, column, file.notes)
+            elif name not in self._plain:
+                column = self._format.numbers(name, column)
+            columns[name] = column
+        return columns
+
+    @property
+    def _unnamed_places(self) -> range:
+        width = len(self._dialect.names)
+        return range(width - self._dialect.unnamed_at_end, width)
+
+    def _parsed(self, text: bytearray, offset: int) -> Any:
+        """A table of the columns needed, named by their places."""
+        import pyarrow as pa
+        from pyarrow import csv
+
+        dialect = self._dialect
+        types = dict.fromkeys(map(str, self._unnamed_places), pa.binary())
+        for name, place in self._places.items():
+            as_bytes = pa.binary() if name in self._numbers else pa.dictionary("int32", "binary")
+            types[str(place)] = pa.float64() if name in self._plain else as_bytes
+
+        single = with_single_delimiters(text, dialect.delimiter)
+        try:
+            return csv.read_csv(
+                pa.BufferReader(pa.py_buffer(single)),
+                csv.ReadOptions(
+                    use_threads=False,
+                    block_size=len(single) + 1,
+                    column_names=list(map(str, range(len(dialect.names)))),
+                ),
+                csv.ParseOptions(delimiter=dialect.delimiter[0], newlines_in_values=True),
+                csv.ConvertOptions(
+                    include_columns=list(types),
+                    column_types=types,
+                    null_values=sorted(MISSING_NUMBERS),
+                    decimal_point=self._format.mark or _NO_MARK,
+                ),
+            ).combine_chunks()
+        except pa.ArrowInvalid as error:
+            found = re.match(r"In CSV column #(\d+)", str(error))
+            refused = {n for n in self._plain if found and self._places[n] == int(found[1])}
+            rest = text if refused else self._without_blank_lines(text, offset)
+            if not refused and rest == text:
+                raise
+        self._plain -= refused
+        return self._parsed(rest, offset)
+
+    def _without_blank_lines(self, text: bytearray, offset: int) -> bytearray:
+        """Lines of spaces or delimiters are emptied. Any other of the wrong width is an error."""
+        lines, width, done = text.splitlines(keepends=True), len(self._dialect.names), 0
+        for row, last in rows_of(text, self._dialect.delimiter):
+            if row and len(row) != width:
+                if any(map(str.strip, row)):
+                    number = line_number(self._file.path, offset + sum(map(len, lines[:done])))
+                    shown = decoded(bytes(lines[done].replace(LITERAL_QUOTE, b'"'))).strip()[:60]
+                    raise InputError(
+                        f"Line {number:,} has {counted(len(row), 'field')} where {width:,} are "
+                        f"expected: {shown!r}. Look there for a stray separator, quote or line "
+                        "break, or for the end of a truncated file."
+                    )
+                lines[done:last] = [bytearray(b"\n" * len(line)) for line in lines[done:last]]
+            done = last
+        return bytearray().join(lines)
+
+    def _refuse_swallowed_rows(self, block: Block, offset: int) -> None:
+        """Two stray quotes can look like one field of several lines, which are really rows."""
+        for opening, closing_quote in block.suspects:
+            lines = lines_without_quotes(block.text, opening, closing_quote)
+            if len(list(islice(filter(self._looks_like_a_row, lines), 2))) == 2:
+                first, last = (
+                    line_number(self._file.path, offset + at) for at in (opening, closing_quote)
+                )
+                raise InputError(
+                    f"Lines {first:,} to {last:,} look like rows, but a quote on the first and "
+                    "another on the last make them one field. Remove those quotes if they are "
+                    "strays, and otherwise load the file yourself."
+                )
+
+    def _looks_like_a_row(self, line: bytearray) -> bool:
+        fields = split_line(line, self._dialect.delimiter)
+        if len(fields) != len(self._dialect.names):
+            return False
+        numbers = {fields[self._places[name]] for name in self._numbers} - MISSING_NUMBERS
+        return all(are_mostly_numbers([each]) for each in numbers)

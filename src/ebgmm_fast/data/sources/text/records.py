@@ -1,0 +1,65 @@
+"""Cut text into blocks of whole records, such that every line is in a record of its own or in a
+field that is properly quoted."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from ....kernels import quotes
+
+ALIGNED = "  "  # as a delimiter: any run of spaces and tabs
+LITERAL_QUOTE = bytes([quotes.LITERAL_QUOTE])
+_LONGEST_FIELD = 1 << 22
+
+
+class Block(NamedTuple):
+    """`suspects` has the two quotes of each field that might have swallowed rows."""
+
+    text: bytearray
+    suspects: list[list[int]]
+
+
+def whole_records(text: bytearray, delimiter: str, width: int, is_last: bool) -> Block:
+    """Move the whole records at the start of `text` into a block, with stray quotes replaced."""
+    if delimiter == ALIGNED:
+        text[:] = text.replace(b"\t", b" ")
+    if b'"' in text:
+        rules = ord(delimiter[0]), width, _LONGEST_FIELD, is_last
+        escaped = text.copy()
+        end, faults, found = quotes.settle_quotes(np.frombuffer(text, np.uint8), *rules, False)
+        if faults and b'\\"' in escaped:
+            other_end, other_faults, others = quotes.settle_quotes(
+                np.frombuffer(escaped, np.uint8), *rules, True
+            )
+            if other_faults < faults:
+                text[:], end, found = escaped, other_end, others
+        suspects = found[found[:, 1] < end].tolist()
+    else:
+        end = len(text) if is_last else _after_last_break(text, len(text))
+        suspects = []
+    block = text[:end]
+    del text[:end]
+    return Block(block, suspects)
+
+
+def with_single_delimiters(text: bytearray, delimiter: str) -> bytearray:
+    """Aligned text gets one space between its fields. Other text is as it was."""
+    if delimiter != ALIGNED:
+        return text
+    text = text.copy()
+    return text[: quotes.squeeze_spaces(np.frombuffer(text, np.uint8))]
+
+
+def lines_without_quotes(text: bytearray, opening: int, closing: int) -> Iterator[bytearray]:
+    """The lines that a quoted field touches, as they would be if its two quotes were not there."""
+    start = _after_last_break(text, opening)
+    stops = (text.find(mark, closing) for mark in (b"\n", b"\r"))
+    stop = min((at for at in stops if at >= 0), default=len(text))
+    joined = text[start:opening] + text[opening + 1 : closing] + text[closing + 1 : stop]
+    yield from joined.splitlines()
+
+
+def _after_last_break(text: bytearray, before: int) -> int:
+    feed = text.rfind(b"\n", 0, before)
+    return 1 + max(feed, text.rfind(b"\r", feed + 1, before))

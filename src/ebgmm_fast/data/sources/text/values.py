@@ -1,0 +1,152 @@
+"""From the bytes of a text file's fields to numbers, truth values and labels."""
+
+import re
+from collections.abc import Iterable
+from itertools import chain
+from typing import Any
+
+from ....errors import InputError, Note
+from ...columns import IF_LABELS
+from ...kinds import SAMPLE_ROWS
+from .dialect import Dialect
+from .records import LITERAL_QUOTE
+from .spellings import (
+    GROUP_MARKS,
+    MISSING_LABELS,
+    MISSING_NUMBERS,
+    NO_NUMBER,
+    PLAIN_TRUTHS,
+    UNCLEAR,
+    decimal_mark_shown,
+    other_mark,
+)
+from .stream import decoded
+
+_NUMBER = r"(?i)^-?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?|nan)$"
+
+
+class NumberFormat:
+    """A file's decimal mark, which stays unknown until some number shows it.
+
+    Parameters
+    ----------
+    dialect : Dialect
+    samples : dict
+        The first values of each of the model's numeric columns.
+    notes : set of Note
+        Gains a note for each column that is read with thousands separators.
+    """
+
+    def __init__(self, dialect: Dialect, samples: dict[str, list[str]], notes: set[Note]) -> None:
+        self._dialect, self._notes = dialect, notes
+        self.mark = decimal_mark_shown(chain(*samples.values()))
+        # Whether the other mark in 1,234 is sure to stand before thousands.
+        self._is_sure = self.mark is not None and (self.mark, dialect.delimiter) != (",", ",")
+        for name, values in samples.items():
+            self._settle(name, values)
+
+    def numbers(self, name: str, column: Any) -> Any:
+        """As float64, from the bytes of a column that PyArrow's own conversion has refused."""
+        import pyarrow as pa
+        from pyarrow import compute
+
+        text = compute.utf8_trim_whitespace(_as_strings(column))
+        text = compute.if_else(compute.is_in(text, pa.array(MISSING_NUMBERS)), None, text)
+        if compute.all(compute.match_substring_regex(text, "(?i)^(true|false|0|1)$")).as_py():
+            return truths(name, text.cast(pa.binary()).dictionary_encode(), PLAIN_TRUTHS).cast("f8")
+        if self.mark is None:
+            marked = text.filter(compute.match_substring_regex(text, "[.,]"))
+            self._settle(name, marked[:SAMPLE_ROWS].to_pylist())
+
+        plain = self._without_thousands(name, compute.replace_substring(text, "−", "-"))
+        if self.mark == ",":  # any point that is left must then fail
+            plain = compute.replace_substring(compute.replace_substring(plain, ".", "?"), ",", ".")
+        plain = compute.replace_substring_regex(plain, r"^\+([\d.])", r"\1")
+        if len(wrong := text.filter(compute.invert(compute.match_substring_regex(plain, _NUMBER)))):
+            raise _unreadable(name, wrong[0].as_py(), "a number")
+        return plain.cast(pa.float64())
+
+    def _settle(self, name: str, values: list[str]) -> None:
+        """Unless it is known, take the mark from these numbers or else from the unused columns."""
+        if self.mark is None and (shown := decimal_mark_shown(values)):
+            self.mark, self._is_sure = shown, (shown, self._dialect.delimiter) != (",", ",")
+        if self.mark or not (unclear := next(filter(UNCLEAR.fullmatch, values), None)):
+            return
+        has_commas = self._dialect.delimiter == ","
+        fields = map(str.strip, chain(*self._dialect.first_rows))
+        self.mark = "." if has_commas and "." in unclear else decimal_mark_shown(fields)
+        self._is_sure = has_commas and self.mark == "."
+        if self.mark is None:
+            raise InputError(
+                f"Column {name!r} holds numbers such as {unclear}, where {unclear[-4]!r} may mark "
+                "decimals or thousands. Save the file with a decimal point, commas between its "
+                "fields and no thousands separators."
+            )
+
+    def _without_thousands(self, name: str, text: Any) -> Any:
+        """Groups of three digits, or of two before the last as in India."""
+        from pyarrow import compute
+
+        marks = GROUP_MARKS + (other_mark(self.mark) if self.mark else "")
+        decimals = rf"({re.escape(self.mark or '.')}\d*)?"
+        groups = rf"[1-9]\d{{0,2}}([{marks}]\d{{3}})+|[1-9]\d?([{marks}]\d\d)+[{marks}]\d{{3}}"
+        is_grouped = compute.match_substring_regex(text, rf"^[-+]?({groups}){decimals}$")
+        if not self._is_sure:
+            is_unclear = compute.match_substring_regex(text, f"^{UNCLEAR.pattern}$")
+            is_grouped = compute.and_not(is_grouped, is_unclear)
+        if not compute.any(is_grouped).as_py():
+            return text
+        self._notes.add(Note(f"{name!r} is read with thousands separators."))
+        joined = compute.replace_substring_regex(text, f"[{marks}]", "")
+        return compute.if_else(is_grouped, joined, text)
+
+
+def truths(name: str, column: Any, meanings: dict[str, bool]) -> Any:
+    """As booleans, from a dictionary-encoded column of bytes."""
+    import pyarrow as pa
+
+    words = [decoded(word).strip() for word in column.dictionary.to_pylist()]
+    for word in words:
+        if word.lower() not in meanings and word not in MISSING_NUMBERS:
+            raise _unreadable(name, word, "true or false, as the first rows are")
+    return pa.array([meanings.get(word.lower()) for word in words], pa.bool_()).take(column.indices)
+
+
+def labels(name: str, column: Any, notes: set[Note]) -> Any:
+    """As text, from the same. Bytes are read so that no encoding can fail and no label is lost."""
+    import pyarrow as pa
+
+    try:
+        texts = column.dictionary.cast(pa.string()).to_pylist()
+    except pa.ArrowInvalid:
+        texts = list(map(decoded, column.dictionary.to_pylist()))
+        notes.add(Note(f"{name!r} is not UTF-8 and was read as Latin-1 (Windows-1252)."))
+    bare, stray = set(map(str.strip, texts)), LITERAL_QUOTE.decode()
+    notes.update(_on_missing_labels(name, bare & MISSING_LABELS - {""}))
+    for word in bare & NO_NUMBER:
+        notes.add(Note(f"{word!r} in {name!r} is a label like any other, and not missing."))
+    known = [None if t.strip() in MISSING_LABELS else t.replace(stray, '"') for t in texts]
+    return pa.DictionaryArray.from_arrays(column.indices, pa.array(known, pa.string()))
+
+
+def _on_missing_labels(name: str, words: Iterable[str]) -> Iterable[Note]:
+    for word in words:
+        text = (
+            f"{word!r} in {name!r} was read as missing, and its rows were dropped. If it is a "
+            "real label, rename it or load the file yourself."
+        )
+        yield Note(text, is_doubt=word[0] not in ".\\")
+
+
+def _as_strings(column: Any) -> Any:
+    import pyarrow as pa
+
+    try:
+        return column.cast(pa.string())
+    except pa.ArrowInvalid:
+        return pa.array(list(map(decoded, column.to_pylist())), pa.string())
+
+
+def _unreadable(name: str, value: str, expected: str) -> InputError:
+    value = value.replace(LITERAL_QUOTE.decode(), '"')[:60]
+    return InputError(f"Column {name!r} cannot be read: {value!r} is not {expected}. {IF_LABELS}")
