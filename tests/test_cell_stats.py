@@ -10,8 +10,8 @@ from scipy import linalg
 import ebgmm_fast as ebgmm
 from ebgmm_fast.data.numbering import number_groups
 from ebgmm_fast.kernels import forms, keys, laplacian, products, sparse, sums, text
-from ebgmm_fast.linalg.structured import as_dense
-from ebgmm_fast.linalg.woodbury import Downdated
+from ebgmm_fast.linalg.low_rank import as_dense
+from ebgmm_fast.linalg.woodbury import BlocksMinusLowRank
 from ebgmm_fast.products.pair_tables import Entries, summed
 from ebgmm_fast.products.quadratic import Quadratic, Term
 from ebgmm_fast.products.tables import level_sums
@@ -165,7 +165,9 @@ def test_no_numbering_of_the_cells_changes_a_bit(order, weights, rare):
 
 def test_sherman_morrison_for_a_constant():
     q = np.array([0.1, 0.2, 0.15, 0.3])
-    inverse = Downdated(q[:, None, None], q[:, None], 1e-11, np.zeros((4, 0))).solve(np.eye(4))
+    inverse = BlocksMinusLowRank(q[:, None, None], q[:, None], 1e-11, np.zeros((4, 0))).solve(
+        np.eye(4)
+    )
     np.testing.assert_allclose(inverse, np.diag(1 / q) + 1 / (1 - q.sum()))
 
 
@@ -175,8 +177,8 @@ def test_woodbury_for_blocks_and_controls(k):
     roots, factor = rng.normal(size=(4, 2, 200)), rng.normal(size=(8, k))
     blocks = roots @ roots.mT
     dense = linalg.block_diag(*blocks) - factor @ factor.T
-    matrix = Downdated(blocks, factor, 1e-11, np.zeros((8, 0)))
-    for is_structured in (False, True):
-        np.testing.assert_allclose(as_dense(matrix.matrix(is_structured)), dense)
-        np.testing.assert_allclose(matrix.inverse(is_structured) @ dense, np.eye(8), atol=1e-12)
+    matrix = BlocksMinusLowRank(blocks, factor, 1e-11, np.zeros((8, 0)))
+    for is_low_rank in (False, True):
+        np.testing.assert_allclose(as_dense(matrix.matrix(is_low_rank)), dense)
+        np.testing.assert_allclose(matrix.inverse(is_low_rank) @ dense, np.eye(8), atol=1e-12)
     np.testing.assert_allclose(matrix.solve(dense), np.eye(8), atol=1e-12)

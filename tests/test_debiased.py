@@ -12,9 +12,9 @@ from scipy import stats
 
 import ebgmm_fast as ebgmm
 import reference
-from ebgmm_fast.linalg.structured import Structured
+from ebgmm_fast.linalg.low_rank import SparsePlusLowRank
 from ebgmm_fast.report.text import score_set_text
-from ebgmm_fast.simulation.weak_designs import Cells, Paper
+from ebgmm_fast.simulation.weak_designs import CellDesign, Paper
 from support import BASE, DESIGNS, JUDGES, notes, rows_of, sample
 
 DATA = sample()
@@ -85,7 +85,7 @@ class TestAgainstTheReference:
     def test_many_moments_keep_their_structure(self, roles):
         data = sample(n=5000, cells=320)
         fit = ebgmm.iv(data, **roles, debias=True)
-        assert isinstance(fit.moments.source.joint.cov[0][1], Structured)
+        assert isinstance(fit.moments.source.joint.cov[0][1], SparsePlusLowRank)
         expected = reference.debiased(**reference.joint_estimates(data, **roles))
         assert_equals_reference(fit.debiased, expected, rtol=1e-6)
 
@@ -198,7 +198,7 @@ class TestConfidenceSet:
         assert score_set_text(found) == "(-inf, 1.915] and [2.678, inf)"
 
     def test_with_a_strong_first_stage_it_is_about_the_interval(self):
-        scenario = Cells(m=200, first_stage=8)
+        scenario = CellDesign(m=200, first_stage=8)
         found = debiased(scenario.data(0, 0), scenario.roles)
         np.testing.assert_allclose(
             found.conf_set(), found.conf_int(), atol=0.05 * found.std_errors[0]
@@ -277,7 +277,7 @@ class TestDoubts:
         assert "too few independent rows" in debiased(data, BASE | {"instruments": "w0"}).withheld
 
     def test_few_moments_get_t_intervals_and_a_warning_about_the_score_test(self):
-        scenario = Cells(m=6, first_stage=8, error_spread=3)
+        scenario = CellDesign(m=6, first_stage=8, error_spread=3)
         fits = [ebgmm.iv(scenario.data(0, k), **scenario.roles, debias=True) for k in range(300)]
         assert "score test seldom rejects" in notes(fits[0])
         assert "Debiased" in next(line for line in str(fits[0]).splitlines() if "freedom" in line)
@@ -305,7 +305,7 @@ class TestDoubts:
     )
     def test_little_independent_data_behind_each_moment_draws_a_warning(self, change, cause):
         for rows, is_doubted in ((20, True), (2000, False)):
-            scenario = Cells(m=100, rows=rows, judges=True, **change)
+            scenario = CellDesign(m=100, rows=rows, judges=True, **change)
             fit = ebgmm.iv(scenario.data(0, 0), **scenario.roles, debias=True)
             assert (cause in notes(fit)) == is_doubted
 
@@ -326,8 +326,8 @@ def test_it_shows_in_every_report():
     "scenario",
     [
         Paper(n=4000, rho=0.9, sigma=0),
-        Cells(m=100, rows=20, judges=True, first_stage=0),
-        Cells(rows=100, cluster_rows=5, weight_spread=0.5, treatments=2),
+        CellDesign(m=100, rows=20, judges=True, first_stage=0),
+        CellDesign(rows=100, cluster_rows=5, weight_spread=0.5, treatments=2),
     ],
     ids=["the paper's design", "judges, no first stage", "two treatments, weights and clusters"],
 )

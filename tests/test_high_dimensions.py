@@ -1,4 +1,4 @@
-"""Structured covariances, sparse effects, and designs that are too large."""
+"""SparsePlusLowRank covariances, sparse effects, and designs that are too large."""
 
 import dataclasses
 import pickle
@@ -15,8 +15,8 @@ import reference
 from ebgmm_fast import memory
 from ebgmm_fast.inference import shrinkage
 from ebgmm_fast.linalg import blocks
-from ebgmm_fast.linalg.structured import Structured, block_diagonal
-from ebgmm_fast.linalg.structured_factor import StructuredFactor
+from ebgmm_fast.linalg.low_rank import SparsePlusLowRank, block_diagonal
+from ebgmm_fast.linalg.low_rank_factor import LowRankFactor
 from ebgmm_fast.models import design, large_effects
 from ebgmm_fast.products import pair_tables
 from support import (
@@ -49,7 +49,7 @@ each_design = pytest.mark.parametrize("roles", STRUCTURED.values(), ids=STRUCTUR
 
 @pytest.fixture
 def all_structured(monkeypatch):
-    monkeypatch.setattr(design, "LEAST_STRUCTURED", 0)
+    monkeypatch.setattr(design, "FEWEST_FOR_LOW_RANK", 0)
     monkeypatch.setattr(design, "THINNESS", 0)
     monkeypatch.setattr(shrinkage, "MOST_DECOMPOSED", 0)
 
@@ -64,8 +64,8 @@ def peak_under(megabytes):
         tracemalloc.stop()
 
 
-def is_structured(fit):
-    return isinstance(fit.moments._matrices.cov, Structured)
+def is_low_rank(fit):
+    return isinstance(fit.moments._matrices.cov, SparsePlusLowRank)
 
 
 def assert_same_analyses(fit, dense):
@@ -93,7 +93,7 @@ class TestStructured:
     @each_design
     def test_fits_equal_the_reference(self, roles):
         fit = assert_matches_reference(DATA, roles)
-        assert is_structured(fit)
+        assert is_low_rank(fit)
         assert_same_analyses(
             fit, ebgmm.repair(ebgmm.Moments(**parts_of(fit), labels=fit.moments.labels))
         )
@@ -103,22 +103,22 @@ class TestStructured:
     @pytest.mark.parametrize("roles", [BASE | {"controls": "x0"}, JUDGES], ids=["cells", "judges"])
     def test_options(self, roles, weighting, differenced):
         options = {"weighting": weighting, "differenced": differenced}
-        assert is_structured(assert_matches_reference(DATA, roles | options))
+        assert is_low_rank(assert_matches_reference(DATA, roles | options))
 
     @pytest.mark.parametrize("dispersion", ["j", "reml"])
     @pytest.mark.parametrize("roles", [BASE | {"controls": "x0"}, JUDGES], ids=["cells", "judges"])
     def test_other_estimators_of_dispersion(self, roles, dispersion):
         fit = ebgmm.iv(DATA, **roles, dispersion=dispersion)
         dense = ebgmm.repair(dataclasses.replace(fit.moments), dispersion=dispersion)
-        assert is_structured(fit)
-        assert not is_structured(dense)
+        assert is_low_rank(fit)
+        assert not is_low_rank(dense)
         assert_same(fit, dense)
         assert str(fit) == str(dense)
 
     def test_differencing_moments_and_pickling_keep_the_structure(self):
         moments = pickle.loads(pickle.dumps(ebgmm.iv(DATA, **BASE))).moments
         fit = ebgmm.repair(moments, differenced=True)
-        assert is_structured(fit)
+        assert is_low_rank(fit)
         assert_same(fit, ebgmm.repair(dataclasses.replace(moments), differenced=True))
 
     @pytest.mark.parametrize("quiet", [1, 2, 3, 6])
@@ -159,7 +159,7 @@ class TestStructured:
     def test_few_clusters(self, cluster):
         roles = BASE | {"cluster": cluster, "controls": "x0"}
         fit = ebgmm.iv(DATA, **roles)
-        assert is_structured(fit)
+        assert is_low_rank(fit)
         np.testing.assert_allclose(
             fit.moments.cov, reference.iv_moments(DATA, **roles)["cov"], atol=1e-7
         )
@@ -172,11 +172,11 @@ def test_the_structured_factor_is_a_restricted_inverse(tiny, s):
     rng = np.random.default_rng(tiny)
     roots, thin = rng.normal(size=(20, 2, 4)), rng.normal(size=(40, 5))
     roots[:tiny] *= 1e-9  # the thin part and the excluded columns make up for these
-    matrix = Structured(block_diagonal(roots @ roots.mT), thin, thin)
+    matrix = SparsePlusLowRank(block_diagonal(roots @ roots.mT), thin, thin)
     excluded = np.linalg.qr(rng.normal(size=(40, 2))).Q
     N = linalg.null_space(excluded.T)
     restricted = N.T @ (matrix.toarray() + s * np.eye(40)) @ N
-    factor = StructuredFactor(matrix, 1e-12, s, excluded)
+    factor = LowRankFactor(matrix, 1e-12, s, excluded)
     inverse = (factor.whitener.mT @ factor.whitener).toarray()
     np.testing.assert_allclose(inverse, N @ np.linalg.solve(restricted, N.T), atol=1e-9)
     assert factor.log_determinant == pytest.approx(np.linalg.slogdet(restricted)[1])

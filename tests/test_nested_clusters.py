@@ -5,7 +5,7 @@ import pytest
 
 import ebgmm_fast as ebgmm
 import reference
-from ebgmm_fast.simulation.weak_designs import Cells
+from ebgmm_fast.simulation.weak_designs import CellDesign
 from support import BASE, JUDGES, notes, sample
 
 DATA = sample(cells=21)
@@ -76,7 +76,9 @@ def test_a_cluster_that_alone_decides_a_parameter_withholds_it():
 
 @pytest.mark.parametrize("judges", [False, True])
 def test_the_interval_covers_with_few_and_unequal_cells(judges):
-    scenario = Cells(m=12, by_cell=1, judges=judges, size_spread=1, first_stage=5, error_spread=2)
+    scenario = CellDesign(
+        m=12, by_cell=1, judges=judges, size_spread=1, first_stage=5, error_spread=2
+    )
     fits = (ebgmm.iv(scenario.data(0, draw), **scenario.roles) for draw in range(400))
     low, high = np.transpose([fit.bc.conf_int()[0] for fit in fits])
     assert 0.02 < np.mean((scenario.effects < low) | (scenario.effects > high)) < 0.09

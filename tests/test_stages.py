@@ -9,7 +9,7 @@ from scipy import linalg
 
 import ebgmm_fast as ebgmm
 import reference
-from ebgmm_fast.linalg.structured import as_dense
+from ebgmm_fast.linalg.low_rank import as_dense
 from ebgmm_fast.models import design, large_effects
 from ebgmm_fast.models.absorber import Absorber
 from ebgmm_fast.models.covariance import Clustered, Robust

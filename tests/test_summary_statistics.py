@@ -10,7 +10,7 @@ from matplotlib import pyplot
 
 import ebgmm_fast as ebgmm
 import reference
-from ebgmm_fast.linalg.structured import Structured
+from ebgmm_fast.linalg.low_rank import SparsePlusLowRank
 from support import assert_same, notes
 
 NAMES = ("reduced_form", "first_stage", "reduced_form_se", "first_stage_se")
@@ -61,7 +61,7 @@ def test_it_equals_the_reference_at_any_sample_size(m, p, is_correlated, n):
     np.testing.assert_allclose(fit.debiased.params, debiased.params, 1e-7)
     np.testing.assert_allclose(fit.debiased.cov, debiased.cov, 1e-7)
     assert fit.debiased.score_test(theta).statistic == pytest.approx(debiased.score(theta))
-    assert isinstance(fit.moments._matrices.cov, Structured) == (m > 300)
+    assert isinstance(fit.moments._matrices.cov, SparsePlusLowRank) == (m > 300)
 
 
 def test_gmm_and_visual_iv_are_weighted_least_squares():

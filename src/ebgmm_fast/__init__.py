@@ -27,12 +27,12 @@ from .statistics import CellStats
 _register_loaded_classes()
 
 if TYPE_CHECKING:
-    from . import simulation
+    from . import backend, simulation
 else:
 
     def __getattr__(name):
-        """The simulation is imported on first use, since few fits need it."""
-        if name != "simulation":
+        """These two are imported on first use, since a fit needs neither."""
+        if name not in ("backend", "simulation"):
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return import_module(f"{__name__}.{name}")
 
@@ -48,6 +48,7 @@ __all__ = [
     "InputTypeError",
     "InstrumentSet",
     "Moments",
+    "backend",
     "cell_stats",
     "from_linearmodels",
     "from_pyfixest",

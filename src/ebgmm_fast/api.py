@@ -24,7 +24,7 @@ from .models.ujive import ujive_fit
 from .options import check_options
 from .products.routes import first_pass
 from .products.terms import Terms
-from .report.tables import Table
+from .report.tables import ComparisonTable
 from .stating.roles import open_model
 from .stating.statement import Effects, Instruments, Roles, stated
 from .statistics import CellStats
@@ -320,7 +320,7 @@ def cell_stats(
     return CellStats(sufficient_statistics(open_model(data, statement, threads, is_shard=True)))
 
 
-def table(fits: Sequence[Fit] | Mapping[str, Fit]) -> Table:
+def table(fits: Sequence[Fit] | Mapping[str, Fit]) -> ComparisonTable:
     """Fits side by side, numbered or under their keys. Print it, or export it."""
     given = fits if isinstance(fits, Iterable) else [fits]
     named = given.items() if isinstance(given, Mapping) else enumerate(given, 1)
@@ -331,4 +331,4 @@ def table(fits: Sequence[Fit] | Mapping[str, Fit]) -> Table:
         columns[str(name) if isinstance(given, Mapping) else f"({name})"] = fit.to_dict()
     if not columns:
         raise InputError("table needs at least one fit.")
-    return Table(columns)
+    return ComparisonTable(columns)

@@ -17,6 +17,7 @@ from types import ModuleType
 from typing import Any, TypeAlias
 
 from .groups.storage import from_version_1
+from .groups.table import named_sums
 
 _PACKAGE = "ebgmm_fast"
 
@@ -32,7 +33,7 @@ PATHS = {
     "Dropped": ["data.chunks.Dropped", "data.table.Dropped"],
     "Estimate": ["inference.results.Estimate"],
     "EstimatingEquations": ["inference.debiasing.EstimatingEquations"],
-    "Factor": ["groups.table.Factor", "data.table.Factor"],
+    "Factor": ["groups.table.GroupLabels", "groups.table.Factor", "data.table.Factor"],
     "FeatureTest": ["inference.feature_test.FeatureTest"],
     "Fit": ["inference.fit.Fit"],
     "FormCheck": ["inference.permutation_check.FormCheck"],
@@ -41,6 +42,7 @@ PATHS = {
     "InstrumentSet": ["data.spec.InstrumentSet"],
     "JointEstimates": ["inference.joint.JointEstimates"],
     "LeastSquares": ["models.sample_estimate.SampleEstimate", "models.ols.LeastSquares"],
+    "Matrices": ["inference.moments.Matrices"],
     "Measured": ["simulation.results.Measured"],
     "Moments": ["inference.moments.Moments"],
     "MonteCarlo": ["simulation.results.MonteCarlo"],
@@ -50,34 +52,51 @@ PATHS = {
     "PermutationCheck": ["inference.permutation_check.PermutationCheck"],
     "PivotedCholesky": ["linalg.dense.PivotedCholesky"],  # only before 0.3, and never used
     "PredictedErrors": ["inference.predicted_errors.PredictedErrors"],
-    "Projection": ["inference.projection.Projection"],
+    "Projection": ["inference.sums_of_squares.SumsOfSquares", "inference.projection.Projection"],
     "Sample": ["simulation.design.Sample"],
     "Shrinkage": ["inference.shrinkage.Shrinkage"],
-    "Source": ["inference.moments.Source"],
+    "Source": ["inference.moments.Provenance", "inference.moments.Source"],
     "Spec": ["data.spec.Spec"],
     "Spectrum": ["inference.shrinkage.Spectrum"],
-    "Structured": ["linalg.structured.Structured"],
+    "Structured": ["linalg.low_rank.SparsePlusLowRank", "linalg.structured.Structured"],
     "Sums": ["groups.table.Sums", "data.table.Sums"],
-    "System": ["inference.system.System"],
-    "Table": ["report.tables.Table"],
+    "System": ["inference.repair_maps.RepairMaps", "inference.system.System"],
+    "Table": ["report.tables.ComparisonTable", "report.tables.Table"],
     "VisualIV": ["inference.visual_iv.VisualIV"],
 }
 
 
-def _with_dropped_rows_as_one_field(stored: Attributes) -> Attributes:
-    if "missing" not in stored:  # since 0.3
+def _renamed(stored: Attributes, **new_names: str) -> Attributes:
+    return {new_names.get(name, name): value for name, value in stored.items()}
+
+
+def _group_table(stored: Attributes) -> Attributes:
+    stored = _renamed(stored, factors="labels", fixed="discrete", varying="summed")
+    if "missing" in stored:  # before 0.3
+        stored["dropped"] = _class_of("Dropped")(stored["dropped"], stored.pop("missing"))
+    return stored | named_sums([stored["sums"], *stored.pop("others", ())])
+
+
+def _moments(stored: Attributes) -> Attributes:
+    """W, V and the basis once had an attribute each, with an underscore if it was no array."""
+    if "_matrices" in stored:
         return stored
-    incomplete, missing = stored.pop("dropped"), stored.pop("missing")
-    return stored | {"dropped": _class_of("Dropped")(incomplete, missing)}
+    matrices = _class_of("Matrices")
+    held = [stored.pop(f"_{name}", stored.pop(name, None)) for name in matrices._fields]
+    return stored | {"_matrices": matrices(*held)}
 
 
 # The only attribute that is stored of a kind whose others follow from it.
-_ESSENCE = {"Spectrum": "system", "System": "moments"}
+_ESSENCE = {"Spectrum": "maps", "System": "moments"}
 # From a kind's attributes as any release stored them, to those it has today.
 _UPGRADES: dict[str, Callable[[Attributes], Attributes]] = {
-    "GroupTable": _with_dropped_rows_as_one_field,
+    "GroupTable": _group_table,
+    "Moments": _moments,
+    "Source": partial(
+        _renamed, projection="sums_of_squares", absorbs_errors="why_cov_holds_errors"
+    ),
     "Spec": lambda stored: stored if "sets" in stored else from_version_1(stored),
-    "Spectrum": lambda stored: {"system": stored["system"]},
+    "Spectrum": lambda stored: {"maps": _renamed(stored, system="maps")["maps"]},
     "System": lambda stored: vars(_class_of("System")(stored["moments"])),
 }
 

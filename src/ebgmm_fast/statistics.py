@@ -42,8 +42,8 @@ class CellStats:
     @property
     def groups(self) -> dict[str, Array]:
         """Each group's labels, instruments and controls, by column name."""
-        fixed = {name: read_only(values) for name, values in self._table.fixed.items()}
-        return fixed | {name: f.levels[f.codes] for name, f in self._table.factors.items()}
+        discrete = {name: read_only(values) for name, values in self._table.discrete.items()}
+        return discrete | {name: f.levels[f.codes] for name, f in self._table.labels.items()}
 
     @property
     def counts(self) -> Ints:
@@ -99,7 +99,7 @@ class CellStats:
                     f"{two!r} in the other. Reduce every shard with the same arguments; a term "
                     "with a column for each level needs the same levels in each."
                 )
-        plan = Plan(first.spec, tuple(first.fixed), first.origin, "Use iv on all the rows.")
+        plan = Plan(first.spec, tuple(first.discrete), first.origin, "Use iv on all the rows.")
         return CellStats(merge(plan, [first, second]))
 
     def __radd__(self, other: int) -> "CellStats":

@@ -1,6 +1,6 @@
 """One table in memory, read as chunks whose bounds depend on its shape alone."""
 
-from collections.abc import Callable, Collection, Generator
+from collections.abc import Callable, Collection, Generator, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, TypeVar
 
@@ -90,18 +90,8 @@ class Batch:
     def over_chunks(
         self, work: Callable[[slice], _Result], shortest: int, enough: int
     ) -> Generator[_Result, None, None]:
-        """What `work` gives for each chunk's rows, in order, from a thread pool.
-
-        Long chunks spend less of their time in Python and in merging. A table is cut shorter than
-        memory requires, but not below `shortest` rows, only to have `enough` chunks to share out.
-        """
-        pieces = 1
-        while pieces < enough and self.size >= 2 * pieces * shortest:
-            pieces *= 2
-        needed = -(-self.size // batch_rows(len(self.labels) + len(self.numeric)))
-        pieces = pieces if needed <= pieces else needed + needed % 2
-        step = max(1, -(-self.size // pieces))
-        chunks = (slice(at, min(at + step, self.size)) for at in range(0, self.size, step))
+        """What `work` gives for each of `chunk_slices`, in order, from a thread pool."""
+        chunks = chunk_slices(self.size, len(self.labels) + len(self.numeric), shortest, enough)
         return ordered_map(work, chunks, self._threads)
 
     def _refuse_row_identifier(self, key: Key) -> None:
@@ -111,9 +101,24 @@ class Batch:
         for rows in (_SAMPLE_SLICE_ROWS, MOST_CELLS + 1):
             chunk = self.read(slice(0, rows)).complete()
             cells = [chunk.labels[name] for name in key]
-            if len(number_groups(cells, len(cells[0]))[1]) < rows:
+            if len(number_groups(cells, len(cells[0])).first_rows) < rows:
                 return
         raise too_many_cells(key, f"over {MOST_CELLS:,} cells")
+
+
+def chunk_slices(rows: int, columns: int, shortest: int, enough: int) -> Iterator[slice]:
+    """The chunks of a table, which depend on its shape alone.
+
+    Long chunks spend less of their time in Python and in merging. A table is cut shorter than
+    memory requires, but not below `shortest` rows, only to have `enough` chunks to share out.
+    """
+    pieces = 1
+    while pieces < enough and rows >= 2 * pieces * shortest:
+        pieces *= 2
+    needed = -(-rows // batch_rows(columns))
+    pieces = pieces if needed <= pieces else needed + needed % 2
+    step = max(1, -(-rows // pieces))
+    return (slice(at, min(at + step, rows)) for at in range(0, rows, step))
 
 
 def data_changed() -> InputError:

@@ -1,7 +1,7 @@
 """Number the distinct combinations of values in several columns, in order of first appearance."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,13 @@ _DIRECT_KEYS_PER_ROW = 4  # so does one that is no larger than a hash table migh
 _LARGEST_KEY = (1 << 31) - 1
 _FLOAT_DTYPES = tuple(map(np.dtype, (np.float32, np.float64)))
 _INTEGER_DTYPES = tuple(map(np.dtype, (np.int8, np.int16, np.int32, np.int64)))
+
+
+class Groups(NamedTuple):
+    """Rows numbered by their values."""
+
+    codes: Codes  # each row's group
+    first_rows: Ints  # each group's first row
 
 
 class KeyLayout:
@@ -97,26 +104,26 @@ class KeyIndex:
         )
 
 
-def number_groups(columns: Sequence[Array], rows: int, gaps: int = 0) -> tuple[Codes, Ints]:
+def number_groups(columns: Sequence[Array], rows: int, gaps: int = 0) -> Groups:
     """Each row's group, and each group's first row, from columns of numbers or dates.
 
     If there are at most `gaps` possible combinations, it saves a step: groups keep the order of
     their values, and those without rows have first row -1.
     """
     if not columns or rows == 0:
-        return np.zeros(rows, np.int32), np.zeros(min(rows, 1), np.int64)
+        return Groups(np.zeros(rows, np.int32), np.zeros(min(rows, 1), np.int64))
     keys, low, size = _pack(columns)
     if size > max(_DIRECT_KEYS, _DIRECT_KEYS_PER_ROW * rows):
         groups, size = _hash(keys)
     elif size > gaps:
         groups = np.empty(rows, np.int32)
-        return groups, kernels.number_small_keys(read_only(keys), low, size, groups)
+        return Groups(groups, kernels.number_small_keys(read_only(keys), low, size, groups))
     else:
         groups = keys if len(columns) > 1 else kernels.append_digit(keys, low, keys, low, 0)
-    return groups, kernels.first_rows(groups, size)
+    return Groups(groups, kernels.first_rows(groups, size))
 
 
-def number_texts(offsets: Array, octets: Array) -> tuple[Codes, Ints]:
+def number_texts(offsets: Array, octets: Array) -> Groups:
     """The same for one or more strings octets[offsets[i] : offsets[i + 1]]."""
     if offsets[-1] + text.SLACK > len(octets):
         octets = np.append(octets[offsets[0] : offsets[-1]], np.zeros(text.SLACK, np.uint8))
@@ -124,7 +131,7 @@ def number_texts(offsets: Array, octets: Array) -> tuple[Codes, Ints]:
     codes, room = np.empty(len(offsets) - 1, np.int32), 1 << 9
     while not len(first := text.number_strings(read_only(offsets), read_only(octets), room, codes)):
         room *= 8
-    return codes, first
+    return Groups(codes, first)
 
 
 def look_up(values: Codes, codes: Codes) -> Codes:

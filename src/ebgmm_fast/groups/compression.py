@@ -12,45 +12,45 @@ from ..arrays import Array, Floats, Ints, read_only
 from ..data.batch import Batch
 from ..data.chunks import Chunk, Dropped
 from ..data.numbering import KeyLayout, number_groups
-from ..data.sources.base import Source
+from ..data.sources.base import RowSource
 from ..kernels.sums import summarise_groups
 from ..kernels.vector import Columns
 from .merging import merge
 from .plan import Plan, is_discrete
-from .table import Factor, GroupTable, Sums
+from .table import GroupLabels, GroupTable, Sums, named_sums
 from .totals import Totals
 
-_SHORTEST_CHUNK, _ENOUGH_CHUNKS = 1 << 18, 16
+SHORTEST_CHUNK, ENOUGH_CHUNKS = 1 << 18, 16
 # Each tuple length compiles its own kernel, so wider designs share one that takes a matrix.
 _WIDEST_TUPLE = 4
 # Room for this many sums stays in cache, so groups without rows are not worth numbering away.
-_SPARE_SUMS = 1 << 13
+SPARE_SUMS = 1 << 13
 
 
-def sufficient_statistics(source: Source) -> GroupTable:
+def sufficient_statistics(source: RowSource) -> GroupTable:
     """The table of a design that must be discrete, since its rows will not be seen again."""
     spec, preview = source.spec, source.preview()
     # Row order and the size of the first batch must not decide the matter, so a preview refuses
     # only what is certain.
-    fixed = [name for name in spec.regressors if is_discrete(preview.numbers[name])]
-    plan = Plan.of(spec, preview, fixed, "Use iv, which takes a second pass.")
-    plan.refuse_varying_regressors()
+    discrete = [name for name in spec.regressors if is_discrete(preview.numbers[name])]
+    plan = Plan.of(spec, preview, discrete, "Use iv, which takes a second pass.")
+    plan.refuse_continuous_regressors()
     table = compress(source, plan)
-    plan.refuse_continuous(table.fixed, table.nobs)
+    plan.refuse_continuous(table.discrete, table.nobs)
     return table
 
 
-def compress(source: Source, plan: Plan) -> GroupTable:
+def compress(source: RowSource, plan: Plan) -> GroupTable:
     table = source.reduce(partial(_table_of_batch, plan), partial(merge, plan))
     if not len(table.counts):
         raise table.dropped.no_rows_left()
     notes, factors = source.notes(), {}
-    for name, factor in table.factors.items():
+    for name, factor in table.labels.items():
         labels, doubts = source.typed_labels(name, factor.levels)
-        factors[name] = Factor(factor.codes, labels)
+        factors[name] = GroupLabels(factor.codes, labels)
         notes += doubts
     if source.is_text:  # two spellings may have become one label
-        table = merge(plan, [replace(table, factors=factors)])
+        table = merge(plan, [replace(table, labels=factors)])
     table = replace(table, notes=tuple(notes))
     table.check_magnitudes()
     return table
@@ -66,49 +66,49 @@ class _Summary(NamedTuple):
 
 def _table_of_batch(plan: Plan, batch: Batch) -> Iterator[GroupTable]:
     """Within a batch, groups are matched by their raw codes, and only then are those decoded."""
-    keys = [*batch.labels.values(), *(batch.numeric[name] for name in plan.fixed)]
+    keys = [*batch.labels.values(), *(batch.numeric[name] for name in plan.discrete)]
     layout = KeyLayout([column.dtype for column in keys])
 
     def summarise(rows: slice) -> _Summary:
         while True:  # a chunk whose sums are not finite is read again, with a scan of those columns
-            unscanned = set(plan.varying) - plan.scanned
+            unscanned = set(plan.summed) - plan.scanned
             summary, suspects = _summarise(plan, layout, batch.read(rows, unscanned))
             if not suspects & unscanned:
                 return summary
             plan.scanned.update(suspects)
 
     totals = Totals(plan, layout)
-    with closing(batch.over_chunks(summarise, _SHORTEST_CHUNK, _ENOUGH_CHUNKS)) as summaries:
+    with closing(batch.over_chunks(summarise, SHORTEST_CHUNK, ENOUGH_CHUNKS)) as summaries:
         for summary in summaries:
             totals.add(summary.keys, summary.records, summary.dropped)
 
-    columns, (sums, *others), factors = totals.keys(), totals.sums(), {}
+    columns, sums, factors = totals.keys(), named_sums(totals.sums()), {}
     for name, column in batch.labels.items():
         values = columns.pop(0)
         codes, first_rows = number_groups([values], len(values))
-        factors[name] = Factor(codes, column.decode(values[first_rows]))
-    fixed = {name: columns.pop(0).astype(np.float64) for name in plan.fixed}
+        factors[name] = GroupLabels(codes, column.decode(values[first_rows]))
+    discrete = {name: columns.pop(0).astype(np.float64) for name in plan.discrete}
     yield GroupTable(
-        plan.spec, factors, fixed, plan.varying, plan.origin, sums, totals.dropped, (*others,)
+        plan.spec, factors, discrete, plan.summed, plan.origin, dropped=totals.dropped, **sums
     )
 
 
 def _summarise(plan: Plan, layout: KeyLayout, chunk: Chunk) -> tuple[_Summary, set[str]]:
-    """A chunk's groups, and the varying columns whose sums over all its rows are not finite.
+    """A chunk's groups, and the summed columns whose sums over all its rows are not finite.
 
     Dropped rows are not copied out. They form groups of their own, which are then discarded.
     """
-    keys = [*chunk.labels.values(), *(chunk.numbers[name] for name in plan.fixed)]
-    values = _as_columns([chunk.numbers[name] for name in plan.varying])
+    keys = [*chunk.labels.values(), *(chunk.numbers[name] for name in plan.discrete)]
+    values = kernel_columns([chunk.numbers[name] for name in plan.summed])
     marks = [] if chunk.is_dropped is None else [chunk.is_dropped]
-    spare = _SPARE_SUMS // len(values) ** 2
+    spare = SPARE_SUMS // len(values) ** 2
     groups, first_rows = number_groups(keys + marks, len(values[0]), spare)
     present = np.flatnonzero(first_rows >= 0)
     # The codes of text labels depend on thread timing; the order of appearance does not.
     present = present[np.argsort(first_rows[present], kind="stable")]
 
     def records_under(weights: Array | None) -> Floats:
-        weights = None if weights is None else _as_floats(weights)
+        weights = None if weights is None else kernel_floats(weights)
         return summarise_groups(
             groups, first_rows, present, values, weights, read_only(plan.origin)
         )
@@ -117,12 +117,12 @@ def _summarise(plan: Plan, layout: KeyLayout, chunk: Chunk) -> tuple[_Summary, s
     suspects = set[str]()
     if not np.isfinite(records[0]).all():
         is_bad = ~np.isfinite(Sums(records[0], len(values)).squares)
-        suspects = {name for name, bad in zip(plan.varying, is_bad.T, strict=True) if bad.any()}
+        suspects = {name for name, bad in zip(plan.summed, is_bad.T, strict=True) if bad.any()}
     if len(plan.widths) > 1:
         records.append(np.bincount(groups)[present, None].astype(np.float64))
     if len(plan.widths) > 2 and chunk.weights is not None:
         with np.errstate(over="ignore"):  # such weights are refused after the pass
-            records.append(records_under(_as_floats(chunk.weights) ** 2))
+            records.append(records_under(kernel_floats(chunk.weights) ** 2))
     first_rows = first_rows[present]
     if chunk.is_dropped is not None:
         kept = ~chunk.is_dropped[first_rows]
@@ -130,12 +130,12 @@ def _summarise(plan: Plan, layout: KeyLayout, chunk: Chunk) -> tuple[_Summary, s
     return _Summary(layout.pack(keys, first_rows), records, chunk.dropped), suspects
 
 
-def _as_columns(arrays: list[Array]) -> Columns:
+def kernel_columns(arrays: list[Array]) -> Columns:
     if len(arrays) > _WIDEST_TUPLE:
         return np.array(arrays, dtype=np.float64)
-    return tuple(map(_as_floats, arrays))
+    return tuple(map(kernel_floats, arrays))
 
 
-def _as_floats(array: Array) -> Floats:
+def kernel_floats(array: Array) -> Floats:
     # Numba types an array by its flags, and a tuple's members must share one type.
     return read_only(np.require(array, np.float64, ["C", "A"]))

@@ -8,7 +8,7 @@ from ..data.levels import Levels
 from ..data.numbering import KeyLayout
 from ..errors import Note
 from .plan import Plan
-from .table import Factor, GroupTable
+from .table import GroupLabels, GroupTable, named_sums
 from .totals import Totals
 
 
@@ -16,30 +16,31 @@ def merge(plan: Plan, tables: Iterable[GroupTable]) -> GroupTable:
     """The tables must follow one plan, though each may have its own origin."""
     levels = {name: Levels(name) for name in plan.spec.labels}
     layout = KeyLayout(
-        [np.dtype(np.int32)] * len(levels) + [np.dtype(np.float64)] * len(plan.fixed)
+        [np.dtype(np.int32)] * len(levels) + [np.dtype(np.float64)] * len(plan.discrete)
     )
     totals, notes = Totals(plan, layout), dict[Note, None]()
     for table in tables:
         keys = np.zeros((0, layout.width), np.int64)
         if count := len(table.counts):  # the labels of an empty table have no type to go by
-            codes = [levels[name].add(f.levels).take(f.codes) for name, f in table.factors.items()]
-            keys = layout.pack([*codes, *table.fixed.values()], np.arange(count))
+            codes = [levels[name].add(f.levels).take(f.codes) for name, f in table.labels.items()]
+            keys = layout.pack([*codes, *table.discrete.values()], np.arange(count))
         shift = table.origin - plan.origin
-        records = [sums.shifted(shift).records for sums in (table.sums, *table.others)]
+        records = [sums.shifted(shift).records for sums in table.all_sums]
         totals.add(keys, records, table.dropped)
         notes |= dict.fromkeys(table.notes)
 
-    columns, (sums, *others) = totals.keys(), totals.sums()
-    factors = {name: Factor(columns.pop(0).copy(), each.labels()) for name, each in levels.items()}
-    fixed = {name: columns.pop(0).copy() for name in plan.fixed}
+    columns, sums = totals.keys(), named_sums(totals.sums())
+    factors = {
+        name: GroupLabels(columns.pop(0).copy(), each.labels()) for name, each in levels.items()
+    }
+    discrete = {name: columns.pop(0).copy() for name in plan.discrete}
     return GroupTable(
         plan.spec,
         factors,
-        fixed,
-        plan.varying,
+        discrete,
+        plan.summed,
         plan.origin,
-        sums,
-        totals.dropped,
-        (*others,),
-        (*notes,),
+        dropped=totals.dropped,
+        notes=tuple(notes),
+        **sums,
     )

@@ -26,7 +26,7 @@ class Plan:
     """Every batch of a pass follows one plan, so that their sums can be merged."""
 
     spec: Spec
-    fixed: tuple[str, ...]  # the numeric columns that rows are grouped by
+    discrete: tuple[str, ...]  # the numeric columns that rows are grouped by
     origin: Floats  # a typical value of each of the others
     remedy: str = ""  # for a design that cannot be grouped
     most_groups: float = np.inf  # with more, the pass gives up
@@ -38,40 +38,40 @@ class Plan:
         cls,
         spec: Spec,
         preview: Preview,
-        fixed: list[str],
+        discrete: list[str],
         remedy: str,
         most_groups: float = np.inf,
     ) -> "Plan":
         origin = np.array(
-            [typical(preview.numbers[name]) for name in spec.numeric if name not in fixed]
+            [typical(preview.numbers[name]) for name in spec.numeric if name not in discrete]
         )
-        return cls(spec, tuple(fixed), origin, remedy, most_groups, set(preview.with_gaps))
+        return cls(spec, tuple(discrete), origin, remedy, most_groups, set(preview.with_gaps))
 
     @property
-    def varying(self) -> tuple[str, ...]:
-        return tuple(name for name in self.spec.numeric if name not in self.fixed)
+    def summed(self) -> tuple[str, ...]:
+        return tuple(name for name in self.spec.numeric if name not in self.discrete)
 
     @property
     def widths(self) -> list[int]:
         """Of the sums under w, of the row counts, and of the sums under w² if those give V."""
-        width = len(self.varying)
+        width = len(self.summed)
         if not self.spec.has_sampling_weights:
             return [width]
         return [width, 0] if self.spec.cluster else [width, 0, width]
 
     def check_groups(self, keys: list[Array], count: int) -> None:
-        """Stop a pass whose groups are out of hand. `keys` has the labels, then `fixed`."""
+        """Stop a pass whose groups are out of hand. `keys` has the labels, then `discrete`."""
         spec = self.spec
         if count > self.most_groups:
             raise StartAgain
         for each in spec.sets if count > MOST_CELLS else ():
             cells = [keys[spec.labels.index(name)] for name in each.cells]
-            check_cells(each.cells, len(number_groups(cells, count)[1]))
+            check_cells(each.cells, len(number_groups(cells, count).first_rows))
         if count > MOST_UNCHECKED_GROUPS:
-            self.refuse_continuous(dict(zip(self.fixed, keys[len(spec.labels) :], strict=True)))
+            self.refuse_continuous(dict(zip(self.discrete, keys[len(spec.labels) :], strict=True)))
         require_memory(
             _RECORD_COPIES * count * (len(keys) + sum(map(record_length, self.widths))),
-            f"Keeping sums for {count:,} combinations of {listing(spec.labels + self.fixed)}",
+            f"Keeping sums for {count:,} combinations of {listing(spec.labels + self.discrete)}",
             f"The design is too fine to be reduced in one pass. {self.remedy}",
         )
 
@@ -79,8 +79,8 @@ class Plan:
         if continuous := [name for name, v in columns.items() if not is_discrete(v, rows)]:
             raise self._not_in_one_pass(continuous)
 
-    def refuse_varying_regressors(self) -> None:
-        if continuous := [name for name in self.spec.regressors if name not in self.fixed]:
+    def refuse_continuous_regressors(self) -> None:
+        if continuous := [name for name in self.spec.regressors if name not in self.discrete]:
             raise self._not_in_one_pass(continuous)
 
     def _not_in_one_pass(self, continuous: list[str]) -> InputError:
@@ -103,10 +103,10 @@ def looks_discrete(sample: Array) -> bool:
     return is_discrete(sample, len(sample), fewest=16)
 
 
-def expected_groups(preview: Preview, fixed: list[str]) -> float:
+def expected_groups(preview: Preview, discrete: list[str]) -> float:
     """In all the data: Chao's estimate, from those that the preview meets once or twice."""
-    columns = [*preview.labels.values(), *(preview.numbers[name] for name in fixed)]
-    groups = number_groups(columns, len(columns[0]))[0]
+    columns = [*preview.labels.values(), *(preview.numbers[name] for name in discrete)]
+    groups = number_groups(columns, len(columns[0])).codes
     counts = np.bincount(groups[np.diff(groups, prepend=-1) != 0])  # a run of rows is one meeting
     once, twice = np.count_nonzero(counts == 1), np.count_nonzero(counts == 2)
     return float(len(counts) + once * (once - 1) / (2 * (twice + 1)))

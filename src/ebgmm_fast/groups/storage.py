@@ -20,7 +20,7 @@ from ..errors import InputError, InputTypeError, Note, require_choice
 from ..labels import label_key, object_array
 from ..tabular import is_instance, parse_names
 from .plan import Plan
-from .table import Factor, GroupTable, Sums, record_length
+from .table import GroupLabels, GroupTable, Sums, named_sums, record_length
 
 _FORMAT, _VERSIONS = "ebgmm_fast.CellStats", (1, 2)
 
@@ -43,10 +43,10 @@ _REBUILD: dict[str, Callable[..., Any]] = {
 def save_table(table: GroupTable, path: Path) -> None:
     """The file appears whole or not at all, and an older one stays until then."""
     arrays: dict[str, Any] = {"origin": table.origin}
-    arrays |= {f"sums{k}": sums.records for k, sums in enumerate((table.sums, *table.others))}
-    arrays |= {f"fixed{k}": values for k, values in enumerate(table.fixed.values())}
+    arrays |= {f"sums{k}": sums.records for k, sums in enumerate(table.all_sums)}
+    arrays |= {f"fixed{k}": values for k, values in enumerate(table.discrete.values())}
     labels = {}
-    for k, (name, factor) in enumerate(table.factors.items()):
+    for k, (name, factor) in enumerate(table.labels.items()):
         arrays[f"codes{k}"] = factor.codes
         if factor.levels.dtype == object:
             labels[name] = [_checked_encoding(name, label) for label in factor.levels]
@@ -145,15 +145,24 @@ def _table(header: dict[str, Any], arrays: dict[str, Array]) -> GroupTable:
         levels = arrays[f"levels{k}"] if stored is None else object_array([*map(_decoded, stored)])
         if codes.shape != (count,) or not np.array_equal(np.unique(codes), np.arange(len(levels))):
             raise ValueError(f"the codes of {name!r} are malformed")
-        factors[name] = Factor(codes, levels)
-    fixed = {name: floats(f"fixed{k}", count) for k, name in enumerate(plan.fixed)}
-    sums, *others = (
+        factors[name] = GroupLabels(codes, levels)
+    discrete = {name: floats(f"fixed{k}", count) for k, name in enumerate(plan.discrete)}
+    sums = [
         Sums(floats(f"sums{k}", count, record_length(width)), width)
         for k, width in enumerate(plan.widths)
-    )
-    origin, dropped = floats("origin", sums.width), Dropped(**header["dropped"])
+    ]
+    origin, dropped = floats("origin", len(plan.summed)), Dropped(**header["dropped"])
     notes = tuple(Note(*note) for note in header["notes"])
-    return GroupTable(spec, factors, fixed, plan.varying, origin, sums, dropped, (*others,), notes)
+    return GroupTable(
+        spec,
+        factors,
+        discrete,
+        plan.summed,
+        origin,
+        dropped=dropped,
+        notes=notes,
+        **named_sums(sums),
+    )
 
 
 def _checked_encoding(name: str, label: Any) -> Any:

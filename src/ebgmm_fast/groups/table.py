@@ -1,7 +1,9 @@
 """Groups of rows, each with its weight, means and co-moments. `CellStats` holds one table."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -58,7 +60,7 @@ def record_length(width: int) -> int:
 
 
 @dataclass(frozen=True)
-class Factor:
+class GroupLabels:
     """A label for each group: `levels[codes]`."""
 
     codes: Codes
@@ -70,34 +72,44 @@ class GroupTable:
     """Rows grouped by their labels and by the values of their discrete instruments and controls."""
 
     spec: Spec
-    factors: dict[str, Factor]
-    fixed: dict[str, Floats]  # numeric columns that are constant in each group
-    varying: tuple[str, ...]  # the other numeric columns, in the order of `sums`
+    labels: dict[str, GroupLabels]
+    discrete: dict[str, Floats]  # numeric columns that are constant in each group
+    summed: tuple[str, ...]  # the other numeric columns, in the order of `sums`
     origin: Floats  # the means in `sums` are measured from here, to keep their low digits
     sums: Sums
     dropped: Dropped
-    # Under sampling weights: the rows' counts and, if V is to follow, the sums under w².
-    others: tuple[Sums, ...] = ()
     notes: tuple[Note, ...] = ()  # on how the rows were read
+    row_counts: Sums | None = None  # under sampling weights, which do not count rows
+    squared_sums: Sums | None = None  # under their squares, unless clusters give V
+
+    @property
+    def all_sums(self) -> list[Sums]:
+        """Those that it has, in the order in which `named_sums` takes them."""
+        return [each for each in (self.sums, self.row_counts, self.squared_sums) if each]
 
     @property
     def counts(self) -> Floats:
         """Each group's rows, with frequency weights counted as repeats."""
-        return (self.others[0] if self.others else self.sums).weights
+        return (self.row_counts or self.sums).weights
 
     @property
     def squared(self) -> Sums:
         """The sums under the weights that the rows have in V."""
-        return self.others[1] if self.others else self.sums
+        return self.squared_sums or self.sums
 
     def check_magnitudes(self) -> None:
         sums = self.sums
         spreads = np.sqrt(np.abs(sums.squares / sums.weights[:, None]).max(axis=0))
         largest = np.abs(sums.means + self.origin).max(axis=0) + spreads
-        sizes = {name: float(np.abs(values).max()) for name, values in self.fixed.items()}
-        sizes |= zip(self.varying, largest.tolist(), strict=True)
+        sizes = {name: float(np.abs(values).max()) for name, values in self.discrete.items()}
+        sizes |= zip(self.summed, largest.tolist(), strict=True)
         check_magnitudes(self.spec, self.nobs, float(sums.weights.sum()), sizes)
 
     @cached_property
     def nobs(self) -> int:
         return int(self.counts.sum())
+
+
+def named_sums(all_sums: Sequence[Sums]) -> dict[str, Any]:
+    """As the fields of a `GroupTable`."""
+    return dict(zip(("sums", "row_counts", "squared_sums"), all_sums, strict=False))

@@ -5,7 +5,7 @@ import numpy as np
 from ..arrays import Floats, require_finite
 from ..errors import InputError, InputTypeError, require_count
 from ..linalg.dense import symmetrised
-from ..linalg.structured import Structured
+from ..linalg.low_rank import SparsePlusLowRank
 from .moments import Moments, require_overidentified
 
 # Inverting an ill-conditioned matrix leaves about this much asymmetry.
@@ -13,7 +13,7 @@ _ASYMMETRY = 1e-6
 
 
 def check_layout(moments: Moments) -> None:
-    """Shapes, finiteness and symmetry. Definiteness and rank show when the system is factorised."""
+    """Shapes, finiteness and symmetry. `RepairMaps` checks definiteness and rank."""
     if not isinstance(moments, Moments):
         raise InputTypeError(f"repair takes an ebgmm.Moments, not {type(moments).__name__}.")
     require_count("nobs", moments.nobs)
@@ -28,7 +28,7 @@ def check_layout(moments: Moments) -> None:
     elif len(moments.labels) != m:
         raise InputError(f"labels has {len(moments.labels)} entries for {m} moments.")
     for name, matrix in moments._matrices._asdict().items():
-        if isinstance(matrix, Structured):  # a model's own, and right by construction
+        if isinstance(matrix, SparsePlusLowRank):  # a model's own, and right by construction
             del shapes[name]
     for name, shape in shapes.items():
         array = getattr(moments, name)

@@ -13,9 +13,9 @@ from ..linalg.dense import COLLINEAR, cholesky
 from ..tabular import is_instance
 from .debiasing import EstimatingEquations
 from .joint import JointEstimates
+from .repair_maps import RepairMaps, common_error_cancels
 from .results import ChiSquareTest, Estimate, critical_value, plain, plain_values
 from .score_set import score_set
-from .system import System, common_error_cancels
 
 # Of strength × √rank, which measures the first stage's signal against the error in estimating it.
 LEAST_SIGNAL = 10.0
@@ -101,12 +101,12 @@ class Debiased(Estimate):
         return {}
 
 
-def debiased_estimate(joint: JointEstimates | str, system: System) -> tuple[Debiased, list[Note]]:
+def debiased_estimate(joint: JointEstimates | str, maps: RepairMaps) -> tuple[Debiased, list[Note]]:
     """From the joint estimates, or from the reason that there are none."""
-    names = system.moments.param_names
+    names = maps.moments.param_names
     if isinstance(joint, str):
         return _withheld(joint, len(names))
-    if not (system.mu_identified or common_error_cancels(system.direction, system.count)):
+    if not (maps.mu_identified or common_error_cancels(maps.direction, maps.count)):
         return _withheld(_COMMON, len(names))
     if not (equations := EstimatingEquations(joint)).is_precise:
         return _withheld(_IMPRECISE, len(names))

@@ -18,13 +18,13 @@ import numpy as np
 
 from ..arrays import Floats, Numbers
 from ..linalg.dense import COLLINEAR, PivotedCholesky
+from ..linalg.low_rank import Matrix, SparsePlusLowRank, added, trace_of_product
 from ..linalg.restricted import restricted_spectrum
 from ..linalg.shifted import Forms, Inverse, ShiftedInverses
 from ..linalg.stacks import diagonal
-from ..linalg.structured import Matrix, Structured, added, trace_of_product
 from .joint import JointEstimates, symmetric_blocks
 from .likelihood import Curve
-from .system import common_error_cancels
+from .repair_maps import common_error_cancels
 
 # Eigenvalues carry an absolute error of about 1e-16 times the largest.
 _LEAST_EIGENVALUE = 1e-12
@@ -142,9 +142,9 @@ class EstimatingEquations:
         joint, pooled = self.joint, self.joint.pooled
         cancels = common_error_cancels(joint.direction, len(joint.direction))
         excluded = np.zeros((len(joint.direction), 0)) if cancels else joint.direction[:, None]
-        if isinstance(pooled, Structured):
+        if isinstance(pooled, SparsePlusLowRank):
             values, vectors = pooled.block_spectrum
-            turn: Matrix = Structured.of(vectors.T)
+            turn: Matrix = SparsePlusLowRank.of(vectors.T)
             left, right, excluded = (turn @ x for x in (pooled.left, pooled.right, excluded))
         else:
             values, vectors = restricted_spectrum(pooled, excluded)
@@ -154,7 +154,9 @@ class EstimatingEquations:
         def turned(u: int, v: int) -> Matrix:
             matrix = joint.cov[u][v]
             return (
-                turn @ (matrix.narrowed() if isinstance(matrix, Structured) else matrix) @ turn.mT
+                turn
+                @ (matrix.narrowed() if isinstance(matrix, SparsePlusLowRank) else matrix)
+                @ turn.mT
             )
 
         cov = symmetric_blocks(len(joint.cov), turned)

@@ -7,9 +7,9 @@ import numpy as np
 from ..arrays import Floats
 from ..errors import Note
 from ..linalg.dense import PivotedCholesky
-from .moments import Source
+from .moments import Provenance
+from .repair_maps import NEGLIGIBLE, RepairMaps, common_error_cancels
 from .results import ChiSquareTest, Estimate
-from .system import NEGLIGIBLE, System, common_error_cancels
 
 _MANY_MOMENTS, _FAR_TOO_MANY = 0.5, 10.0  # m²/n; the paper's simulations reach 0.18
 _WEAK_KAPPA, _KAPPA_OVER_NOISE = 0.01, 4.0
@@ -20,21 +20,21 @@ _WEAK_F = 10.0
 _ALL_BUT_EXACT = 0.9999  # a partial R²; a copy that was rounded to three digits still reaches it
 
 
-def steps_left(system: System, gmm: Estimate) -> Floats:
+def steps_left(maps: RepairMaps, gmm: Estimate) -> Floats:
     """How far one more Gauss-Newton step would move each parameter, in standard errors."""
-    return np.abs(system.sensitivity @ system.moments.values) / gmm.std_errors
+    return np.abs(maps.sensitivity @ maps.moments.values) / gmm.std_errors
 
 
-def weak_kappa(system: System) -> str | None:
+def weak_kappa(maps: RepairMaps) -> str | None:
     """Why a κ̂ above the threshold is still too small, if it is."""
-    if system.kappa < _KAPPA_OVER_NOISE * system.moments.source.kappa_noise:
+    if maps.kappa < _KAPPA_OVER_NOISE * maps.moments.source.kappa_noise:
         size = "no more than noise in the Jacobian could give"
-    elif system.kappa < _WEAK_KAPPA:
+    elif maps.kappa < _WEAK_KAPPA:
         size = "near zero"
     else:
         return None
     return (
-        f"κ = {system.kappa:.2g}, {size}: an error common to all moments is hard to tell from a "
+        f"κ = {maps.kappa:.2g}, {size}: an error common to all moments is hard to tell from a "
         "change in the parameters"
     )
 
@@ -75,9 +75,9 @@ def reproduced_treatments(names: Sequence[str], shares: Floats) -> list[Note]:
     ]
 
 
-def design_notes(system: System, gmm: Estimate) -> Iterator[Note]:
-    moments = system.moments
-    steps = steps_left(system, gmm)
+def design_notes(maps: RepairMaps, gmm: Estimate) -> Iterator[Note]:
+    moments = maps.moments
+    steps = steps_left(maps, gmm)
     if steps.max() > _LOOSE_OPTIMUM:
         yield Note(
             f"The first-order condition G′Wg = 0 does not hold: one more step would move "
@@ -95,10 +95,10 @@ def design_notes(system: System, gmm: Estimate) -> Iterator[Note]:
         )
     if moments.source.not_exchangeable:
         return
-    if system.mu_identified:
-        if why := weak_kappa(system):
+    if maps.mu_identified:
+        if why := weak_kappa(maps):
             yield Note(f"μ is weakly identified ({why}), so BC and EB are unreliable.", True)
-    elif common_error_cancels(system.direction, system.count):
+    elif common_error_cancels(maps.direction, maps.count):
         yield Note(
             "μ is not identified, and need not be: an error common to all moments cancels. BC is "
             "GMM with a standard error that allows for σ², and EB is pure shrinkage."
@@ -112,10 +112,10 @@ def design_notes(system: System, gmm: Estimate) -> Iterator[Note]:
         )
 
 
-def cluster_notes(source: Source, j_test: ChiSquareTest, dispersion: str) -> Iterator[Note]:
+def cluster_notes(source: Provenance, j_test: ChiSquareTest, dispersion: str) -> Iterator[Note]:
     """V is uncentred, so it holds rr′ over the number of clusters, which then caps r′V⁻¹r."""
     count = source.n_clusters
-    if count is None or source.absorbs_errors or j_test.statistic < _J_PER_CLUSTER * count:
+    if count is None or source.why_cov_holds_errors or j_test.statistic < _J_PER_CLUSTER * count:
         return
     if not j_test.withheld:
         text = (
@@ -135,18 +135,18 @@ def withheld_notes(results: dict[str, Estimate | ChiSquareTest]) -> list[Note]:
     return [Note(f"{k} is withheld: {why}.", is_doubt=True) for k, why in reasons.items() if why]
 
 
-def dominance_notes(system: System, sensitivities: dict[str, Floats]) -> Iterator[Note]:
+def dominance_notes(maps: RepairMaps, sensitivities: dict[str, Floats]) -> Iterator[Note]:
     """The Lindeberg leverage carries units, so it is judged with LQL′ in place of LΣL′.
 
     It is then one moment's share of the variance that the errors b give an estimate.
     """
     found: dict[Hashable, list[str]] = {}
     for name, sensitivity in sensitivities.items():
-        spread = system.dispersion_variance(sensitivity)
+        spread = maps.dispersion_variance(sensitivity)
         factor = PivotedCholesky(spread, (sensitivity**2).sum(axis=1), NEGLIGIBLE)
-        shares = (factor.whiten(system.contrasts(sensitivity)) ** 2).sum(axis=0)
+        shares = (factor.whiten(maps.contrasts(sensitivity)) ** 2).sum(axis=0)
         if shares.max() > _DOMINANT_SHARE:
-            label = system.moments.labels[shares.argmax()]
+            label = maps.moments.labels[shares.argmax()]
             found.setdefault(label, []).append(f"{shares.max():.0%} for {name}")
     for label, described in found.items():
         yield Note(

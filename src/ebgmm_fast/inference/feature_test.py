@@ -15,8 +15,8 @@ from ..report.text import chi_square
 from ..tabular import Names
 from .features import read_features
 from .moments import Moments
+from .repair_maps import NEGLIGIBLE, RepairMaps
 from .results import ChiSquareTest, two_sided
-from .system import NEGLIGIBLE, System
 
 CELL_NOISE = "cell noise"
 _LITTLE_SEEN = 0.1
@@ -60,10 +60,10 @@ class Statistics(NamedTuple):
 
 
 def feature_test(
-    system: System, s: float, features: Any, cell_noise: bool, categorical: Names
+    maps: RepairMaps, s: float, features: Any, cell_noise: bool, categorical: Names
 ) -> FeatureTest:
-    columns, notes = _columns(system.moments, features, cell_noise, categorical)
-    joint, df, tstats, shares = statistics(system, s, np.array(list(columns.values())))
+    columns, notes = _columns(maps.moments, features, cell_noise, categorical)
+    joint, df, tstats, shares = statistics(maps, s, np.array(list(columns.values())))
     names = tuple(columns)
     return FeatureTest(
         float(joint) if df else np.nan,
@@ -77,21 +77,21 @@ def feature_test(
     )
 
 
-def statistics(system: System, s: Numbers, features: Floats) -> Statistics:
+def statistics(maps: RepairMaps, s: Numbers, features: Floats) -> Statistics:
     """For uncentred features as rows (d, m₀). In a stack they must not be collinear."""
     spread, size = np.ptp(features, axis=-1), np.abs(features).max(axis=-1)
     spread = np.where(spread > _LAST_DIGITS * size, spread, np.inf)
     centred = (features - features[..., :1]) / spread[..., None]
     centred -= centred.mean(axis=-1, keepdims=True)
     squares = (centred**2).sum(axis=-1)
-    rows = centred if system.basis is None else centred @ system.basis.mT
-    seen = ((rows - system.in_span(rows)) ** 2).sum(axis=-1)
+    rows = centred if maps.basis is None else centred @ maps.basis.mT
+    seen = ((rows - maps.in_span(rows)) ** 2).sum(axis=-1)
     visible = seen / np.where(squares > 0, squares, np.nan)
 
-    weights = system.centred_rows(system.masked_rows(rows))  # Ξ′MM_μ
-    sums, variance = times(weights, system.residuals), system.variance(weights, s)
-    least = (system.cov_scale.min(axis=-1) + s)[..., None]
-    scale = times(rows**2, system.cov_scale) + least * squares
+    weights = maps.centred_rows(maps.masked_rows(rows))  # Ξ′MM_μ
+    sums, variance = times(weights, maps.residuals), maps.variance(weights, s)
+    least = (maps.cov_scale.min(axis=-1) + s)[..., None]
+    scale = times(rows**2, maps.cov_scale) + least * squares
     alone = np.where(diagonal(variance) > NEGLIGIBLE * scale, diagonal(variance), np.nan)
     whitened = cholesky(variance, NEGLIGIBLE, scale).whiten(sums[..., None])[..., 0]
     joint = np.vecdot(whitened, whitened)

@@ -23,10 +23,10 @@ from .likelihood import Curve
 from .moments import Moments
 from .permutation_check import PermutationCheck, check_permutations
 from .predicted_errors import PredictedErrors, predict_errors
-from .projection import Projection
+from .repair_maps import RepairMaps
 from .results import ChiSquareTest, Estimate, Path, critical_value, plain_values
 from .shrinkage import SINGULAR_REASON, Shrinkage, Spectrum, variances
-from .system import System
+from .sums_of_squares import SumsOfSquares
 from .visual_iv import VisualIV, visual_iv
 
 
@@ -142,34 +142,34 @@ class Fit(MaketablesPlugIn):
         require_choice("cell_noise", cell_noise, [None, False, True])
         wanted = features is None if cell_noise is None else cell_noise
         self._require_noise("The feature test")
-        return feature_test(self._system, self.sigma2, features, wanted, categorical)
+        return feature_test(self._maps, self.sigma2, features, wanted, categorical)
 
     def visual_iv(self) -> VisualIV:
         """The GLS line, under the fit's W, of the reduced forms δ = ĝ - Gθ̂ on π = -G."""
         if reason := self.moments.source.not_exchangeable:
             raise InputError(f"Visual IV is not available: {reason}.")
-        return visual_iv(self._system)
+        return visual_iv(self._maps)
 
     def predicted_errors(self) -> PredictedErrors:
         """The best linear predictor of each moment's error b_j. Print it to see which stand out."""
         self._require_noise("Predicting the errors")
-        return predict_errors(self._system, self.sigma2)
+        return predict_errors(self._maps, self.sigma2)
 
     def oracle(self, mu: float, sigma2: float) -> estimators.Oracle:
         """`.bc` and `.eb` with the mean and variance of b = √n·g(θ₀) taken as known."""
         mu, sigma2 = as_number("mu", mu), as_number("sigma2", sigma2)
         self._require_noise("The oracle")
-        oracle = estimators.oracle(self._system, mu, variances("sigma2", sigma2)[0])
+        oracle = estimators.oracle(self._maps, mu, variances("sigma2", sigma2)[0])
         announce(withheld_notes({"Oracle BC": oracle.bc, "Oracle EB": oracle.eb}), depth=1)
         return oracle
 
     def mbtsls(self) -> Estimate:
         """MBTSLS (Kolesár et al. 2015) on the instruments of an `iv` fit, differenced or not."""
-        return self._k_class("MBTSLS", Projection.mbtsls)
+        return self._k_class("MBTSLS", SumsOfSquares.mbtsls)
 
     def liml(self) -> Estimate:
         """LIML on the same instruments, with its conventional standard errors."""
-        return self._k_class("LIML", Projection.liml)
+        return self._k_class("LIML", SumsOfSquares.liml)
 
     def permutation_check(
         self,
@@ -196,11 +196,11 @@ class Fit(MaketablesPlugIn):
             The coverage of the normal interval whose misses are counted.
         """
         self._require_noise("The permutation check")
-        system = self._system
-        shrunk = estimators.shrunk_rows(system, self.sigma2)
-        sensitivities = estimators.sensitivities(system, shrunk, self.bc, self.eb)
+        maps = self._maps
+        shrunk = estimators.shrunk_rows(maps, self.sigma2)
+        sensitivities = estimators.sensitivities(maps, shrunk, self.bc, self.eb)
         return check_permutations(
-            system, sensitivities, b, draws=draws, seed=seed, level=level, threads=threads
+            maps, sensitivities, b, draws=draws, seed=seed, level=level, threads=threads
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -257,11 +257,11 @@ class Fit(MaketablesPlugIn):
         return {key: each for key in SHORT_TITLES if (each := getattr(self, key))}
 
     @property
-    def _system(self) -> System:
-        return self._spectrum.system
+    def _maps(self) -> RepairMaps:
+        return self._spectrum.maps
 
-    def _k_class(self, name: str, estimator: Callable[[Projection], Estimate]) -> Estimate:
-        if (projection := self.moments.source.projection) is None:
+    def _k_class(self, name: str, estimator: Callable[[SumsOfSquares], Estimate]) -> Estimate:
+        if (sums_of_squares := self.moments.source.sums_of_squares) is None:
             raise InputError(
                 f"{name} needs the sums of a linear IV model. Call it on a fit from iv."
             )
@@ -270,7 +270,7 @@ class Fit(MaketablesPlugIn):
                 f"{name} assumes independent rows of equal variance. Fit without clusters and "
                 "sampling weights, or use ujive."
             )
-        estimate = estimator(projection)
+        estimate = estimator(sums_of_squares)
         announce(withheld_notes({name: estimate}), depth=2)
         return estimate
 

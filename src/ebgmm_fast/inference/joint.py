@@ -7,7 +7,7 @@ from itertools import combinations_with_replacement
 import numpy as np
 
 from ..arrays import Floats
-from ..linalg.structured import Matrix, trace_of_product
+from ..linalg.low_rank import Matrix, trace_of_product
 
 
 @dataclass(frozen=True, eq=False)

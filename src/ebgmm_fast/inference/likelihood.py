@@ -8,15 +8,15 @@ import numpy as np
 
 from ..arrays import Floats, Numbers
 from ..errors import InputError
+from ..linalg.low_rank import SparsePlusLowRank
 from ..linalg.restricted import (
+    LowRankInverse,
     Restriction,
-    StructuredInverse,
     restricted_spectrum,
     without_null_space,
 )
 from ..linalg.stacks import diagonal
-from ..linalg.structured import Structured
-from .system import EQUAL_WEIGHTS, System
+from .repair_maps import EQUAL_WEIGHTS, RepairMaps
 
 # Each term of the likelihood bends over about one unit of log(λ + s), so this step sees every mode.
 _LOG_STEP = 0.25
@@ -98,12 +98,12 @@ class _SpectralCurve(Curve):
         return ((1 - self._squares / variances) / variances).sum(axis=-1)
 
 
-class _StructuredCurve(Curve):
+class _LowRankCurve(Curve):
     """The same sums as a determinant and traces of R(s), at O(m) for each s."""
 
     def __init__(self, problem: Restriction, floor: Floats) -> None:
         self._residuals = problem.vector
-        self._inverse = partial(StructuredInverse, problem.matrix, problem.directions, floor=floor)
+        self._inverse = partial(LowRankInverse, problem.matrix, problem.directions, floor=floor)
         self._terms = np.vectorize(cache(self._terms_at), otypes="dd")
         super().__init__(self._trace_of_square(0.0) ** -0.5, float(np.sum(problem.vector**2)))
         self.information = self._trace_of_square(float(self.best))
@@ -144,19 +144,19 @@ def spectral_likelihood(values: Floats, scores: Floats, floor: Floats) -> Likeli
     return (_Stack if values.ndim > 1 else _SpectralCurve)(values, scores, floor)
 
 
-def structured_likelihood(system: System) -> Curve:
+def low_rank_likelihood(maps: RepairMaps) -> Curve:
     """The same for a structured V, which is never decomposed in full."""
-    assert isinstance(system.cov, Structured)
-    whole, floor = Restriction(system.cov, system.span, system.residuals), system.variance_floor
-    if not system.inverse(0.0).is_singular:
-        return _StructuredCurve(whole, floor)
+    assert isinstance(maps.cov, SparsePlusLowRank)
+    whole, floor = Restriction(maps.cov, maps.span, maps.residuals), maps.variance_floor
+    if not maps.inverse(0.0).is_singular:
+        return _LowRankCurve(whole, floor)
     noisy = without_null_space(whole, floor.item())
     curve: Curve
     if (
         noisy.dimension
-        and not StructuredInverse(noisy.matrix, noisy.directions, 0.0, floor).is_singular
+        and not LowRankInverse(noisy.matrix, noisy.directions, 0.0, floor).is_singular
     ):
-        curve = _StructuredCurve(noisy, floor)
+        curve = _LowRankCurve(noisy, floor)
     else:  # V had no diagonal to speak of, so little is left
         values, vectors = restricted_spectrum(noisy.matrix, noisy.directions)
         curve = _SpectralCurve(values, vectors.T @ noisy.vector, floor)
@@ -164,10 +164,10 @@ def structured_likelihood(system: System) -> Curve:
     return curve
 
 
-def satterthwaite_df(system: System, likelihood: Likelihood, sensitivity: Floats) -> Floats:
+def satterthwaite_df(maps: RepairMaps, likelihood: Likelihood, sensitivity: Floats) -> Floats:
     """Degrees of freedom that allow for REML's error in σ², for each row of a sensitivity."""
-    total = diagonal(system.variance(sensitivity, likelihood.best))
-    spread = diagonal(system.dispersion_variance(sensitivity))
+    total = diagonal(maps.variance(sensitivity, likelihood.best))
+    spread = diagonal(maps.dispersion_variance(sensitivity))
     # An estimate that σ² does not touch has a normal distribution, and so in effect has this one.
     ratio = total / np.maximum(spread, EQUAL_WEIGHTS * (sensitivity**2).sum(axis=-1))
     return (ratio * np.sqrt(np.asarray(likelihood.information))[..., None]) ** 2

@@ -1,17 +1,18 @@
 """A fitted GMM model, in the terms the repair needs."""
 
 from collections.abc import Hashable, Sequence
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from ..arrays import Floats, as_floats, read_only
 from ..errors import InputError, Note, counted
-from ..linalg.structured import Matrix, Structured
+from ..linalg.low_rank import Matrix, SparsePlusLowRank
 from .joint import JointEstimates
-from .projection import Projection
+from .sums_of_squares import SumsOfSquares
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,7 +25,7 @@ class Cells:
 
 
 @dataclass(frozen=True)
-class Source:
+class Provenance:
     """What a model has to say about where its moments came from."""
 
     description: tuple[tuple[str, str], ...] = ()
@@ -32,9 +33,9 @@ class Source:
     first_stage_f: float | None = None
     notes: tuple[Note, ...] = ()
     cells: Cells | None = None
-    projection: Projection | None = None
+    sums_of_squares: SumsOfSquares | None = None
     kappa_noise: float = 0.0  # the κ̂ that sampling error in the Jacobian gives when κ = 0
-    absorbs_errors: str | None = None  # why V holds the errors b as well as noise, if it does
+    why_cov_holds_errors: str | None = None  # why V holds the errors b as well as noise, if it does
     n_clusters: int | None = None
     is_weighted: bool = False  # by sampling weights
     absorbed: tuple[str, ...] = ()
@@ -51,13 +52,13 @@ class Source:
     @property
     def why_no_dispersion(self) -> str | None:
         """Why there is no σ², and so no EB."""
-        return self.not_exchangeable or self.absorbs_errors
+        return self.not_exchangeable or self.why_cov_holds_errors
 
     def why_no_inverse(self, m: int) -> str | None:
         """Why clusters leave V⁻¹ without meaning, even where it exists."""
-        if not self.absorbs_errors and self.n_clusters and self.n_clusters <= m:
+        if not self.why_cov_holds_errors and self.n_clusters and self.n_clusters <= m:
             return f"there are only {self.n_clusters:,} clusters for {m:,} moments"
-        return self.absorbs_errors
+        return self.why_cov_holds_errors
 
 
 class Matrices(NamedTuple):
@@ -68,7 +69,17 @@ class Matrices(NamedTuple):
     basis: Matrix | None
 
 
-@dataclass(frozen=True, init=False, eq=False, repr=False)
+def _as_array(name: str) -> Any:
+    """An attribute that gives one of the `Matrices` as an array, formed when first asked for."""
+
+    def formed(moments: "Moments") -> Floats | None:
+        matrix = getattr(moments._matrices, name)
+        return read_only(matrix.toarray()) if isinstance(matrix, SparsePlusLowRank) else matrix
+
+    return cached_property(formed)
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False, kw_only=True)
 class Moments:
     """A GMM estimate with m moments and p parameters. `repair` checks it.
 
@@ -99,58 +110,46 @@ class Moments:
     params: Floats
     values: Floats
     jacobian: Floats
-    weight: Floats
-    cov: Floats
+    weight: Floats = _as_array("weight")  # noqa: RUF009
+    cov: Floats = _as_array("cov")  # noqa: RUF009
     nobs: int
     param_names: tuple[str, ...]
     labels: tuple[Hashable, ...]
-    basis: Floats | None
-    source: Source
+    basis: Floats | None = _as_array("basis")  # noqa: RUF009
+    source: Provenance
+    _matrices: Matrices = field(init=False)
 
     def __init__(
         self,
         params: ArrayLike,
         values: ArrayLike,
         jacobian: ArrayLike,
-        weight: ArrayLike | Structured,
-        cov: ArrayLike | Structured,
+        weight: ArrayLike | SparsePlusLowRank,
+        cov: ArrayLike | SparsePlusLowRank,
         nobs: float,
         *,
         param_names: Sequence[str] | None = None,
         labels: Sequence[Hashable] | None = None,
-        basis: ArrayLike | Structured | None = None,
-        source: Source | None = None,
+        basis: ArrayLike | SparsePlusLowRank | None = None,
+        source: Provenance | None = None,
     ) -> None:
         params = np.atleast_1d(as_floats("params", params))
         values, jacobian = as_floats("values", values), as_floats("jacobian", jacobian)
-        for name, matrix in zip(Matrices._fields, (weight, cov, basis), strict=True):
-            if isinstance(matrix, Structured):  # kept aside until `__getattr__` is asked for it
-                vars(self)[f"_{name}"] = matrix
-            elif matrix is None:  # only the basis may be absent; `check_layout` names the others
-                vars(self)[name] = None if name == "basis" else as_floats(name, np.nan)
-            else:
-                vars(self)[name] = as_floats(name, matrix)
-        basis = self._matrices.basis
+        held_basis = None if basis is None else _held("basis", basis)
         if param_names is None:
             param_names = [f"theta{k}" for k in range(params.size)]
         if labels is None:
-            labels = range(values.size if basis is None else (1, *basis.shape)[-1])
-        vars(self).update(
-            params=params,
-            values=values,
-            jacobian=jacobian[:, None] if jacobian.ndim == 1 else jacobian,
-            nobs=int(nobs) if isinstance(nobs, float) and nobs.is_integer() else nobs,
-            param_names=tuple(
-                map(str, [param_names] if isinstance(param_names, str) else param_names)
-            ),
-            labels=tuple(labels),
-            source=source or Source(),
-        )
-
-    @property
-    def _matrices(self) -> Matrices:
-        held = vars(self)
-        return Matrices._make(held.get(f"_{name}", held.get(name)) for name in Matrices._fields)
+            labels = range(values.size if held_basis is None else (1, *held_basis.shape)[-1])
+        names = [param_names] if isinstance(param_names, str) else param_names
+        assign = partial(object.__setattr__, self)  # the class is frozen
+        assign("params", params)
+        assign("values", values)
+        assign("jacobian", jacobian[:, None] if jacobian.ndim == 1 else jacobian)
+        assign("nobs", int(nobs) if isinstance(nobs, float) and nobs.is_integer() else nobs)
+        assign("param_names", tuple(map(str, names)))
+        assign("labels", tuple(labels))
+        assign("source", source or Provenance())
+        assign("_matrices", Matrices(_held("weight", weight), _held("cov", cov), held_basis))
 
     def _replace(self, **changes: Any) -> "Moments":
         """`dataclasses.replace` that leaves structured matrices as they are."""
@@ -161,16 +160,12 @@ class Moments:
         notes = (*self.source.notes, *notes)
         return self._replace(source=replace(self.source, notes=notes, **changes))
 
-    if not TYPE_CHECKING:
-
-        def __getattr__(self, name):
-            """A structured matrix becomes an array only when someone asks for it."""
-            if name not in Matrices._fields or f"_{name}" not in vars(self):
-                raise AttributeError(f"'Moments' object has no attribute {name!r}")
-            return vars(self).setdefault(name, read_only(vars(self)[f"_{name}"].toarray()))
-
     def __repr__(self) -> str:
         return f"Moments(m={self.values.size}, p={self.params.size}, nobs={self.nobs})"
+
+
+def _held(name: str, matrix: ArrayLike | SparsePlusLowRank) -> Matrix:
+    return matrix if isinstance(matrix, SparsePlusLowRank) else as_floats(name, matrix)
 
 
 def require_overidentified(m: int, p: int) -> None:

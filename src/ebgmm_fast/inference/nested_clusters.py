@@ -12,18 +12,18 @@ import numpy as np
 
 from ..arrays import Floats, Ints
 from ..errors import counted
+from ..linalg.low_rank import Matrix, diagonal_blocks
 from ..linalg.stacks import diagonal
-from ..linalg.structured import Matrix, diagonal_blocks
 from ..memory import require_memory
+from .repair_maps import NEGLIGIBLE, RepairMaps, common_error_cancels
 from .results import Estimate, estimate_where
-from .system import NEGLIGIBLE, System, common_error_cancels
 
 _LEAST_EIGENVALUE = 1e-8  # of R_gg; below it, a cluster is fitted exactly
 
 
-def nested_bc(system: System, clusters: Ints) -> Estimate:
+def nested_bc(maps: RepairMaps, clusters: Ints) -> Estimate:
     """`clusters` numbers from 0 the cluster of each original moment."""
-    params, count = system.bc_params, int(clusters.max()) + 1
+    params, count = maps.bc_params, int(clusters.max()) + 1
     p = len(params)
 
     def withheld(reason: str) -> Estimate:
@@ -33,21 +33,21 @@ def nested_bc(system: System, clusters: Ints) -> Estimate:
         return withheld(f"the cells lie in only {counted(count, 'cluster')}, and it takes 3")
 
     # In the original moments, R = N + left · right′, where N projects on the span of the basis.
-    masked = system.mask(system.direction[:, None])
+    masked = maps.mask(maps.direction[:, None])
     parts = [
-        np.vstack([system.jacobian.T, -masked.T]),
-        np.vstack([system.sensitivity, system.mean_weights]),
-        system.centred_residuals[None] / system.root_n,
-        system.bc_sensitivity,
+        np.vstack([maps.jacobian.T, -masked.T]),
+        np.vstack([maps.sensitivity, maps.mean_weights]),
+        maps.centred_residuals[None] / maps.root_n,
+        maps.bc_sensitivity,
     ]
-    left, right, residuals, sensitivity = (system.in_original_moments(x).T for x in parts)
-    lost = system.count - len(system.residuals)
-    if lost == 1 and common_error_cancels(system.direction, system.count):
+    left, right, residuals, sensitivity = (maps.in_original_moments(x).T for x in parts)
+    lost = maps.count - len(maps.residuals)
+    if lost == 1 and common_error_cancels(maps.direction, maps.count):
         # N = I - 11′/m, and the mean counts as fitted, as it does when μ is estimated.
-        mean = np.full((system.count, 1), system.count**-0.5)
+        mean = np.full((maps.count, 1), maps.count**-0.5)
         left, right = np.hstack([left, -mean]), np.hstack([right, mean])
-    elif system.basis is not None and lost:
-        columns = _standardised(system.basis, clusters, np.hstack([left, right, residuals]))
+    elif maps.basis is not None and lost:
+        columns = _standardised(maps.basis, clusters, np.hstack([left, right, residuals]))
         left, right, residuals = np.split(columns, [p + 1, 2 * p + 2], axis=1)
 
     def by_cluster(a: Floats, b: Floats) -> Floats:
@@ -61,10 +61,10 @@ def nested_bc(system: System, clusters: Ints) -> Estimate:
     pull = np.linalg.solve(core, by_cluster(right, residuals))
     changes = (by_cluster(sensitivity, residuals) - by_cluster(sensitivity, left) @ pull)[..., 0]
     cov = changes.T @ changes
-    rounding = NEGLIGIBLE**2 * ((system.bc_sensitivity @ system.jacobian) ** 2) @ params**2
+    rounding = NEGLIGIBLE**2 * ((maps.bc_sensitivity @ maps.jacobian) ** 2) @ params**2
     if (diagonal(cov) <= rounding).any():
         return withheld("the moments lie exactly on a line, so there is no error to measure")
-    return Estimate(params, cov, df=np.full(p, min(count - 1.0, system.count - p - 1.0)))
+    return Estimate(params, cov, df=np.full(p, min(count - 1.0, maps.count - p - 1.0)))
 
 
 def _standardised(basis: Matrix, clusters: Ints, columns: Floats) -> Floats:
@@ -74,14 +74,14 @@ def _standardised(basis: Matrix, clusters: Ints, columns: Floats) -> Floats:
     calls for this root, and not for the jackknife's whole inverse, which would double the variance
     in courts of two.
     """
-    projection, result = basis.mT @ basis, np.empty_like(columns)
+    sums_of_squares, result = basis.mT @ basis, np.empty_like(columns)
     order, sizes = np.argsort(clusters, kind="stable"), np.bincount(clusters)
     require_memory(
         8 * int(sizes @ sizes), "BC with so many moments in a cluster", "Cluster by cell."
     )
     for size in np.unique(sizes):
         members = order[sizes[clusters[order]] == size].reshape(-1, size)
-        values, vectors = np.linalg.eigh(diagonal_blocks(projection, members))
+        values, vectors = np.linalg.eigh(diagonal_blocks(sums_of_squares, members))
         roots = np.where(values > _LEAST_EIGENVALUE, values, np.inf)[..., None] ** -0.5
         result[members] = vectors @ (roots * (vectors.mT @ columns[members]))
     return result

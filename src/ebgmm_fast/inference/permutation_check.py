@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 from .. import permutation
 from ..arrays import Floats, as_floats
 from ..errors import InputError, require_count
-from ..linalg.structured import as_dense
+from ..linalg.low_rank import as_dense
 from ..memory import require_memory
 from ..report.text import permutation_summary
+from .repair_maps import EQUAL_WEIGHTS, RepairMaps
 from .results import critical_value
-from .system import EQUAL_WEIGHTS, System
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class PermutationCheck:
 
 
 def check_permutations(
-    system: System,
+    maps: RepairMaps,
     sensitivities: dict[str, Floats],
     b: ArrayLike | None,
     *,
@@ -70,30 +70,28 @@ def check_permutations(
 ) -> PermutationCheck:
     require_count("draws", draws, least=2)
     critical = float(critical_value(level))
-    values = (
-        system.in_original_moments(system.centred_residuals) if b is None else as_floats("b", b)
-    )
-    if values.shape != (system.count,):
+    values = maps.in_original_moments(maps.centred_residuals) if b is None else as_floats("b", b)
+    if values.shape != (maps.count,):
         raise InputError(
-            f"b must have {system.count} values, one for each of fit.moments.labels, not shape "
+            f"b must have {maps.count} values, one for each of fit.moments.labels, not shape "
             f"{values.shape}."
         )
-    rounding = 1e-12 * np.abs(system.residuals).max() if b is None else 0.0
+    rounding = 1e-12 * np.abs(maps.residuals).max() if b is None else 0.0
     if np.ptp(values) <= rounding:
         raise InputError("b is constant, so permuting it changes nothing. Pass values that vary.")
 
-    subject = f"The permutation check of {system.count:,} moments"
-    require_memory(8 * system.count**2, subject, "Use fewer cells.")
-    masked = system.mask(np.eye(system.count) if system.basis is None else as_dense(system.basis))
+    subject = f"The permutation check of {maps.count:,} moments"
+    require_memory(8 * maps.count**2, subject, "Use fewer cells.")
+    masked = maps.mask(np.eye(maps.count) if maps.basis is None else as_dense(maps.basis))
     square = masked.T @ masked
     sample = permutation.sample_quadratic(square, values, draws=draws, seed=seed, threads=threads)
     quadratic = FormCheck(permutation.quadratic_moments(square, values), _observed(sample))
 
     linear: dict[str, dict[str, FormCheck]] = {"BC": {}, "EB": {}}
     for estimator, sensitivity in sensitivities.items():
-        rows = system.in_original_moments(sensitivity)
+        rows = maps.in_original_moments(sensitivity)
         samples = permutation.sample_linear(rows, values, draws=draws, seed=seed, threads=threads)
-        for name, row, sample in zip(system.moments.param_names, rows, samples.T, strict=True):
+        for name, row, sample in zip(maps.moments.param_names, rows, samples.T, strict=True):
             linear[estimator][name] = _linear_check(row, values, sample, critical)
     return PermutationCheck(
         quadratic, linear["BC"], linear["EB"], _noether_ratio(values), draws, level

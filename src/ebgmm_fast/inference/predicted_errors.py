@@ -9,9 +9,9 @@ from ..arrays import Floats, read_only
 from ..errors import InputError
 from ..linalg.stacks import diagonal
 from ..report.layout import number, page, shared_format
+from .repair_maps import RepairMaps
 from .results import critical_value
 from .shrinkage import SINGULAR_REASON
-from .system import System
 
 _SHOWN = 10
 # A moment with less than this share of itself outside span[G, 1] is fitted exactly.
@@ -65,33 +65,33 @@ class PredictedErrors:
         return page(title, rows, footer, self.notes)
 
 
-def predict_errors(system: System, s: float) -> PredictedErrors:
+def predict_errors(maps: RepairMaps, s: float) -> PredictedErrors:
     """The scores z = K′r are all that is seen of b - μ1, and their covariance with it is sK."""
-    inverse, basis = system.inverse(s), system.basis
+    inverse, basis = maps.inverse(s), maps.basis
     if inverse.is_singular:
         raise InputError(f"The errors cannot be predicted: {SINGULAR_REASON}.")
     precision = inverse.matrix()
-    residuals = system.in_original_moments(precision @ system.residuals)
+    residuals = maps.in_original_moments(precision @ maps.residuals)
     precisions = diagonal(precision if basis is None else basis.mT @ precision @ basis)
     whole = 1.0 if basis is None else diagonal(basis.mT @ basis)
-    seen = whole - (system.in_original_moments(system.span.T) ** 2).sum(axis=0)
+    seen = whole - (maps.in_original_moments(maps.span.T) ** 2).sum(axis=0)
     zscores = residuals / np.sqrt(np.where(seen > _UNSEEN, precisions, np.nan))
     deviations = s * residuals + 0.0  # the sum turns -0 into 0
-    variances = np.maximum(s * (1 - 1 / system.count - s * precisions), 0.0)
+    variances = np.maximum(s * (1 - 1 / maps.count - s * precisions), 0.0)
 
     # μ̂ gets the correction that turns BC into EB: its own error is partly predictable from z.
-    weights = system.mean_weights
-    weights = weights - precision @ (system.cov @ weights + s * weights)
-    total = variances + system.variance(weights[None], s)[0] - 2 * s * system.contrasts(weights)
-    mu, notes = float(weights @ system.residuals), []
+    weights = maps.mean_weights
+    weights = weights - precision @ (maps.cov @ weights + s * weights)
+    total = variances + maps.variance(weights[None], s)[0] - 2 * s * maps.contrasts(weights)
+    mu, notes = float(weights @ maps.residuals), []
     values = mu + deviations
-    if system.mu_identified:
+    if maps.mu_identified:
         notes.append(
             f"The predictions average {number(mu)}, the GLS estimate of μ that goes with EB. "
-            f"The fit's μ, {number(float(system.mu))}, is the unweighted one that goes with BC."
+            f"The fit's μ, {number(float(maps.mu))}, is the unweighted one that goes with BC."
         )
     else:
-        values = total = np.full(system.count, np.nan)
+        values = total = np.full(maps.count, np.nan)
         notes.append("μ is not identified, so only the deviations b - μ can be predicted.")
     if s == 0:
         notes.append(
@@ -100,8 +100,8 @@ def predict_errors(system: System, s: float) -> PredictedErrors:
         )
     arrays = (values, np.sqrt(np.maximum(total, 0.0)), deviations, np.sqrt(variances), zscores)
     values, errors, deviations, deviation_errors, zscores = map(read_only, arrays)
-    labels = system.moments.labels
-    has_rows = system.moments.source.has_rows
+    labels = maps.moments.labels
+    has_rows = maps.moments.source.has_rows
     return PredictedErrors(
         labels, values, errors, deviations, deviation_errors, zscores, (*notes,), has_rows
     )

@@ -9,8 +9,8 @@ from .debiased import debiased_estimate
 from .doubts import cluster_notes, design_notes, dominance_notes, withheld_notes
 from .fit import Fit
 from .moments import Moments
+from .repair_maps import RepairMaps
 from .results import ChiSquareTest
-from .system import System
 
 _BC_WITHOUT_DISPERSION = "BC can do without σ² only for one set of instruments, clustered one way."
 
@@ -20,18 +20,18 @@ def fit_moments(moments: Moments, dispersion: str) -> Fit:
     check_layout(moments)
     estimates = estimators.estimate(moments, dispersion)
     spectrum, sigma2_raw, sigma2, gmm, bc, eb, shrunk, likelihood = estimates
-    system = spectrum.system
-    j_test, hausman = _j_test(system), _hausman_test(estimates)
-    sensitivities = estimators.sensitivities(system, shrunk, bc, eb)
+    maps = spectrum.maps
+    j_test, hausman = _j_test(maps), _hausman_test(estimates)
+    sensitivities = estimators.sensitivities(maps, shrunk, bc, eb)
     leverages = {
-        name: estimators.leverage(system, rows, float(sigma2))
+        name: estimators.leverage(maps, rows, float(sigma2))
         for name, rows in sensitivities.items()
         if not moments.source.why_no_dispersion
     }
 
-    notes = [*moments.source.notes, *design_notes(system, gmm)]
+    notes = [*moments.source.notes, *design_notes(maps, gmm)]
     notes += cluster_notes(moments.source, j_test, dispersion)
-    notes += dominance_notes(system, sensitivities)
+    notes += dominance_notes(maps, sensitivities)
     if likelihood and (quiet := likelihood.left_out):
         text = f"REML leaves out {counted(quiet, 'combination')} of moments with no sampling noise."
         notes.append(Note(text, is_doubt=True))
@@ -52,7 +52,7 @@ def fit_moments(moments: Moments, dispersion: str) -> Fit:
         notes.append(Note(f"The Hausman test is undefined: {hausman.withheld}."))
     debiased = None
     if moments.source.joint:
-        debiased, doubts = debiased_estimate(moments.source.joint, system)
+        debiased, doubts = debiased_estimate(moments.source.joint, maps)
         notes += doubts
 
     return Fit(
@@ -60,12 +60,12 @@ def fit_moments(moments: Moments, dispersion: str) -> Fit:
         bc=bc,
         eb=eb,
         debiased=debiased,
-        mu=float(system.mu) if has_mean else np.nan,
-        mu_identified=system.mu_identified and has_mean,
+        mu=float(maps.mu) if has_mean else np.nan,
+        mu_identified=maps.mu_identified and has_mean,
         sigma2=float(sigma2),
         sigma2_raw=float(sigma2_raw),
         dispersion=dispersion,
-        kappa=float(system.kappa) if has_mean else np.nan,
+        kappa=float(maps.kappa) if has_mean else np.nan,
         j_test=j_test,
         hausman=hausman,
         leverage_bc=leverages.get("BC", np.nan),
@@ -76,13 +76,13 @@ def fit_moments(moments: Moments, dispersion: str) -> Fit:
     )
 
 
-def _j_test(system: System) -> ChiSquareTest:
-    m, p = system.jacobian.shape
-    if reason := system.moments.source.why_no_inverse(m):
+def _j_test(maps: RepairMaps) -> ChiSquareTest:
+    m, p = maps.jacobian.shape
+    if reason := maps.moments.source.why_no_inverse(m):
         return ChiSquareTest(np.nan, m - p, reason)
-    if not system.cov_factor.is_full_rank:
+    if not maps.cov_factor.is_full_rank:
         return ChiSquareTest(np.nan, m - p, "the moment covariance is singular")
-    return ChiSquareTest(float(estimators.j_statistic(system)), m - p)
+    return ChiSquareTest(float(estimators.j_statistic(maps)), m - p)
 
 
 def _hausman_test(estimates: estimators.Estimates) -> ChiSquareTest:

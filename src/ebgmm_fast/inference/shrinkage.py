@@ -7,12 +7,12 @@ from numpy.typing import ArrayLike
 
 from ..arrays import Floats, as_floats, require_finite
 from ..errors import InputError
+from ..linalg.low_rank import SparsePlusLowRank
 from ..linalg.restricted import restricted_spectrum
 from ..linalg.stacks import diagonal, times
-from ..linalg.structured import Structured
 from ..memory import require_memory
-from .likelihood import Likelihood, spectral_likelihood, structured_likelihood
-from .system import EQUAL_WEIGHTS, System
+from .likelihood import Likelihood, low_rank_likelihood, spectral_likelihood
+from .repair_maps import EQUAL_WEIGHTS, RepairMaps
 
 # Beyond this many moments, a structured V is factorised for each s rather than decomposed once.
 MOST_DECOMPOSED = 1500
@@ -27,17 +27,17 @@ SINGULAR_REASON = (
 class Spectrum:
     """K and λ of `Shrinkage`, and whatever takes many values of s."""
 
-    def __init__(self, system: System) -> None:
-        self.system = system
+    def __init__(self, maps: RepairMaps) -> None:
+        self.maps = maps
 
     @property
     def is_worthwhile(self) -> bool:
-        cov = self.system.cov
-        return not isinstance(cov, Structured) or cov.shape[0] <= MOST_DECOMPOSED
+        cov = self.maps.cov
+        return not isinstance(cov, SparsePlusLowRank) or cov.shape[0] <= MOST_DECOMPOSED
 
     @cached_property
     def _decomposition(self) -> tuple[Floats, Floats]:
-        return restricted_spectrum(self.system.cov, self.system.span)
+        return restricted_spectrum(self.maps.cov, self.maps.span)
 
     @property
     def values(self) -> Floats:
@@ -50,21 +50,21 @@ class Spectrum:
     @cached_property
     def scores(self) -> Floats:
         """z = K′r."""
-        return times(self.vectors.mT, self.system.residuals)
+        return times(self.vectors.mT, self.maps.residuals)
 
     @cached_property
     def likelihood(self) -> Likelihood:
         """The restricted likelihood of σ²."""
         if not self.is_worthwhile:
-            return structured_likelihood(self.system)
-        return spectral_likelihood(self.values, self.scores, self.system.variance_floor)
+            return low_rank_likelihood(self.maps)
+        return spectral_likelihood(self.values, self.scores, self.maps.variance_floor)
 
     def path(self, s: Floats) -> tuple[Floats, Floats]:
         """The EB estimates and the diagonal of V_EB, a row for each s at O(mp)."""
-        system = self.system
+        maps = self.maps
         # Λ_EB(s) = limit - coupling · R(s), with both factors free of s.
-        limit = system.in_span(system.bc_sensitivity)
-        coupling = limit @ system.cov
+        limit = maps.in_span(maps.bc_sensitivity)
+        coupling = limit @ maps.cov
         if self.is_worthwhile:
             inverses, loadings = self._inverses(s), coupling @ self.vectors
             correction, gain = inverses @ (loadings * self.scores).T, inverses @ (loadings**2).T
@@ -72,37 +72,37 @@ class Spectrum:
             correction, gain = np.empty((2, len(s), len(limit)))
             for i, each in enumerate(s):
                 solved = self._solve(each, coupling.T)
-                correction[i], gain[i] = system.residuals @ solved, np.vecdot(coupling, solved.T)
-        correction += (system.bc_sensitivity - limit) @ system.residuals
-        spread = diagonal(system.dispersion_variance(limit))
+                correction[i], gain[i] = maps.residuals @ solved, np.vecdot(coupling, solved.T)
+        correction += (maps.bc_sensitivity - limit) @ maps.residuals
+        spread = diagonal(maps.dispersion_variance(limit))
         # A parameter that only a common error moves has no spread, however large s is.
         spread = np.where(spread > EQUAL_WEIGHTS * (limit**2).sum(axis=-1), spread, 0.0)
         variance = np.where(spread > 0, s[:, None], 0.0) * spread - gain
-        variance += diagonal(system.noise_variance(limit))
-        is_real = (variance > system.rounding_variance(limit)).all(axis=-1, keepdims=True)
-        params = system.bc_params - correction / system.root_n
+        variance += diagonal(maps.noise_variance(limit))
+        is_real = (variance > maps.rounding_variance(limit)).all(axis=-1, keepdims=True)
+        params = maps.bc_params - correction / maps.root_n
         return np.where(is_real, params, np.nan), np.where(is_real, variance, np.nan)
 
     def shrink(self, s: Floats, columns: Floats) -> Floats:
         """Π(s)X for one s and several columns, or for one column and several s."""
-        system = self.system
+        maps = self.maps
         if self.is_worthwhile:
             solved = self.vectors @ (self.vectors.mT @ columns * self._inverses(s).mT)
         else:
             solved = np.hstack([self._solve(each, columns) for each in s])
         # (V + sI)R(s) = KK′ + (I - KK′)VR(s), which holds at s = ∞ too.
-        return system.centre(columns + system.in_span((system.cov @ solved - columns).mT).mT)
+        return maps.centre(columns + maps.in_span((maps.cov @ solved - columns).mT).mT)
 
     def _inverses(self, s: Floats) -> Floats:
         """1/(λ + s), a row for each s; NaN where that would be made of rounding error."""
-        is_regular = self.values[..., :1] + s > self.system.variance_floor
+        is_regular = self.values[..., :1] + s > self.maps.variance_floor
         return 1 / (np.where(is_regular, s, np.nan)[..., None] + self.values[..., None, :])
 
     def _solve(self, s: float, columns: Floats) -> Floats:
         """R(s)X, or NaN likewise."""
         if s == np.inf:
             return np.zeros_like(columns)
-        inverse = self.system.inverse(s)
+        inverse = self.maps.inverse(s)
         return np.full_like(columns, np.nan) if inverse.is_singular else inverse.times(columns)
 
 
@@ -122,7 +122,7 @@ class Shrinkage:
 
     def matrix(self, s: float) -> Floats:
         """Π(s) as an (m, m) array."""
-        m = len(self._spectrum.system.residuals)
+        m = len(self._spectrum.maps.residuals)
         require_memory(8 * m * m, f"Π(s) for {m:,} moments", "Use shrinkage.apply.")
         return self.apply(s, np.eye(m))
 
@@ -131,7 +131,7 @@ class Shrinkage:
         variance = variances("s", s)
         if variance.size != 1:
             raise InputError("s must be one number. For many values, use fit.path.")
-        x, m = require_finite("x", as_floats("x", x)), len(self._spectrum.system.residuals)
+        x, m = require_finite("x", as_floats("x", x)), len(self._spectrum.maps.residuals)
         if x.ndim not in (1, 2) or len(x) != m:
             raise InputError(f"x must have {m} rows, one per moment, not shape {x.shape}.")
         shrunk = self._spectrum.shrink(variance, x.reshape(m, -1))

@@ -9,8 +9,8 @@ from ..errors import InputError
 from ..linalg.stacks import with_column
 from ..report.text import coefficient_summary
 from .moments import Moments
+from .repair_maps import RepairMaps, least_squares, weight_root
 from .results import Estimate
-from .system import System, least_squares, weight_root
 
 _ON_THE_LINE = 1e-13
 
@@ -54,10 +54,10 @@ class VisualIV:
         )
 
 
-def visual_iv(system: System) -> VisualIV:
-    moments, first_stage = system.moments, -system.jacobian
+def visual_iv(maps: RepairMaps) -> VisualIV:
+    moments, first_stage = maps.moments, -maps.jacobian
     (m, p), root = first_stage.shape, weight_root(moments._matrices.weight)
-    columns = with_column(first_stage, system.direction) if system.mu_identified else first_stage
+    columns = with_column(first_stage, maps.direction) if maps.mu_identified else first_stage
     solver = least_squares(root, columns, [*moments.param_names, "the intercept"])
     steps = solver @ (root.mT @ moments.values)  # from θ̂ and a zero intercept
     residuals = root.mT @ (moments.values - columns @ steps)
@@ -68,15 +68,15 @@ def visual_iv(system: System) -> VisualIV:
     cov = solver @ solver.T * (residuals @ residuals) / freedom
 
     def intercept(unit: float) -> Estimate:
-        if not system.mu_identified:
+        if not maps.mu_identified:
             return Estimate(np.full(1, np.nan), np.full((1, 1), np.nan), "μ is not identified")
         return Estimate(unit * steps[p:], unit**2 * cov[p:, p:], df=np.full(1, float(freedom)))
 
     return VisualIV(
         Estimate(moments.params + steps[:p], cov[:p, :p], df=np.full(p, float(freedom))),
         intercept(1.0),
-        intercept(system.root_n),
-        read_only(system.in_original_moments(reduced_form)),
-        read_only(system.in_original_moments(first_stage.T).T),
+        intercept(maps.root_n),
+        read_only(maps.in_original_moments(reduced_form)),
+        read_only(maps.in_original_moments(first_stage.T).T),
         moments,
     )

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import overload
 
 from .cache import cache_on_disk
 
@@ -18,6 +19,11 @@ def kernel(function: _Function) -> _Function:
     compiled = numba.njit(**_OPTIONS)(function)
     cache_on_disk(compiled, _OPTIONS)
     return cast(_Function, compiled)
+
+
+def in_compiled_code(function: Callable[..., Any], stand_in: Callable[..., Any]) -> None:
+    """Let others' `@njit` functions call `function`: Numba compiles `stand_in` in its place."""
+    overload(function, strict=False)(lambda *arguments, **keywords: stand_in)
 
 
 def inlined(function: _Function) -> _Function:

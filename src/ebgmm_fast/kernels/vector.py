@@ -137,7 +137,7 @@ def _use_vectors(loops: Callable[..., None], emit: Callable[[_Emitter], None]) -
         context: Any, sums: Any, at: Any, anchor: Any, columns: Any, row: Any, weights: Any
     ) -> Any:
         arrays = (sums, anchor, columns.dtype, *([] if weights == types.none else [weights]))
-        if len(columns) < 2 or not all(array.layout == "C" for array in arrays):
+        if not all(array.layout == "C" for array in arrays):
             return None
         signature = types.none(sums, types.uint64, anchor, columns, types.intp, weights)
         return signature, lambda *arguments: emit(_Emitter(*arguments))
@@ -147,7 +147,7 @@ def _use_vectors(loops: Callable[..., None], emit: Callable[[_Emitter], None]) -
     def choose(
         sums: Any, at: Any, anchor: Any, columns: Any, row: Any, weights: Any, d: Any
     ) -> Any:
-        if not isinstance(columns, types.UniTuple):
+        if not isinstance(columns, types.UniTuple) or len(columns) < 2:
             return loops
         return lambda sums, at, anchor, columns, row, weights, d: in_vectors(
             sums, at, anchor, columns, row, weights

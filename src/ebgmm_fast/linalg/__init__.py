@@ -1,1 +1,1 @@
-"""Structured matrices and cached decompositions. No econometrics."""
+"""SparsePlusLowRank matrices and cached decompositions. No econometrics."""

@@ -8,7 +8,15 @@ import numpy as np
 from ..arrays import Floats
 from ..kernels.lanes import aligned_zeros
 from ..kernels.sparse import PANEL, CompressedRows, add_cross, add_round_trip, add_sampled_product
-from .structured import Matrix, Sparse, Structured, as_dense, entries_at, scale_rows, sparse_module
+from .low_rank import (
+    Matrix,
+    Sparse,
+    SparsePlusLowRank,
+    as_dense,
+    entries_at,
+    scale_rows,
+    sparse_module,
+)
 
 Block: TypeAlias = Floats | Sparse
 
@@ -98,7 +106,7 @@ def product_at(pattern: Block, factors: Sequence[tuple[Block, Matrix]]) -> Block
     starts, columns, _ = compressed(pattern)
     values = np.zeros(len(columns))
     for left, right in factors:
-        if isinstance(right, Structured):
+        if isinstance(right, SparsePlusLowRank):
             rows = np.arange(pattern.shape[0]).repeat(np.diff(starts))
             values += entries_at(left @ right.sparse, rows, columns)
             left, right = left @ right.left, right.right.T

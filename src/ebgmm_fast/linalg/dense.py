@@ -7,11 +7,11 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from ..arrays import Array, Floats
+from .low_rank import Matrix, SparsePlusLowRank, sparse_module
+from .low_rank_factor import LowRankCholesky
 from .stacks import diagonal
-from .structured import Matrix, Structured, sparse_module
-from .structured_factor import StructuredCholesky
 
-_M = TypeVar("_M", Floats, Structured, Matrix)
+_M = TypeVar("_M", Floats, SparsePlusLowRank, Matrix)
 
 # A column is redundant when less than this share of its sum of squares is left. A year's square,
 # given the year, keeps about 1e-7.
@@ -19,7 +19,9 @@ COLLINEAR = 1e-11
 
 
 def symmetrised(matrix: _M) -> _M:
-    if isinstance(matrix, Structured):  # averaging would double its width for a rounding error
+    if isinstance(
+        matrix, SparsePlusLowRank
+    ):  # averaging would double its width for a rounding error
         return matrix
     total = matrix + matrix.mT
     total *= 0.5
@@ -119,11 +121,11 @@ class StackedCholesky:
 
 def cholesky(
     matrix: Matrix, tolerance: float, scale: Floats | None = None
-) -> PivotedCholesky | StackedCholesky | StructuredCholesky:
+) -> PivotedCholesky | StackedCholesky | LowRankCholesky:
     """The scale is by default the diagonal. A stack is taken to have full rank, untested."""
     scale = diagonal(matrix) if scale is None else scale
-    if isinstance(matrix, Structured):
-        return StructuredCholesky(matrix, scale, tolerance)
+    if isinstance(matrix, SparsePlusLowRank):
+        return LowRankCholesky(matrix, scale, tolerance)
     return StackedCholesky(matrix) if matrix.ndim > 2 else PivotedCholesky(matrix, scale, tolerance)
 
 
@@ -142,15 +144,17 @@ class Complement:
             np.triu(gram) - diagonal(gram)[..., None] * np.eye(self._rank) / 2
         )
 
-    def rows(self) -> Structured:
+    def rows(self) -> SparsePlusLowRank:
         """N′."""
         size = len(self._reflectors)
         rest = sparse_module().eye_array(size - self._rank, size, k=self._rank, format="csr")
-        return Structured(rest, -self._reflectors[self._rank :] @ self._mixing.T, self._reflectors)
+        return SparsePlusLowRank(
+            rest, -self._reflectors[self._rank :] @ self._mixing.T, self._reflectors
+        )
 
     def coordinates(self, x: _M) -> _M:
         """N′x."""
-        if isinstance(x, Structured):
+        if isinstance(x, SparsePlusLowRank):
             return self.rows() @ x
         rest = np.s_[..., self._rank :, :]
         result = self._reflectors[rest] @ (-self._mixing.mT @ (self._reflectors.mT @ x))

@@ -8,8 +8,8 @@ from scipy import linalg
 from ..arrays import Floats, Numbers
 from ..memory import require_memory
 from .dense import Complement, cholesky
-from .structured import Matrix, Structured, as_dense, thin_spectrum
-from .structured_factor import StructuredFactor
+from .low_rank import Matrix, SparsePlusLowRank, as_dense, thin_spectrum
+from .low_rank_factor import LowRankFactor
 
 _SPECTRUM_COPIES = 6
 
@@ -50,11 +50,13 @@ class DenseInverse:
         return self.times(np.eye(self._size))
 
 
-class StructuredInverse:
+class LowRankInverse:
     """The same R in O(m), with the log-determinant of N′(A + sI)N."""
 
-    def __init__(self, matrix: Structured, directions: Floats, s: Numbers, floor: Floats) -> None:
-        self.factor = StructuredFactor(matrix, floor.item(), float(s), directions)
+    def __init__(
+        self, matrix: SparsePlusLowRank, directions: Floats, s: Numbers, floor: Floats
+    ) -> None:
+        self.factor = LowRankFactor(matrix, floor.item(), float(s), directions)
         self.is_singular = not self.factor.is_full_rank
 
     def times(self, columns: Floats) -> Floats:
@@ -66,17 +68,17 @@ class StructuredInverse:
 
 def restricted_inverse(
     matrix: Matrix, directions: Floats, s: Numbers, floor: Floats
-) -> DenseInverse | StructuredInverse:
+) -> DenseInverse | LowRankInverse:
     """For orthonormal directions. One matrix is singular if its factor shows `floor` or less."""
-    if isinstance(matrix, Structured):
-        return StructuredInverse(matrix, directions, s, floor)
+    if isinstance(matrix, SparsePlusLowRank):
+        return LowRankInverse(matrix, directions, s, floor)
     return DenseInverse(matrix, directions, s, floor)
 
 
 class Restriction(NamedTuple):
     """A symmetric matrix on the complement of orthonormal directions, and a vector there."""
 
-    matrix: Structured
+    matrix: SparsePlusLowRank
     directions: Floats
     vector: Floats
 
@@ -101,7 +103,7 @@ def without_null_space(given: Restriction, floor: float) -> Restriction:
     columns = np.vstack([flat.T @ columns[is_flat], columns[~is_flat]])
     thin, values, few = columns[:, :-1], values[~is_flat], flat.shape[1]
     directions, vectors = thin[:, :count], thin[:, count:]
-    matrix = Structured.diagonal_of(np.append(np.zeros(few), values))
+    matrix = SparsePlusLowRank.diagonal_of(np.append(np.zeros(few), values))
     matrix = matrix.plus_thin(vectors * gains, vectors)
 
     candidates = linalg.block_diag(np.eye(few), thin[few:] / values[:, None])

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ..arrays import Floats
+from .low_rank import Matrix, SparsePlusLowRank, scale_rows, thin_spectrum
 from .stacks import diagonal
-from .structured import Matrix, Structured, scale_rows, thin_spectrum
 
 _NEGLIGIBLE = 1e-14  # of the least diagonal entry
 _BATCH_ENTRIES = 1 << 18
@@ -29,9 +29,9 @@ class Inverse(NamedTuple):
     right: Floats
 
     def times(self, matrix: Matrix) -> Matrix:
-        if isinstance(matrix, Structured):
+        if isinstance(matrix, SparsePlusLowRank):
             sparse, left = (scale_rows(self.weights, part) for part in (matrix.sparse, matrix.left))
-            scaled = Structured(sparse, left, matrix.right)
+            scaled = SparsePlusLowRank(sparse, left, matrix.right)
             return scaled.plus_thin(self.left, matrix.mT @ self.right)
         product = self.weights[:, None] * matrix
         if self.left.size:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..arrays import Floats
-from .structured import Matrix, Structured
+from .low_rank import Matrix, SparsePlusLowRank
 
 
 def times(matrix: Matrix, vector: Floats) -> Floats:
@@ -16,13 +16,13 @@ def outer(left: Floats, right: Floats) -> Floats:
 
 def minus_square(matrix: Matrix, vector: Floats) -> Matrix:
     """A - vv′."""
-    if isinstance(matrix, Structured):
+    if isinstance(matrix, SparsePlusLowRank):
         return matrix.plus_thin(-vector[:, None], vector[:, None])
     return matrix - outer(vector, vector)
 
 
 def diagonal(matrix: Matrix) -> Floats:
-    if isinstance(matrix, Structured):
+    if isinstance(matrix, SparsePlusLowRank):
         return matrix.diagonal()
     return np.diagonal(matrix, axis1=-2, axis2=-1)
 

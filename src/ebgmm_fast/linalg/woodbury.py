@@ -4,10 +4,10 @@ import numpy as np
 
 from ..arrays import Floats, Mask
 from .dense import Complement
-from .structured import Matrix, Structured, block_diagonal
+from .low_rank import Matrix, SparsePlusLowRank, block_diagonal
 
 
-class Downdated:
+class BlocksMinusLowRank:
     """S = B - UU′, positive semidefinite, with B block diagonal and U of k columns.
 
     With R′BR = I and A = R′UV, where V holds the eigenvectors of U′B⁻¹U and ρ² its eigenvalues,
@@ -30,7 +30,10 @@ class Downdated:
     def __init__(self, blocks: Floats, factor: Floats, tolerance: float, noise: Floats) -> None:
         self._blocks, self._factor = blocks, factor
         self._lengths = np.sqrt(np.diagonal(blocks, axis1=1, axis2=2))[:, :, None]
-        values, vectors = np.linalg.eigh(blocks / self._lengths / self._lengths.mT)
+        if blocks.shape[1] == 1:
+            values, vectors = np.ones((len(blocks), 1)), np.ones_like(blocks)
+        else:
+            values, vectors = np.linalg.eigh(blocks / self._lengths / self._lengths.mT)
         vectors /= self._lengths
         is_flat = values <= tolerance
         self._root = vectors / np.sqrt(np.where(is_flat, np.inf, values))[:, None, :]
@@ -58,28 +61,28 @@ class Downdated:
         whitened += self._directions @ (self._gains[:, None] * (self._directions.T @ whitened))
         return _block_product(self._root, whitened)
 
-    def sandwich(self, filling: Matrix) -> Matrix:
+    def sandwich(self, meat: Matrix) -> Matrix:
         """S⁻¹AS⁻¹ for a symmetric A, structured if A is."""
-        if not isinstance(filling, Structured):
-            return self.solve(self.solve(filling).T)
-        inverse = self.inverse(is_structured=True)
-        return inverse @ filling @ inverse
+        if not isinstance(meat, SparsePlusLowRank):
+            return self.solve(self.solve(meat).T)
+        inverse = self.inverse(is_low_rank=True)
+        return inverse @ meat @ inverse
 
-    def matrix(self, is_structured: bool) -> Matrix:
-        return _blocks_plus_thin(self._blocks, -self._factor, self._factor, is_structured)
+    def matrix(self, is_low_rank: bool) -> Matrix:
+        return _blocks_plus_thin(self._blocks, -self._factor, self._factor, is_low_rank)
 
-    def inverse(self, is_structured: bool, kept: Mask | None = None) -> Matrix:
+    def inverse(self, is_low_rank: bool, kept: Mask | None = None) -> Matrix:
         """What `solve` multiplies by, with zeros beyond the `kept` coordinates."""
         root = self._root if kept is None else self._root * kept.reshape(*self._lengths.shape)
         thin = _block_product(root, self._directions)
-        return _blocks_plus_thin(root @ root.mT, thin * self._gains, thin, is_structured)
+        return _blocks_plus_thin(root @ root.mT, thin * self._gains, thin, is_low_rank)
 
-    def entangled(self) -> Mask:
+    def collinear(self) -> Mask:
         """Which coordinates take part in a linear dependence."""
         in_blocks = _involved(self._flat, self._lengths).ravel()
         return in_blocks | _involved(self._lost, self._lengths.reshape(-1, 1))
 
-    def range_basis(self, kept: Mask) -> Structured:
+    def range_basis(self, kept: Mask) -> SparsePlusLowRank:
         """Orthonormal rows that span the range of a singular S on the `kept` coordinates.
 
         They mix only what they must, since coordinates may differ widely in scale.
@@ -93,7 +96,7 @@ class Downdated:
             rows = Complement(rows @ (self._lost * involved[:, None])).coordinates(rows)
         return rows.part(np.arange(rows.shape[0]), np.flatnonzero(kept))
 
-    def _block_ranges(self, kept: Mask) -> Structured:
+    def _block_ranges(self, kept: Mask) -> SparsePlusLowRank:
         """The same for B alone. Blocks with the same pattern of dependence go together."""
         count, size, _ = self._blocks.shape
         rows, kept = np.tile(np.eye(size), (count, 1, 1)), kept.reshape(count, size).copy()
@@ -107,12 +110,12 @@ class Downdated:
                 complement = Complement(self._flat[np.ix_(blocks, at, flat)])
                 rows[np.ix_(blocks, at[len(flat) :], at)] = complement.coordinates(np.eye(len(at)))
                 kept[np.ix_(blocks, at[: len(flat)])] = False
-        return Structured.of(block_diagonal(rows)[np.flatnonzero(kept)])
+        return SparsePlusLowRank.of(block_diagonal(rows)[np.flatnonzero(kept)])
 
 
-def _blocks_plus_thin(blocks: Floats, left: Floats, right: Floats, is_structured: bool) -> Matrix:
-    if is_structured:
-        return Structured(block_diagonal(blocks), left, right)
+def _blocks_plus_thin(blocks: Floats, left: Floats, right: Floats, is_low_rank: bool) -> Matrix:
+    if is_low_rank:
+        return SparsePlusLowRank(block_diagonal(blocks), left, right)
     (count, size, _), matrix = blocks.shape, left @ right.T
     each = np.arange(count)
     matrix.reshape(count, size, count, size)[each, :, each, :] += blocks

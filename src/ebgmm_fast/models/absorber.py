@@ -15,9 +15,9 @@ from ..arrays import Floats
 from ..data.spec import Key
 from ..linalg.blocks import Block, as_sparse, cross, cross_both, less_scaled, round_trip
 from ..linalg.dense import gram_root, symmetrised
-from ..linalg.structured import (
+from ..linalg.low_rank import (
     Matrix,
-    Structured,
+    SparsePlusLowRank,
     as_dense,
     diagonal_blocks,
     less_both_ways,
@@ -25,7 +25,7 @@ from ..linalg.structured import (
 )
 from ..products.cross_products import CrossProducts
 from ..threads import run_together
-from .design import Design
+from .design import BlockLayout
 from .other_effects import Job, solve_for_others
 
 _WORTH_THREADS = 1 << 17  # entries of F′z
@@ -62,7 +62,7 @@ class Absorber:
         Of the other effects' own cross-products within F, unless some are solved by iteration.
     """
 
-    def __init__(self, products: CrossProducts, design: Design, threads: int) -> None:
+    def __init__(self, products: CrossProducts, design: BlockLayout, threads: int) -> None:
         self.design, m, inverse = design, design.moments, 1 / products.ff
         self.main_weights = products.ff
         self._threads = threads if products.fz.size > _WORTH_THREADS else 1
@@ -116,7 +116,7 @@ class Absorber:
         return both
 
     def reweighted(
-        self, products: CrossProducts, is_structured: bool
+        self, products: CrossProducts, is_low_rank: bool
     ) -> tuple[Matrix, Floats, Floats]:
         """z̃′Wz̃, z̃′Wx̃ and x̃′Wx̃, from cross-products under W. Those may lack x's last columns.
 
@@ -158,7 +158,7 @@ class Absorber:
             halves[0] += parts[-1]
 
         zz, zx, xx = (
-            self._z_without_main(products.zz, z, is_structured),
+            self._z_without_main(products.zz, z, is_low_rank),
             products.zx - z.taken(x),
             products.xx - x.taken(x),
         )
@@ -168,14 +168,14 @@ class Absorber:
             xx -= on_set[:, m:].T @ half[:, m:] + half[:, m:].T @ on_set[:, m:]
         return zz, zx, xx
 
-    def _z_without_main(self, zz: Block, z: "_Halves", is_structured: bool) -> Matrix:
-        if not is_structured:
+    def _z_without_main(self, zz: Block, z: "_Halves", is_low_rank: bool) -> Matrix:
+        if not is_low_rank:
             mixed = cross(*z)
             return as_dense(zz) - mixed - mixed.T
         if self.design.keeps_cells_apart:
             mixed = as_sparse(z.means).T @ as_sparse(z.half)
-            return Structured.of(as_sparse(zz) - mixed - mixed.T)
-        return less_both_ways(Structured.of(zz), as_dense(z.means), as_dense(z.half))
+            return SparsePlusLowRank.of(as_sparse(zz) - mixed - mixed.T)
+        return less_both_ways(SparsePlusLowRank.of(zz), as_dense(z.means), as_dense(z.half))
 
     def _without_main(self, products: CrossProducts) -> tuple[Block, Floats]:
         """z′z within the levels of the largest effect, as a block-diagonal matrix less UU′."""

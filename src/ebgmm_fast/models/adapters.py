@@ -12,7 +12,7 @@ from ..arrays import Floats
 from ..errors import InputError, InputTypeError, Note, counted, listing
 from ..inference.estimators import gmm_estimate
 from ..inference.moments import Moments
-from ..inference.system import System
+from ..inference.repair_maps import RepairMaps
 from ..products.routes import first_pass
 from ..products.terms import Terms
 from ..stating.roles import open_model
@@ -155,7 +155,7 @@ def moments_of(model: Foreign, threads: int | None, debias: bool) -> Moments:
     first = first_pass(source, Terms.of_iv(source.spec))
     moments = iv_moments(first, model.weighting, False, debias)
 
-    errors = gmm_estimate(System(moments)).std_errors
+    errors = gmm_estimate(RepairMaps(moments)).std_errors
     if not (np.abs(moments.params - model.params) <= _SAME_ESTIMATE * errors).all():
         cause = f"its estimate is {model.params}, and iv gives {moments.params} for those columns"
         raise _refusal(cause, "Fit it by 2SLS, or by two-step GMM with the weights of its errors")

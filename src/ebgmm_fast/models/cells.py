@@ -9,7 +9,7 @@ from ..data.spec import InstrumentSet, title
 from ..inference.moments import Cells
 from ..products.first_pass import FirstPass
 from ..products.terms import CellTerm
-from .design import Design
+from .design import BlockLayout
 
 FEW_ROWS = 10
 
@@ -42,7 +42,7 @@ def described_cells(first_pass: FirstPass, labels: list[Hashable], varies: Mask)
     return Cells(() if others else first.cells, tuple(labels[j] for j in kept), shares[kept])
 
 
-def rows_behind_moments(first_pass: FirstPass, design: Design) -> Floats:
+def rows_behind_moments(first_pass: FirstPass, design: BlockLayout) -> Floats:
     """Each moment's cell size or, for a binary instrument, the rows that identify it."""
     each = (_rows_behind(first_pass, s, s.cells in design.effect_within) for s in design.terms.sets)
     return np.concatenate(list(each))

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..arrays import Mask
 from ..errors import Note, counted, listing
-from ..linalg.structured import sparse_module
+from ..linalg.low_rank import sparse_module
 from ..products.pair_tables import Entries
 from .cluster_pass import Clusters
 

@@ -18,7 +18,7 @@ from ..data.sources.base import StartAgain
 from ..data.spec import Key
 from ..errors import Note
 from ..kernels.keys import MIX
-from ..linalg.structured import Matrix, added
+from ..linalg.low_rank import Matrix, added
 from ..products.pair_tables import Entries
 from ..products.tables import RunningTables, Tables
 from ..products.terms import Rows

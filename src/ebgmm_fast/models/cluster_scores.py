@@ -12,7 +12,7 @@ from ..kernels.products import BLOCK, add_gram
 from ..kernels.sparse import add_product
 from ..linalg.blocks import as_sparse, compressed, cross, joined
 from ..linalg.dense import from_lower_triangle
-from ..linalg.structured import Matrix, Sparse, Structured
+from ..linalg.low_rank import Matrix, Sparse, SparsePlusLowRank
 from ..products.cross_products import CrossProducts, SetProducts
 from ..threads import ordered_map
 from .cluster_tables import ClusterSums
@@ -40,7 +40,7 @@ class LookedUpScores:
         # The coefficients may take as much memory as keeping every cluster's sums would.
         room = min(max(1 << 24, 24 * regression.first_pass.summary.nobs), 1 << 28)
         is_few = m <= max(MOST_LOOKED_UP, len(design.terms.instruments))  # no more than a row has
-        if design.is_structured or not is_few or m * sum(design.effect_levels) > room:
+        if design.is_low_rank or not is_few or m * sum(design.effect_levels) > room:
             return None
         on_controls, on_effects = regression.partial.instrument_coefficients()
         return cls(m, list(map(aligned_copy, [np.eye(m), on_controls, *on_effects.values()])))
@@ -86,22 +86,22 @@ def meats_of_many_moments(
 
 
 def _meat(regression: Regression, sums: ClusterSums, shares: int) -> Matrix:
-    """Structured where the clusters allow."""
+    """SparsePlusLowRank where the clusters allow."""
     design, partial, count = regression.design, regression.partial, len(sums.controls)
     z, x, f = as_sparse(sums.z), sums.controls, as_sparse(sums.effects[0])
     by_effect = dict(zip(design.terms.effects, sums.effects, strict=True))
     sets = [as_sparse(joined([[by_effect[effect] for effect in each]])) for each in design.sets]
-    if design.is_structured and not sums.lie_in_cells and design.stays_thin(count * shares):
+    if design.is_low_rank and not sums.lie_in_cells and design.stays_thin(count * shares):
         scores = partial.instrument_residuals(z, x, f, sets).T
-        return Structured.diagonal_of(np.zeros(len(scores))).plus_thin(scores, scores)
-    is_structured = design.is_structured and sums.lie_in_cells
-    design.require_memory(is_structured)
+        return SparsePlusLowRank.diagonal_of(np.zeros(len(scores))).plus_thin(scores, scores)
+    is_low_rank = design.is_low_rank and sums.lie_in_cells
+    design.require_memory(is_low_rank)
 
     # Many small clusters stay sparse. A few large ones would link every level to every other.
     width = design.moments + sum(design.effect_levels[1:])
     lengths = sum((np.diff(each.indptr) for each in (f, *sets)), np.zeros(count))
-    if is_structured or (count * width > BLOCK_ENTRIES and lengths @ lengths <= 32 * lengths.sum()):
-        return partial.reweighted(_products_of(z, x, f, sets), is_structured)
+    if is_low_rank or (count * width > BLOCK_ENTRIES and lengths @ lengths <= 32 * lengths.sum()):
+        return partial.reweighted(_products_of(z, x, f, sets), is_low_rank)
     step = max(1, BLOCK_ENTRIES // width)
     meat = np.zeros((design.moments, design.moments))
     for at in (slice(start, start + step) for start in range(0, count, step)):

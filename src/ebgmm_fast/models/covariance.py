@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..data.spec import CONSTANT, Spec
 from ..errors import InputError, Note
-from ..linalg.structured import Matrix, as_dense
+from ..linalg.low_rank import Matrix, as_dense
 from ..products.cross_products import cross_products
 from ..products.tables import Tables
 from ..products.terms import Rows
@@ -55,7 +55,7 @@ class Robust(Covariance):
 
         def from_tables(tables: Tables) -> Matrix:
             products = cross_products(tables, terms, regression.design.sets)
-            return regression.partial.reweighted(products, regression.design.is_structured)
+            return regression.partial.reweighted(products, regression.design.is_low_rank)
 
         threads = 1 if regression.design.is_iterated else first_pass.threads  # to spare memory
         return Meat(list(ordered_map(from_tables, each, threads)))
@@ -90,7 +90,7 @@ class TwoWay(Covariance):
         if nested := nesting(one.counts | other.counts, both.count):
             coarser = ways[names.index(nested.coarser)]
             return coarser._replace(notes=(*notes, nested.note))
-        regression.design.require_memory(is_structured=False)  # the repair of V takes all of it
+        regression.design.require_memory(is_low_rank=False)  # the repair of V takes all of it
         each = zip(one.matrices, other.matrices, both.meats, strict=True)
         meats = [as_dense(a) + as_dense(b) - as_dense(ab) for a, b, ab in each]
         return Meat(meats, {**one.clusters, **other.clusters}, notes)

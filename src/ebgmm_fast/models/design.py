@@ -15,13 +15,13 @@ from ..products.terms import CellTerm, Terms
 MOST_DENSE_LEVELS = 2000  # of the effects beside the largest, together
 MOST_SMALL_LEVELS = 128  # of those that stay dense once others are iterated on
 # V is kept structured from this many moments on, if they outnumber its thin part by this factor.
-LEAST_STRUCTURED, THINNESS = 300, 16
+FEWEST_FOR_LOW_RANK, THINNESS = 300, 16
 # Of the largest dense matrices, and of a structured one's thin part, over a whole fit.
 _DENSE_COPIES, _THIN_COPIES = 12, 100
 
 
 @dataclass(frozen=True)
-class Design:
+class BlockLayout:
     terms: Terms  # with the largest effect first, and none that another spans
     levels: dict[Key, int]  # of the cells and of each of those effects
     controls: int
@@ -30,7 +30,7 @@ class Design:
     may_iterate: bool = True  # exact leverages need a factorisation, however large
 
     @classmethod
-    def of(cls, first_pass: FirstPass, may_iterate: bool = True) -> "Design":
+    def of(cls, first_pass: FirstPass, may_iterate: bool = True) -> "BlockLayout":
         tables, terms, effects = first_pass.tables, first_pass.terms, list[Key]()
         for effect in sorted(terms.effects, key=lambda effect: -tables.count(effect)):
             if not any(_determines(tables, finer, effect) for finer in effects):
@@ -46,7 +46,7 @@ class Design:
             within,
             may_iterate,
         )
-        design.require_memory(design.is_structured)
+        design.require_memory(design.is_low_rank)
         return design
 
     @cached_property
@@ -98,19 +98,19 @@ class Design:
         return not others and self.effect_within.get(only.cells) == self.terms.effects[0]
 
     @property
-    def is_structured(self) -> bool:
+    def is_low_rank(self) -> bool:
         """Whether Z̃′Z̃ is block diagonal plus a thin product."""
         return not self.is_iterated and len(self.terms.sets) == 1 and self.stays_thin(0)
 
     def stays_thin(self, more_columns: int) -> bool:
         thin = self._thin_columns + more_columns
-        return self.moments >= max(LEAST_STRUCTURED, THINNESS * thin)
+        return self.moments >= max(FEWEST_FOR_LOW_RANK, THINNESS * thin)
 
-    def require_memory(self, is_structured: bool) -> None:
+    def require_memory(self, is_low_rank: bool) -> None:
         m, others = self.moments, sum(self.effect_levels[1:])
         dense = len(self.terms.columns) + (MOST_SMALL_LEVELS if self.is_iterated else others)
-        needed = _DENSE_COPIES * (m + dense) * (dense + (0 if is_structured else m))
-        needed += _THIN_COPIES * m * self._thin_columns if is_structured else 0
+        needed = _DENSE_COPIES * (m + dense) * (dense + (0 if is_low_rank else m))
+        needed += _THIN_COPIES * m * self._thin_columns if is_low_rank else 0
         needed += 6 * others * (m + dense) if self.is_iterated else 0
         absorbed = counted(sum(self.effect_levels), "absorbed level")
         require_memory(

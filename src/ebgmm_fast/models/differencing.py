@@ -9,11 +9,11 @@ from ..arrays import Floats
 from ..errors import InputError, Note, counted
 from ..inference.checks import check_layout
 from ..inference.doubts import weak_kappa
-from ..inference.moments import Moments, Source
-from ..inference.system import System, common_error_cancels
+from ..inference.moments import Moments, Provenance
+from ..inference.repair_maps import RepairMaps, common_error_cancels
 from ..linalg.dense import Complement, symmetrised
+from ..linalg.low_rank import Matrix, identity_like
 from ..linalg.stacks import minus_square
-from ..linalg.structured import Matrix, identity_like
 
 DESCRIPTION = ("Moments", "differenced")
 UNIDENTIFIED = (
@@ -58,7 +58,7 @@ class Differencing:
 def differenced_moments(moments: Moments) -> Moments:
     """The estimate moves by one Gauss-Newton step, which is exact for linear moments. V is kept."""
     check_layout(moments)
-    levels = System(moments)
+    levels = RepairMaps(moments)
     if common_error_cancels(levels.direction, levels.count):
         return moments
     if not levels.mu_identified:
@@ -73,12 +73,12 @@ def differenced_moments(moments: Moments) -> Moments:
         basis=differencing.basis(levels.basis, weight),
         source=_differenced_source(levels),
     )
-    step = System(unfitted).sensitivity @ unfitted.values
+    step = RepairMaps(unfitted).sensitivity @ unfitted.values
     values = unfitted.values + unfitted.jacobian @ step
     return unfitted._replace(params=moments.params + step, values=values)
 
 
-def _differenced_source(levels: System) -> Source:
+def _differenced_source(levels: RepairMaps) -> Provenance:
     source = levels.moments.source
     notes = list(source.notes)
     if why := weak_kappa(levels):
@@ -91,7 +91,7 @@ def _differenced_source(levels: System) -> Source:
             )
         )
     description = (*source.description, DESCRIPTION)
-    of_levels: dict[str, Any] = dict.fromkeys(["first_stage_f", "effective_f", "projection"])
+    of_levels: dict[str, Any] = dict.fromkeys(["first_stage_f", "effective_f", "sums_of_squares"])
     return replace(
         source, description=description, notes=tuple(notes), kappa_noise=0.0, **of_levels
     )

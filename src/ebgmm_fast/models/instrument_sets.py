@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Floats, Mask
 from ..errors import Note
 from ..linalg.dense import PivotedCholesky
-from ..linalg.structured import as_dense
+from ..linalg.low_rank import as_dense
 from .cells import is_dummy, set_title
 from .regression import Regression
 
@@ -31,7 +31,7 @@ def exchangeability_of_sets(regression: Regression) -> tuple[str | None, list[No
         return None, []
     share_units = are_dummies or len({frozenset(each.instruments) for each in moments}) == 1
     if partial.zz.nullity:
-        zz = as_dense(partial.zz.matrix(is_structured=False))
+        zz = as_dense(partial.zz.matrix(is_low_rank=False))
         whole = _rank(zz, partial.varies)
         for stated, own in reversed(moments.items()):
             if _rank(zz, partial.varies & ~own) == whole:

@@ -15,9 +15,9 @@ import numpy as np
 
 from ..arrays import Floats
 from ..inference.joint import JointEstimates, symmetric_blocks
-from ..inference.moments import Source
-from ..inference.system import mean_direction
-from ..linalg.structured import Matrix, added
+from ..inference.moments import Provenance
+from ..inference.repair_maps import mean_direction
+from ..linalg.low_rank import Matrix, added
 from ..products.quadratic import Quadratic
 from ..products.terms import Line, Rows
 from .covariance import Meat
@@ -63,8 +63,8 @@ class JointResiduals:
         return residuals
 
     def added_to(
-        self, source: Source, regression: Regression, form: ReducedForm, meat: Meat
-    ) -> Source:
+        self, source: Provenance, regression: Regression, form: ReducedForm, meat: Meat
+    ) -> Provenance:
         """With the joint estimates or why there are none. `meat` has ê's, then these residuals'."""
         if source.why_no_dispersion:
             return replace(source, joint=source.why_no_dispersion)
@@ -94,6 +94,6 @@ class JointResiduals:
         cov = symmetric_blocks(count, block)
         columns = form.coefficients.copy()
         columns[:, 0] -= columns[:, 1:] @ self.origin
-        pooled = zz.inverse(regression.design.is_structured)
+        pooled = zz.inverse(regression.design.is_low_rank)
         direction = mean_direction(form.basis, len(form.labels))
         return JointEstimates(self.origin, columns, cov, form.in_basis(pooled), direction)

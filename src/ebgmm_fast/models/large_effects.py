@@ -21,7 +21,7 @@ from ..kernels.sparse import PANEL, CompressedRows, add_product, add_round_trip,
 from ..linalg.blocks import Block, as_panel, as_sparse, compressed, panels
 from ..linalg.dense import gram_root, symmetrised
 from ..linalg.iterative import conjugate_gradients
-from ..linalg.structured import Sparse, sparse_module
+from ..linalg.low_rank import Sparse, sparse_module
 from ..products.cross_products import SetProducts
 from ..threads import ordered_map
 
@@ -34,13 +34,13 @@ Preconditioner: TypeAlias = Callable[[Floats], Floats]
 
 
 def solve_by_iteration(
-    system: "LargeEffects", targets: Floats, squares: Floats, threads: int
+    equations: "LargeEffects", targets: Floats, squares: Floats, threads: int
 ) -> tuple[Floats, Floats]:
     """Γ, and U with UU′ = B′Γ. `squares` has the sums of squares of the targets' columns."""
     solved: list[tuple[Floats, Floats]] = []
 
     def solves_the_rest(precondition: Preconditioner, most: int) -> bool:
-        work = partial(system.solve, precondition, most, targets, squares)
+        work = partial(equations.solve, precondition, most, targets, squares)
         with closing(ordered_map(work, panels(targets)[len(solved) :], threads)) as results:
             for result in results:
                 if result is None:
@@ -49,8 +49,8 @@ def solve_by_iteration(
         return True
 
     if not (
-        solves_the_rest(system.diagonal_preconditioner(), PLAIN_ITERATIONS)
-        or solves_the_rest(system.graph_preconditioner(), MOST_ITERATIONS)
+        solves_the_rest(equations.diagonal_preconditioner(), PLAIN_ITERATIONS)
+        or solves_the_rest(equations.graph_preconditioner(), MOST_ITERATIONS)
     ):
         raise ConvergenceError(
             f"The absorbed effects could not be separated in {MOST_ITERATIONS:,} iterations: "

@@ -17,9 +17,9 @@ import numpy as np
 from ..arrays import Floats
 from ..data.spec import CONSTANT, Key
 from ..linalg.blocks import Block, product_at, row_products
-from ..linalg.structured import Matrix, Structured
+from ..linalg.low_rank import Matrix, SparsePlusLowRank
 from ..products.quadratic import Quadratic, Term
-from .design import Design
+from .design import BlockLayout
 from .partial import Partialled
 
 FITTED_EXACTLY = 1 - 1e-8  # a leverage above this is 1 but for rounding
@@ -58,7 +58,7 @@ def _inverse(partial: Partialled, with_instruments: bool) -> dict[tuple[str, str
     if with_instruments:
         removed = controls @ partial.z_on_controls  # z - z̃, likewise
         removed[parts["e"]] += on_effects[:, :m]
-        inverse["z", "z"] = partial.zz.inverse(absorber.design.is_structured, partial.varies)
+        inverse["z", "z"] = partial.zz.inverse(absorber.design.is_low_rank, partial.varies)
         with_z = -removed @ inverse["z", "z"]
         dense -= with_z @ removed.T
         for name, part in parts.items():
@@ -67,7 +67,10 @@ def _inverse(partial: Partialled, with_instruments: bool) -> dict[tuple[str, str
 
 
 def _blocks(
-    design: Design, own: Floats, with_main: dict[str, Block], inverse: dict[tuple[str, str], Block]
+    design: BlockLayout,
+    own: Floats,
+    with_main: dict[str, Block],
+    inverse: dict[tuple[str, str], Block],
 ) -> Iterator[tuple[Term, Term, Block]]:
     terms, first = design.terms, design.terms.first_column
 
@@ -87,6 +90,10 @@ def _blocks(
     for term, name, at in places:
         yield main, term, with_main[name][:, at] * -2
         own_block = inverse[name, name]  # only that of a lone set of instruments is structured
-        yield term, term, own_block if isinstance(own_block, Structured) else own_block[at, at]
+        yield (
+            term,
+            term,
+            own_block if isinstance(own_block, SparsePlusLowRank) else own_block[at, at],
+        )
     for (a, a_name, a_at), (b, b_name, b_at) in combinations(places, 2):
         yield a, b, 2 * inverse[a_name, b_name][a_at, b_at]

@@ -8,10 +8,10 @@ import numpy as np
 from ..data.spec import title
 from ..errors import InputError, Note, counted, listing
 from ..inference.doubts import reproduced_treatments, weak_first_stage
-from ..inference.moments import Moments, Source, require_overidentified
-from ..inference.projection import Projection
+from ..inference.moments import Moments, Provenance, require_overidentified
+from ..inference.sums_of_squares import SumsOfSquares
 from ..linalg.dense import COLLINEAR, symmetrised
-from ..linalg.structured import Matrix, as_dense, submatrix
+from ..linalg.low_rank import Matrix, as_dense, submatrix
 from ..products.first_pass import FirstPass
 from . import differencing
 from .cells import FEW_ROWS, described_cells, moment_labels, rows_behind_moments
@@ -35,19 +35,21 @@ def iv_moments(
     regression, spec, labels = Regression.of(first_pass), first_pass.spec, moment_labels(first_pass)
     form = _reduced_form(regression, labels)
     f_statistic = _first_stage_f(
-        form.projection,
+        form.sums_of_squares,
         f"The instruments do not identify the effect of {listing(spec.treatment)}: the "
         "first stage is zero, or collinear across treatments. Use other instruments.",
     )
-    rank, options = form.projection.instruments, list[tuple[str, str]]()
-    shares = form.projection.explained.diagonal()[1:] / form.projection.total.diagonal()[1:]
+    rank, options = form.sums_of_squares.instruments, list[tuple[str, str]]()
+    shares = (
+        form.sums_of_squares.explained.diagonal()[1:] / form.sums_of_squares.total.diagonal()[1:]
+    )
     copies = reproduced_treatments(spec.treatment, shares)
     not_exchangeable, on_sets = exchangeability_of_sets(regression)
     if differenced:
         if not_exchangeable:
             raise InputError(f"There is no common error to difference away: {not_exchangeable}.")
         form = form.differenced()
-        f_statistic = _first_stage_f(form.projection, differencing.UNIDENTIFIED)
+        f_statistic = _first_stage_f(form.sums_of_squares, differencing.UNIDENTIFIED)
         options.append(differencing.DESCRIPTION)
     if weighting != "2sls":
         options.append(("Weighting", WEIGHTINGS[weighting]))
@@ -56,22 +58,26 @@ def iv_moments(
     residuals = Residuals(partial.residual(form.first_step(weighting)))
     joint = JointResiduals.of(regression, form.first_step("2sls")) if debias else None
     meat = Covariance.of(spec).meat(regression, replace(residuals, joint=joint))
-    absorbs_errors, doubts = cluster_doubts(meat.clusters, labels, partial.varies, rank, weighting)
-    weak = weak_first_stage(f_statistic, debias, not (absorbs_errors or not_exchangeable))
+    why_cov_holds_errors, doubts = cluster_doubts(
+        meat.clusters, labels, partial.varies, rank, weighting
+    )
+    weak = weak_first_stage(f_statistic, debias, not (why_cov_holds_errors or not_exchangeable))
     notes = *regression.notes(meat.notes), *_notes(regression, labels, rank, weak), *on_sets
-    source = Source(
+    source = Provenance(
         (*description(first_pass, meat.counts), *options),
         summary.dropped.total,
         f_statistic,
         (*notes, *copies, *doubts),
         described_cells(first_pass, labels, partial.varies),
-        form.projection,
-        absorbs_errors=absorbs_errors,
+        form.sums_of_squares,
+        why_cov_holds_errors=why_cov_holds_errors,
         not_exchangeable=not_exchangeable,
         n_clusters=min(meat.counts.values(), default=None),
         is_weighted=spec.has_sampling_weights,
         absorbed=tuple(map(title, spec.effects)),
-        moment_clusters=_moment_clusters(regression, meat, residuals) if absorbs_errors else None,
+        moment_clusters=_moment_clusters(regression, meat, residuals)
+        if why_cov_holds_errors
+        else None,
     )
     if joint:
         source = joint.added_to(source, regression, form, meat)
@@ -92,8 +98,8 @@ def _moment_clusters(
 
 
 def _with_semidefinite_cov(
-    form: ReducedForm, cov: Matrix, source: Source
-) -> tuple[ReducedForm, Matrix, Source]:
+    form: ReducedForm, cov: Matrix, source: Provenance
+) -> tuple[ReducedForm, Matrix, Provenance]:
     """V is repaired in the moments that the fit uses."""
     cov = as_dense(form.in_basis(cov))
     if (lacking := negative_part(cov)).size:
@@ -129,8 +135,8 @@ def _reduced_form(regression: Regression, labels: list[Hashable]) -> ReducedForm
     explained = symmetrised(partial.zy.T @ coefficients)
     return ReducedForm(
         coefficients[varies] if basis is None else basis @ coefficients[varies],
-        in_basis(zz.matrix(regression.design.is_structured) * (1 / total)),
-        Projection(explained / total, partial.yy / total, n, rank, partial.rank),
+        in_basis(zz.matrix(regression.design.is_low_rank) * (1 / total)),
+        SumsOfSquares(explained / total, partial.yy / total, n, rank, partial.rank),
         spec.treatment,
         [label for label, keep in zip(labels, varies, strict=True) if keep],
         basis,
@@ -138,13 +144,13 @@ def _reduced_form(regression: Regression, labels: list[Hashable]) -> ReducedForm
     )
 
 
-def _first_stage_f(projection: Projection, refusal: str) -> float:
+def _first_stage_f(sums_of_squares: SumsOfSquares, refusal: str) -> float:
     """The Cragg-Donald statistic, which for one treatment is the first-stage F."""
-    share = projection.weakest_share()
+    share = sums_of_squares.weakest_share()
     if share <= _NO_FIRST_STAGE:
         raise InputError(refusal)
     odds = share / (1 - share) if 1 - share > COLLINEAR else np.inf
-    return odds * projection.spare_rows / projection.instruments
+    return odds * sums_of_squares.spare_rows / sums_of_squares.instruments
 
 
 def _notes(
@@ -155,7 +161,7 @@ def _notes(
         notes.append(
             Note(f"Dropped {counted(len(flat), 'moment')} with no variation left: {listing(flat)}.")
         )
-    if tied := [labels[j] for j in np.flatnonzero(partial.zz.entangled())]:
+    if tied := [labels[j] for j in np.flatnonzero(partial.zz.collinear())]:
         text = (
             f"The instruments for {listing(tied, most=4)} are linearly dependent, given the "
             f"controls. Rather than drop any of them, the {partial.varies.sum():,} "

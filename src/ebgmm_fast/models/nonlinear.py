@@ -9,8 +9,8 @@ from ..errors import ConvergenceError, InputError, Note, require_choice, require
 from ..inference.checks import check_layout
 from ..inference.doubts import steps_left
 from ..inference.estimators import gmm_estimate
-from ..inference.moments import Moments, Source
-from ..inference.system import System, weight_root
+from ..inference.moments import Moments, Provenance
+from ..inference.repair_maps import RepairMaps, weight_root
 from ..linalg.dense import symmetrised
 from .differencing import differenced_moments
 from .moment_function import MomentFunction
@@ -46,20 +46,20 @@ def gmm_moments(
         function.nobs,
         param_names=function.param_names,
         labels=function.labels,
-        source=Source(description),
+        source=Provenance(description),
     )
     check_layout(moments)
-    system = _minimise(function, moments, max_evaluations, keep_cov=False)
+    maps = _minimise(function, moments, max_evaluations, keep_cov=False)
     if differenced:
         moments = replace(
-            differenced_moments(_with_noise(function, system)), params=system.moments.params
+            differenced_moments(_with_noise(function, maps)), params=maps.moments.params
         )
-        system = _minimise(function, moments, max_evaluations, keep_cov=False)
+        maps = _minimise(function, moments, max_evaluations, keep_cov=False)
     if steps == 2:
-        moments = system.moments._replace(weight=efficient_weight(system.cov, "steps=1"))
-        system = _minimise(function, moments, max_evaluations, keep_cov=True)
+        moments = maps.moments._replace(weight=efficient_weight(maps.cov, "steps=1"))
+        maps = _minimise(function, moments, max_evaluations, keep_cov=True)
 
-    moments = _with_noise(function, system)
+    moments = _with_noise(function, maps)
     if not (fault := function.derivative_fault(moments.params)):
         return moments
     if not function.is_analytic:
@@ -69,7 +69,7 @@ def gmm_moments(
 
 def _minimise(
     function: MomentFunction, before: Moments, max_evaluations: int, keep_cov: bool
-) -> System:
+) -> RepairMaps:
     """One step of GMM from the estimate and with the weight in `before`."""
     basis = np.eye(function.count) if before.basis is None else before.basis
     whitener = weight_root(before.weight).mT @ basis
@@ -85,8 +85,8 @@ def _minimise(
     stopped = f"GMM did not converge: it stopped at θ = {params}"
     try:
         check_layout(moments)
-        system = System(moments)
-        left = steps_left(system, gmm_estimate(system))
+        maps = RepairMaps(moments)
+        left = steps_left(maps, gmm_estimate(maps))
     except InputError as error:
         cause = function.derivative_fault(params) or f"There, {error} Or start elsewhere."
         raise ConvergenceError(f"{stopped}. {_uneven_scales(moments)}{cause}") from error
@@ -98,7 +98,7 @@ def _minimise(
             f"by {left.max():.3g} standard errors. {_uneven_scales(moments)}"
             f"{function.derivative_fault(params) or remedy}"
         )
-    return system
+    return maps
 
 
 def _uneven_scales(moments: Moments) -> str:
@@ -111,12 +111,12 @@ def _uneven_scales(moments: Moments) -> str:
     )
 
 
-def _with_noise(function: MomentFunction, system: System) -> Moments:
+def _with_noise(function: MomentFunction, maps: RepairMaps) -> Moments:
     """The moments, with E κ̂ for the case 1 = Gc. Then M̂1 = -M̂(Ĝ - G)c, and c is about -Λ1."""
-    moments = system.moments
-    if not system.mu_identified or not system.bias_per_mu.any():
+    moments = maps.moments
+    if not maps.mu_identified or not maps.bias_per_mu.any():
         return moments
-    slopes = function.row_slopes_along(moments.params, system.bias_per_mu)
-    masked = system.mask((slopes - slopes.mean(axis=0)).T)
-    noise = float(np.sum(masked**2)) / function.nobs**2 / system.count
+    slopes = function.row_slopes_along(moments.params, maps.bias_per_mu)
+    masked = maps.mask((slopes - slopes.mean(axis=0)).T)
+    noise = float(np.sum(masked**2)) / function.nobs**2 / maps.count
     return moments._with_source(kappa_noise=noise)

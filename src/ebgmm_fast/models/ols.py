@@ -3,9 +3,9 @@
 import numpy as np
 
 from ..errors import InputError, announce
-from ..inference.system import NEGLIGIBLE
+from ..inference.repair_maps import NEGLIGIBLE
 from ..linalg.dense import symmetrised
-from ..linalg.structured import as_dense
+from ..linalg.low_rank import as_dense
 from ..products.first_pass import FirstPass
 from .covariance import Covariance
 from .reduced import minimiser

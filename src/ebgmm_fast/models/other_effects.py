@@ -13,16 +13,16 @@ import numpy as np
 from ..arrays import Floats
 from ..linalg.blocks import Block, cross
 from ..linalg.dense import COLLINEAR, PivotedCholesky
-from ..linalg.structured import as_dense, scale_rows
+from ..linalg.low_rank import as_dense, scale_rows
 from ..products.cross_products import CrossProducts
 from ..threads import run_together
-from .design import Design
+from .design import BlockLayout
 from .large_effects import LargeEffects, solve_by_iteration
 
 Job: TypeAlias = Callable[[], Floats]
 
 
-class Solution(NamedTuple):
+class EffectsSolution(NamedTuple):
     coefficients: list[Floats]  # each set's Γ, for the columns [z, x]
     root: Floats  # U such that these effects explain UU′ of the columns' cross-products
     rank: int  # that they add to the largest effect's
@@ -30,11 +30,15 @@ class Solution(NamedTuple):
 
 
 def solve_for_others(
-    products: CrossProducts, means: Sequence[Block], squares: Floats, design: Design, threads: int
-) -> Solution:
+    products: CrossProducts,
+    means: Sequence[Block],
+    squares: Floats,
+    design: BlockLayout,
+    threads: int,
+) -> EffectsSolution:
     """`means` has each set's (F′F)⁻¹F′E, and `squares` the columns' sums of squares."""
     if not (sets := products.sets):
-        return Solution([], np.zeros((len(squares), 0)), 0)
+        return EffectsSolution([], np.zeros((len(squares), 0)), 0)
 
     def targets_of(k: int) -> Floats:
         with_z, with_x = (cross(means[k], block) for block in (products.fz, products.fx))
@@ -47,11 +51,11 @@ def solve_for_others(
     def between_sets() -> Floats:
         return as_dense(products.between_sets) - cross(means[0], sets[1].fe)
 
-    def iterate(targets: Floats, explained: Floats) -> Solution:
+    def iterate(targets: Floats, explained: Floats) -> EffectsSolution:
         levels = [design.levels[effect] for effect in design.sets[0]]
-        system = LargeEffects(sets[0], means[0], explained, levels)
-        coefficients, root = solve_by_iteration(system, targets, squares, threads)
-        return Solution([coefficients], root, system.rank(products.between_sets))
+        equations = LargeEffects(sets[0], means[0], explained, levels)
+        coefficients, root = solve_by_iteration(equations, targets, squares, threads)
+        return EffectsSolution([coefficients], root, equations.rank(products.between_sets))
 
     if design.is_iterated and len(sets) == 1:
         return iterate(targets_of(0), np.zeros((len(sets[0].ez), 0)))
@@ -61,13 +65,13 @@ def solve_for_others(
     factor = PivotedCholesky(gram, sets[-1].ee.diagonal(), COLLINEAR)
     root = factor.whiten(targets).T
     if not design.is_iterated:
-        return Solution([factor.solve(targets)], root, len(factor.kept), factor)
+        return EffectsSolution([factor.solve(targets)], root, len(factor.kept), factor)
 
     between, large_targets = of_large
     explained = factor.whiten(between.T).T
     large = iterate(large_targets - explained @ root.T, explained)
     on_dense = factor.solve(targets - between.T @ large.coefficients[0])
-    return Solution(
+    return EffectsSolution(
         [*large.coefficients, on_dense],
         np.hstack([root, large.root]),
         large.rank + len(factor.kept),

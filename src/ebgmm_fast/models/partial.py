@@ -9,8 +9,8 @@ from ..arrays import Floats, Mask
 from ..data.spec import Key
 from ..linalg.blocks import Block
 from ..linalg.dense import COLLINEAR, PivotedCholesky, symmetrised
-from ..linalg.structured import Matrix, less_both_ways
-from ..linalg.woodbury import Downdated
+from ..linalg.low_rank import Matrix, less_both_ways
+from ..linalg.woodbury import BlocksMinusLowRank
 from ..products.cross_products import CrossProducts
 from ..products.terms import Line
 from .absorber import Absorber
@@ -88,10 +88,10 @@ class Partialled:
         self._z_root, self._z_noise = root * keep, noise * keep
 
     @cached_property
-    def zz(self) -> Downdated:
+    def zz(self) -> BlocksMinusLowRank:
         """Z̃′Z̃. A moment without variation holds a 1 on the diagonal and zeros elsewhere."""
         blocks = _where_both_vary(self.absorber.absorbed.cell_blocks, self.varies)
-        return Downdated(blocks, self._z_root, COLLINEAR, self._z_noise)
+        return BlocksMinusLowRank(blocks, self._z_root, COLLINEAR, self._z_noise)
 
     @cached_property
     def coefficients(self) -> Floats:
@@ -120,9 +120,9 @@ class Partialled:
         """A stand-in for a control or a column of Y that leaves the model as it is."""
         return self._line(self._residuals[:, column])
 
-    def reweighted(self, products: CrossProducts, is_structured: bool) -> Matrix:
+    def reweighted(self, products: CrossProducts, is_low_rank: bool) -> Matrix:
         """Z̃′WZ̃, from cross-products under W whose only columns x are the controls."""
-        zz, zx, xx = self.absorber.reweighted(products, is_structured)
+        zz, zx, xx = self.absorber.reweighted(products, is_low_rank)
         return less_both_ways(zz, self.z_on_controls, zx.T - xx @ self.z_on_controls / 2)
 
     def instrument_residuals(

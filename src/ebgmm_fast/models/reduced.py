@@ -7,12 +7,12 @@ import numpy as np
 
 from ..arrays import Floats
 from ..errors import InputError
-from ..inference.moments import Moments, Source
-from ..inference.projection import Projection
-from ..inference.system import NEGLIGIBLE, common_error_cancels, cov_scale, mean_direction
+from ..inference.moments import Moments, Provenance
+from ..inference.repair_maps import NEGLIGIBLE, common_error_cancels, cov_scale, mean_direction
+from ..inference.sums_of_squares import SumsOfSquares
 from ..linalg.dense import cholesky
+from ..linalg.low_rank import Matrix, identity_like
 from ..linalg.stacks import diagonal, outer, times
-from ..linalg.structured import Matrix, identity_like
 from .differencing import Differencing
 
 WEIGHTINGS = {"2sls": "2SLS", "efficient": "efficient two-step", "identity": "identity"}
@@ -24,7 +24,7 @@ class ReducedForm:
 
     coefficients: Floats  # δ, then π
     second_moment: Matrix  # S
-    projection: Projection
+    sums_of_squares: SumsOfSquares
     param_names: Sequence[str]
     labels: Sequence[Hashable]
     basis: Matrix | None = None
@@ -37,17 +37,17 @@ class ReducedForm:
             return self
         differencing = Differencing(direction, len(self.param_names))
         lost = times(self.coefficients.mT, differencing.removed(self.second_moment))
-        projection = replace(
-            self.projection,
-            explained=self.projection.explained - outer(lost, lost),
-            instruments=self.projection.instruments - 1,
+        sums_of_squares = replace(
+            self.sums_of_squares,
+            explained=self.sums_of_squares.explained - outer(lost, lost),
+            instruments=self.sums_of_squares.instruments - 1,
         )
         return replace(
             self,
             coefficients=differencing.columns(self.coefficients),
             second_moment=differencing.weight(self.second_moment),
             in_basis=lambda cov: differencing.cov(self.in_basis(cov)),
-            projection=projection,
+            sums_of_squares=sums_of_squares,
             basis=differencing.basis(self.basis, self.second_moment),
         )
 
@@ -55,9 +55,9 @@ class ReducedForm:
         """The θ at whose residuals V is taken."""
         if weighting == "identity":
             return minimiser(self.coefficients.mT @ self.coefficients)
-        return minimiser(self.projection.explained)
+        return minimiser(self.sums_of_squares.explained)
 
-    def moments(self, weighting: str, cov: Matrix, source: Source | None = None) -> Moments:
+    def moments(self, weighting: str, cov: Matrix, source: Provenance | None = None) -> Moments:
         """At the GMM estimate, given the original moments' V at the first step.
 
         Two-step GMM keeps that V, so that W = V⁻¹.
@@ -81,7 +81,7 @@ class ReducedForm:
             jacobian=-coefficients[..., 1:],
             weight=weight,
             cov=cov,
-            nobs=self.projection.nobs,
+            nobs=self.sums_of_squares.nobs,
             param_names=self.param_names,
             labels=self.labels,
             basis=self.basis,

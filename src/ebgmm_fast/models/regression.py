@@ -19,7 +19,7 @@ from ..products.tables import Tables
 from ..products.terms import Line, Rows, Terms
 from ..threads import serial_blas
 from .absorber import Absorber
-from .design import MOST_DENSE_LEVELS, Design
+from .design import MOST_DENSE_LEVELS, BlockLayout
 from .partial import Partialled
 
 _MOST_REFINEMENTS = 2
@@ -55,22 +55,31 @@ class Refinement:
 @dataclass(frozen=True)
 class Regression:
     first_pass: FirstPass
-    design: Design
+    design: BlockLayout
     refinement: Refinement  # what the rows go through before `partial` describes them
     partial: Partialled
 
     @classmethod
     def of(cls, first_pass: FirstPass, may_iterate: bool = True) -> "Regression":
         """Refused unless the outcome and each treatment have variation of their own."""
-        return cls._refined(first_pass, Design.of(first_pass, may_iterate), Refinement())
+        return cls.unchecked(first_pass, may_iterate)._with_variation()
+
+    @classmethod
+    def unchecked(cls, first_pass: FirstPass, may_iterate: bool = True) -> "Regression":
+        """The same, whatever is left of those columns."""
+        return cls._refined(first_pass, BlockLayout.of(first_pass, may_iterate), Refinement())
 
     def reweighted(self, reweigh: Callable[[Rows], Rows]) -> "Regression":
         """The same model under other weights, all positive."""
-        return self._refined(self.first_pass, self.design, Refinement(reweigh))
+        return self._refined(self.first_pass, self.design, Refinement(reweigh))._with_variation()
+
+    def _with_variation(self) -> "Regression":
+        _require_variation(self.first_pass, self.partial)
+        return self
 
     @classmethod
     def _refined(
-        cls, first_pass: FirstPass, design: Design, refinement: Refinement
+        cls, first_pass: FirstPass, design: BlockLayout, refinement: Refinement
     ) -> "Regression":
         tables = (
             refinement.tables(first_pass, design.terms) if refinement.reweigh else first_pass.tables
@@ -97,7 +106,6 @@ class Regression:
                 break
             refinement = replace(refinement, rounds=(*refinement.rounds, lines))
             tables, x_floor = refinement.tables(first_pass, terms), partial.x_scale
-        _require_variation(first_pass, partial)
         return cls(first_pass, design, refinement, partial)
 
     def require_instruments(self, least: int) -> None:
@@ -158,7 +166,7 @@ def blas_beside_passes(first_pass: FirstPass) -> AbstractContextManager[None]:
     return serial_blas() if is_mostly_rows or size in _BETTER_SERIAL else nullcontext()
 
 
-def centred_instruments(tables: Tables, design: Design) -> dict[int, Line]:
+def centred_instruments(tables: Tables, design: BlockLayout) -> dict[int, Line]:
     """Each instrument less its means in an effect that lies within the cells, if there is one."""
     units, lines = np.eye(design.terms.first_column, design.terms.width), dict[int, Line]()
     for each in design.terms.sets:
@@ -171,7 +179,7 @@ def centred_instruments(tables: Tables, design: Design) -> dict[int, Line]:
 
 
 def _imprecise_instruments(
-    first_pass: FirstPass, design: Design, all_squares: Floats
+    first_pass: FirstPass, design: BlockLayout, all_squares: Floats
 ) -> dict[int, Line]:
     """Those that lie far from their origin, in some cell, beside their spread."""
     tables, imprecise = first_pass.tables, []

@@ -15,12 +15,12 @@ from ..arrays import Floats, as_floats, require_finite
 from ..errors import InputError, InputTypeError, Note, counted, listing
 from ..inference.doubts import weak_first_stage
 from ..inference.joint import JointEstimates
-from ..inference.moments import Moments, Source, require_overidentified
+from ..inference.moments import Moments, Provenance, require_overidentified
 from ..labels import is_missing
 from ..linalg.dense import COLLINEAR, PivotedCholesky, symmetrised
-from ..linalg.structured import Matrix, Structured, added
+from ..linalg.low_rank import Matrix, SparsePlusLowRank, added
 from ..tabular import is_instance
-from .design import LEAST_STRUCTURED
+from .design import FEWEST_FOR_LOW_RANK
 from .reduced import minimiser
 
 _ROUNDING = 1e-6  # of a published correlation
@@ -63,7 +63,7 @@ def summary_moments(
 
     standardised = columns[:, 1:] / errors[:, 1:]
     f_statistic = float(np.linalg.eigvalsh(standardised.T @ (inverse @ standardised))[0] / m)
-    source = Source(
+    source = Provenance(
         description,
         first_stage_f=f_statistic,
         notes=(*_orientation_notes(standardised, orient), *weak_first_stage(f_statistic, debias)),
@@ -187,7 +187,9 @@ def _column_names(table: Any) -> list[Hashable]:
 
 def _correlation_and_inverse(given: Any, m: int) -> tuple[Matrix, Matrix]:
     if given is None:
-        identity = Structured.diagonal_of(np.ones(m)) if m >= LEAST_STRUCTURED else np.eye(m)
+        identity = (
+            SparsePlusLowRank.diagonal_of(np.ones(m)) if m >= FEWEST_FOR_LOW_RANK else np.eye(m)
+        )
         return identity, identity
     matrix = require_finite("correlation", as_floats("correlation", given))
     if matrix.shape != (m, m):
@@ -216,8 +218,8 @@ def _correlation_and_inverse(given: Any, m: int) -> tuple[Matrix, Matrix]:
 
 def _scaled(matrix: Matrix, factors: Floats) -> Matrix:
     """diag(factors) · matrix · diag(factors)."""
-    if isinstance(matrix, Structured):
-        return Structured.diagonal_of(factors**2)  # only the identity is held so
+    if isinstance(matrix, SparsePlusLowRank):
+        return SparsePlusLowRank.diagonal_of(factors**2)  # only the identity is held so
     return matrix * np.outer(factors, factors)
 
 

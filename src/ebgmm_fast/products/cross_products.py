@@ -9,7 +9,7 @@ import numpy as np
 from ..arrays import Floats
 from ..data.spec import CONSTANT, Key
 from ..linalg.blocks import Block, joined
-from ..linalg.structured import as_dense, block_diagonal
+from ..linalg.low_rank import as_dense, block_diagonal
 from .pair_tables import as_block, shape_of
 from .tables import Tables
 from .terms import CellTerm, Terms

@@ -25,11 +25,11 @@ class FromGroups(FirstPass):
     """
 
     def __init__(self, table: GroupTable, terms: Terms) -> None:
-        self._table, self._rows_per_group = table, len(table.varying) + 1
+        self._table, self._rows_per_group = table, len(table.summed) + 1
         self._codings: dict[Key, Coding] = {}
         cell_labels: dict[Key, list[tuple[object, ...]]] = {CONSTANT: [()]}
         for key in dict.fromkeys([*terms.keys, *table.spec.cluster_keys]):
-            factors = [table.factors[name] for name in key]
+            factors = [table.labels[name] for name in key]
             codes, first = number_groups([each.codes for each in factors], len(table.counts))
             if key in terms.cell_keys:
                 places, cell_labels[key] = sorted_cells([f.levels[f.codes[first]] for f in factors])
@@ -37,14 +37,14 @@ class FromGroups(FirstPass):
             numbers = np.arange(len(first), dtype=np.int32)
             self._codings[key] = Coding(codes.repeat(self._rows_per_group), [numbers], numbers)
 
-        values = {name: typical(v) for name, v in table.fixed.items()}
-        origin = terms.origin(values | dict(zip(table.varying, table.origin, strict=True)))
+        values = {name: typical(v) for name, v in table.discrete.items()}
+        origin = terms.origin(values | dict(zip(table.summed, table.origin, strict=True)))
         self._rows = self._stand_ins(table.sums, terms, origin)
         counted = None
         if table.spec.has_sampling_weights:
             counted = replace(self._rows, weights=self._shared_out(table.counts))
         dummies = [
-            up_to_two_values(table.fixed[n]) if n in table.fixed else None
+            up_to_two_values(table.discrete[n]) if n in table.discrete else None
             for n in terms.instruments
         ]
         summary = RowSummary(table.nobs, table.dropped, table.notes, cell_labels, dummies)
@@ -69,10 +69,10 @@ class FromGroups(FirstPass):
         roots = comoment_roots(read_only(np.ascontiguousarray(sums.records)), sums.width)
         columns = []
         for name, start in zip(terms.instruments + terms.columns, origin[1:], strict=True):
-            if name in table.fixed:
-                columns.append((table.fixed[name] - start).repeat(self._rows_per_group))
+            if name in table.discrete:
+                columns.append((table.discrete[name] - start).repeat(self._rows_per_group))
             else:
-                k = table.varying.index(name)
+                k = table.summed.index(name)
                 values = np.einsum("gk,kr->gr", roots[:, k], _simplex(sums.width))
                 values += (sums.means[:, k] + (table.origin[k] - start))[:, None]
                 columns.append(values.ravel())

@@ -10,8 +10,8 @@ from ..arrays import Array, Codes
 from ..data.batch import Preview, data_changed, typical
 from ..data.levels import Combinations, Levels
 from ..data.limits import MOST_CELLS, check_cells
-from ..data.sources.base import Source
-from ..data.sources.tables import Table
+from ..data.sources.base import RowSource
+from ..data.sources.tables import InMemory
 from ..data.spec import CONSTANT, Key
 from ..errors import Note
 from .first_pass import FirstPass, Result, RowSummary, first_tables, sorted_cells
@@ -23,10 +23,10 @@ from .terms import Rows, Terms
 class FromRows(FirstPass):
     reads_rows = True
 
-    def __init__(self, source: Source, preview: Preview, terms: Terms) -> None:
+    def __init__(self, source: RowSource, preview: Preview, terms: Terms) -> None:
         self._source, self.threads, spec = source, source.threads, source.spec
         origin = terms.origin({name: typical(values) for name, values in preview.numbers.items()})
-        reader = Reader(spec, terms, origin, isinstance(source, Table), terms.keys)
+        reader = Reader(spec, terms, origin, isinstance(source, InMemory), terms.keys)
         work = partial(_first_tables, spec.has_sampling_weights, terms)
         as_read, tally = self._run(reader, work, partial(_merge_first, terms, self.threads))
         if not tally.rows:  # a preview saw some
@@ -114,7 +114,7 @@ class FromRows(FirstPass):
         return [note for name, each in pairs for note in self._source.typed_labels(name, each)[1]]
 
     def _decoded(self, key: Key, labels: list[Array]) -> list[Array]:
-        if not isinstance(self._source, Table):
+        if not isinstance(self._source, InMemory):
             return labels
         columns = [self._source.batch.labels[name] for name in key]
         return [c.decode(raw.astype(c.dtype)) for c, raw in zip(columns, labels, strict=True)]

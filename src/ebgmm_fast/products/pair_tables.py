@@ -16,7 +16,7 @@ from ..errors import InputError
 from ..kernels.products import add_at, add_pairs, add_table, number_pairs
 from ..kernels.sparse import row_starts
 from ..linalg.blocks import Block
-from ..linalg.structured import sparse_module
+from ..linalg.low_rank import sparse_module
 from ..memory import COARSER, require_memory
 
 Shape: TypeAlias = tuple[int, int]

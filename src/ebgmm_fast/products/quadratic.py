@@ -15,7 +15,7 @@ from ..kernels.forms import add_from_listed_pairs, add_from_pairs, level_forms
 from ..kernels.lanes import aligned_copy
 from ..kernels.sparse import CompressedRows
 from ..linalg.blocks import Block, as_sparse, compressed
-from ..linalg.structured import Structured, as_dense, entries_at
+from ..linalg.low_rank import SparsePlusLowRank, as_dense, entries_at
 from .terms import Rows
 
 
@@ -41,7 +41,9 @@ class Quadratic:
     `width` entries of v.
     """
 
-    def __init__(self, blocks: Iterable[tuple[Term, Term, Block | Structured]], width: int) -> None:
+    def __init__(
+        self, blocks: Iterable[tuple[Term, Term, Block | SparsePlusLowRank]], width: int
+    ) -> None:
         by_level: dict[tuple[Key, int], Floats] = defaultdict(lambda: np.zeros(()))
         self._pairs: list[_PairTable] = []
         for first, second, block in blocks:

@@ -2,8 +2,8 @@
 
 from contextlib import suppress
 
-from ..data.sources.base import ONE_SHOT, Source, StartAgain
-from ..data.sources.tables import Table
+from ..data.sources.base import ONE_SHOT, RowSource, StartAgain
+from ..data.sources.tables import InMemory
 from ..groups.compression import compress
 from ..groups.plan import Plan, expected_groups, looks_discrete
 from .first_pass import FirstPass
@@ -16,7 +16,7 @@ from .terms import Terms
 MOST_GROUPS, _ROWS_PER_GROUP, FEW_GROUPS = 1 << 16, 64, 4096
 
 
-def first_pass(source: Source, terms: Terms, needs_rows: bool = False) -> FirstPass:
+def first_pass(source: RowSource, terms: Terms, needs_rows: bool = False) -> FirstPass:
     """With `needs_rows`, groups will not do for a later pass."""
     spec, preview = source.spec, source.preview()
     discrete = [name for name in spec.regressors if looks_discrete(preview.numbers[name])]
@@ -24,7 +24,7 @@ def first_pass(source: Source, terms: Terms, needs_rows: bool = False) -> FirstP
     if not source.is_repeatable:
         plan = Plan.of(spec, preview, discrete, ONE_SHOT)
         if not spec.cluster:
-            plan.refuse_varying_regressors()
+            plan.refuse_continuous_regressors()
         return FromGroups(compress(source, plan), terms)
     is_discrete, limit = len(discrete) == len(spec.regressors), _most_groups(source)
     if needs_rows:
@@ -42,7 +42,7 @@ def first_pass(source: Source, terms: Terms, needs_rows: bool = False) -> FirstP
     return FromRows(source, preview, terms)
 
 
-def _most_groups(source: Source) -> int:
-    if isinstance(source, Table):
+def _most_groups(source: RowSource) -> int:
+    if isinstance(source, InMemory):
         return min(MOST_GROUPS, max(FEW_GROUPS, source.batch.size // _ROWS_PER_GROUP))
     return MOST_GROUPS * (4 if source.may_not_repeat else 1)

@@ -37,7 +37,7 @@ _LATEX = {
 }
 
 
-class Table:
+class ComparisonTable:
     """The result of `table`. Every form ends with the fits' notes, and keeps labels as text."""
 
     _assumptions = assumptions()  # for tables that were stored without their own

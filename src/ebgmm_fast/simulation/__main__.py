@@ -12,7 +12,7 @@ from pathlib import Path
 from ..errors import InputError
 from ..threads import thread_count
 from .comparison import LEGEND
-from .tables import PATH, Tables
+from .tables import PATH, PaperTables
 from .weak_study import study_runner
 from .weak_tables import WeakTables
 
@@ -22,7 +22,7 @@ _EXTRAS = {"matplotlib": "the figure", "tqdm": "a progress bar", "threadpoolctl"
 
 def main() -> None:
     parser = argparse.ArgumentParser("python -m ebgmm_fast.simulation", description=__doc__)
-    names = list(Tables(0, 0, None).sections())
+    names = list(PaperTables(0, 0, None).sections())
     parser.add_argument(
         "--only", nargs="+", choices=[*names, "weak"], default=names, help="default: all but weak"
     )
@@ -54,7 +54,7 @@ def main() -> None:
     if lacking := [gives for name, gives in _EXTRAS.items() if find_spec(name) is None]:
         print(f"For {', '.join(lacking)}: pip install 'ebgmm_fast[simulation]'", file=sys.stderr)
 
-    tables = Tables(options.draws, options.seed, options.threads)
+    tables = PaperTables(options.draws, options.seed, options.threads)
     try:
         if of_paper := [name for name in options.only if name != "weak"]:
             _print_tables(tables, of_paper, options.draws, options.seed)
@@ -69,7 +69,7 @@ def main() -> None:
         sys.exit(f"error: {error}")
 
 
-def _print_tables(tables: Tables, names: list[str], draws: int, seed: int) -> None:
+def _print_tables(tables: PaperTables, names: list[str], draws: int, seed: int) -> None:
     print(f"{draws:,} draws of each design, seed {seed}.\n{LEGEND}\n", flush=True)
     differences = []
     for name in dict.fromkeys(names):
@@ -80,7 +80,7 @@ def _print_tables(tables: Tables, names: list[str], draws: int, seed: int) -> No
     print("\n".join(f"- {line}" for line in differences) or "None.")
 
 
-def _save_figure(tables: Tables, path: Path) -> None:
+def _save_figure(tables: PaperTables, path: Path) -> None:
     from .figure import save_rejection_rates
 
     save_rejection_rates([tables.study(design) for design in PATH], path)

@@ -11,8 +11,8 @@ from ..arrays import Floats, Mask
 from ..errors import InputError
 from ..groups.table import Sums
 from ..inference import estimators, feature_test
-from ..inference.projection import Projection
 from ..inference.results import Estimate, two_sided
+from ..inference.sums_of_squares import SumsOfSquares
 from ..kernels.draws import draw_records
 from ..linalg.stacks import times
 from ..models.reduced import ReducedForm
@@ -61,17 +61,17 @@ class Study:
         n, errors = self.design.n, errors[:, present]
         form, cov_at = _reduced_form(records, n)
         estimates = self._fit(form, cov_at)
-        system, sigma2 = estimates.spectrum.system, estimates.sigma2
+        maps, sigma2 = estimates.spectrum.maps, estimates.sigma2
         true_mu, true_sigma2 = errors.mean(axis=1), errors.var(axis=1, ddof=1)
-        oracle = estimators.oracle(system, true_mu, true_sigma2)
+        oracle = estimators.oracle(maps, true_mu, true_sigma2)
         found = {"gmm": estimates.gmm, "bc": estimates.bc, "eb": estimates.eb}
         found |= {"oracle_bc": oracle.bc, "oracle_eb": oracle.eb}
         if self.comparisons:
             found |= self._comparisons(form, cov_at)
 
         columns: Columns = {
-            ("statistics", "j"): estimators.j_statistic(system),
-            ("statistics", "mu"): system.mu,
+            ("statistics", "j"): estimators.j_statistic(maps),
+            ("statistics", "mu"): maps.mu,
             ("statistics", "sigma2"): sigma2,
             ("statistics", "true_mu"): true_mu,
             ("statistics", "true_sigma2"): true_sigma2,
@@ -84,7 +84,7 @@ class Study:
         if self.features is not None:
             noise = (records[:, None, :-1, 0] / n) ** -0.5
             given = np.tile(self.features[:, present], (len(noise), 1, 1))
-            test = feature_test.statistics(system, sigma2, np.hstack([noise, given]))
+            test = feature_test.statistics(maps, sigma2, np.hstack([noise, given]))
             hausman, rank = estimators.hausman_statistic(estimates)
             columns["pvalues", "hausman"] = special.chdtrc(np.where(rank, rank, np.nan), hausman)
             columns["pvalues", "cell_noise"] = two_sided(test.tstats[:, 0])
@@ -102,8 +102,8 @@ class Study:
             "diff_gmm_naive": differenced.gmm,
             "diff_gmm": differenced.bc,
             "diff_eb": differenced.eb,
-            "diff_mbtsls": form.projection.mbtsls(),
-            "mbtsls": levels.projection.mbtsls(),
+            "diff_mbtsls": form.sums_of_squares.mbtsls(),
+            "mbtsls": levels.sums_of_squares.mbtsls(),
         }
 
 
@@ -124,7 +124,7 @@ def _reduced_form(records: Floats, n: int) -> tuple[ReducedForm, CovAt]:
     form = ReducedForm(
         means[:, :-1] - means[:, -1:],
         instrument_cov(shares),
-        Projection(explained, explained + within.sum(axis=1), n, cells - 1, controls=1),
+        SumsOfSquares(explained, explained + within.sum(axis=1), n, cells - 1, controls=1),
         param_names=["t"],
         labels=range(cells - 1),
     )

@@ -1,4 +1,4 @@
-"""Tables of our figures beside the paper's, as Markdown."""
+"""PaperTables of our figures beside the paper's, as Markdown."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -43,7 +43,7 @@ class Entry(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Table:
+class StudyTable:
     title: str
     columns: list[str]
     rows: dict[str, list[Entry]]
@@ -60,10 +60,10 @@ class Table:
                 found.append(f"{self.title.partition(':')[0]}, {name}: {'; '.join(where)}")
         return found
 
-    def transposed(self) -> "Table":
+    def transposed(self) -> "StudyTable":
         columns = zip(*self.rows.values(), strict=True)
         rows = dict(zip(self.columns, map(list, columns), strict=True))
-        return Table(self.title, list(self.rows), rows, self.footer)
+        return StudyTable(self.title, list(self.rows), rows, self.footer)
 
     def __str__(self) -> str:
         cells = [["", *self.columns], *([name, *map(str, row)] for name, row in self.rows.items())]

@@ -11,7 +11,7 @@ from ..arrays import Array, Floats, Ints, as_floats, as_number, read_only, requi
 from ..errors import InputError, require_count
 from ..inference.estimators import shrunk_rows
 from ..inference.moments import Moments
-from ..inference.system import System
+from ..inference.repair_maps import RepairMaps
 from ..kernels.draws import draw_rows
 from ..linalg.stacks import outer
 
@@ -104,10 +104,10 @@ class Design:
     @property
     def risk_ratio(self) -> float:
         """V_EB/V_BC in the population, at σ² = sigma²."""
-        system, s = System(self.population), self.sigma**2
-        bc = system.bc_sensitivity
-        eb = bc - shrunk_rows(system, s)
-        return float((system.variance(eb, s) / system.variance(bc, s))[0, 0])
+        maps, s = RepairMaps(self.population), self.sigma**2
+        bc = maps.bc_sensitivity
+        eb = bc - shrunk_rows(maps, s)
+        return float((maps.variance(eb, s) / maps.variance(bc, s))[0, 0])
 
     def sample(self, seed: int = 0, draw: int = 0) -> Sample:
         """The data set that `monte_carlo` uses for this draw under this seed."""

@@ -7,8 +7,8 @@ from scipy import special
 
 from ..arrays import Floats
 from ..inference.estimators import leverage, shrunk_rows
+from ..inference.repair_maps import RepairMaps
 from ..inference.shrinkage import Shrinkage, Spectrum
-from ..inference.system import System
 from .design import Design, streams
 from .driver import run_batches
 from .results import Measured, mean
@@ -26,18 +26,18 @@ class Diagnostics(NamedTuple):
 
 
 def exact_diagnostics(design: Design) -> Diagnostics:
-    system, m, s = System(design.population), design.m, design.sigma**2
-    spectrum, cov_norm = Spectrum(system), _cov_norm(design)
+    maps, m, s = RepairMaps(design.population), design.m, design.sigma**2
+    spectrum, cov_norm = Spectrum(maps), _cov_norm(design)
     # MM_μ = MM_μKK′, so this is a square root of MΣ_μ(0)M′ with no null directions to discard.
-    root = system.mask(system.centre(spectrum.vectors)) * np.sqrt(spectrum.values / cov_norm)
-    centring, shrinkage = system.centre(np.eye(m)), Shrinkage(spectrum)
+    root = maps.mask(maps.centre(spectrum.vectors)) * np.sqrt(spectrum.values / cov_norm)
+    centring, shrinkage = maps.centre(np.eye(m)), Shrinkage(spectrum)
     residuals = np.array([centring - shrinkage.apply(each, centring) for each in _GRID])
     return Diagnostics(
         cov_norm,
         float((np.linalg.svdvals(root) ** -4).sum()) / m,
         float(np.linalg.svdvals(residuals).max()),
-        leverage(system, system.bc_sensitivity, s),
-        leverage(system, system.bc_sensitivity - shrunk_rows(system, s), s),
+        leverage(maps, maps.bc_sensitivity, s),
+        leverage(maps, maps.bc_sensitivity - shrunk_rows(maps, s), s),
     )
 
 
@@ -47,8 +47,8 @@ def plug_in_error(design: Design, draws: int, seed: int, threads: int | None) ->
     Π̂ is linearised in the cells' shares and treatment rates, whose errors are drawn jointly with
     r from their limiting normal distribution.
     """
-    system, n, m = System(design.population), design.n, design.m
-    spectrum, shares, index = Spectrum(system), design._all_shares, design._all_index
+    maps, n, m = RepairMaps(design.population), design.n, design.m
+    spectrum, shares, index = Spectrum(maps), design._all_shares, design._all_index
     treated = special.ndtr(index)
     spread = np.sqrt(treated * (1 - treated))
     correlation = design.rho * np.exp(-(index**2) / 2) / np.sqrt(2 * np.pi) / spread  # of e and t
@@ -63,9 +63,11 @@ def plug_in_error(design: Design, draws: int, seed: int, threads: int | None) ->
         rate_errors = spread * for_t / np.sqrt(n * shares)
         noise = (correlation * for_t + np.sqrt(1 - correlation**2) * for_e) / np.sqrt(shares)
         moments = design.sigma * for_b[:, :-1] + design.noise * (noise[:, :-1] - noise[:, -1:])
-        centred = system.centre(moments[..., None])
+        centred = maps.centre(moments[..., None])
         moved = design._moments_at(shares + _STEP * share_errors, treated + _STEP * rate_errors)
-        change = Spectrum(System(moved)).shrink(_GRID, centred) - spectrum.shrink(_GRID, centred)
+        change = Spectrum(RepairMaps(moved)).shrink(_GRID, centred) - spectrum.shrink(
+            _GRID, centred
+        )
         return ((change / _STEP) ** 2).sum(axis=1).max(axis=1)
 
     largest = np.concatenate(run_batches(work, design, draws, threads, None))

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 
 from . import published
-from .comparison import Entry, Table
+from .comparison import Entry, StudyTable
 from .design import Design
 from .diagnostics import exact_diagnostics, plug_in_error
 from .driver import monte_carlo
@@ -37,14 +37,14 @@ _MEASURES: dict[str, Measure] = {
 }
 
 
-class Tables:
+class PaperTables:
     """Each design is simulated once, however many tables show it."""
 
     def __init__(self, draws: int, seed: int, threads: int | None) -> None:
         self._draws, self._seed, self._threads = draws, seed, threads
         self._studies: dict[Design, MonteCarlo] = {}
 
-    def sections(self) -> dict[str, Callable[[], list[Table]]]:
+    def sections(self) -> dict[str, Callable[[], list[StudyTable]]]:
         baseline, sweep = self._baseline, self._sweep
         return {
             "1": lambda: [baseline("Table 1: the baseline", published.TABLE_1)],
@@ -83,7 +83,7 @@ class Tables:
             for value, text in zip(ours, paper.split(), strict=True)
         ]
 
-    def _baseline(self, title: str, paper: dict[str, str]) -> Table:
+    def _baseline(self, title: str, paper: dict[str, str]) -> StudyTable:
         study = self.study(BASELINE)
         rows = {
             TITLES[name]: self._beside(
@@ -91,20 +91,20 @@ class Tables:
             )
             for name, row in paper.items()
         }
-        return Table(title, list(_MEASURES), rows, _omissions([study], paper))
+        return StudyTable(title, list(_MEASURES), rows, _omissions([study], paper))
 
-    def _sweep(self, title: str, varied: str, paper: dict[str, str]) -> Table:
+    def _sweep(self, title: str, varied: str, paper: dict[str, str]) -> StudyTable:
         changes: list[dict[str, Any]] = [{varied: level} for level in published.LEVELS]
         designs = {f"{varied} = {c[varied]}": replace(BASELINE, **c) for c in changes}
         return self._across(title, designs, paper, MonteCarlo.rmse)
 
-    def _path(self, title: str, paper: dict[str, str], measure: Measure) -> Table:
+    def _path(self, title: str, paper: dict[str, str], measure: Measure) -> StudyTable:
         designs = dict(zip(_PATH_TITLES, PATH, strict=True))
         return self._across(title, designs, paper, measure).transposed()
 
     def _across(
         self, title: str, designs: dict[str, Design], paper: dict[str, str], measure: Measure
-    ) -> Table:
+    ) -> StudyTable:
         def figure(study: MonteCarlo, name: str) -> Measured | float:
             if name == "risk_ratio":
                 return study.design.risk_ratio
@@ -115,9 +115,9 @@ class Tables:
             _ROW_TITLES[name]: self._beside([figure(study, name) for study in studies], row)
             for name, row in paper.items()
         }
-        return Table(title, list(designs), rows, _omissions(studies, paper))
+        return StudyTable(title, list(designs), rows, _omissions(studies, paper))
 
-    def _diagnostics(self) -> Table:
+    def _diagnostics(self) -> StudyTable:
         exact, rows = [exact_diagnostics(design) for design in PATH], {}
         for name, row in published.TABLE_B1.items():
             ours: list[Measured | float]
@@ -126,9 +126,9 @@ class Tables:
             else:
                 ours = [getattr(e, name) * (1e3 if "leverage" in name else 1) for e in exact]
             rows[_ROW_TITLES[name]] = self._beside(ours, row, published.PLUG_IN_DRAWS)
-        return Table("Table B.1: design diagnostics", _PATH_TITLES, rows).transposed()
+        return StudyTable("Table B.1: design diagnostics", _PATH_TITLES, rows).transposed()
 
-    def _reml(self) -> Table:
+    def _reml(self) -> StudyTable:
         columns = {}
         for sigma in (0, 4, 8, 16):
             design = replace(BASELINE, sigma=sigma)
@@ -137,9 +137,9 @@ class Tables:
             )
         rows = {name: list(column.values()) for name, column in columns.items()}
         title = "REML against the default, on the same draws"
-        return Table(title, list(columns["sigma = 0"]), rows).transposed()
+        return StudyTable(title, list(columns["sigma = 0"]), rows).transposed()
 
-    def _tests(self) -> Table:
+    def _tests(self) -> StudyTable:
         # Neighbouring cells pair a weak first stage with a strong one, so regions do not follow π.
         regions = np.arange(BASELINE.m)[:, None] // 2 % 4 == np.arange(3)
         noise = _standardised(BASELINE.shares**-0.5)
@@ -160,7 +160,9 @@ class Tables:
             "The joint test has cell noise and four regions, on 4 degrees of freedom. "
             '"8 × cell noise" adds that feature to b with a standard deviation of 8.'
         )
-        return Table("Rejection rates of the 5% tests", [TITLES[n] for n in names], rows, footer)
+        return StudyTable(
+            "Rejection rates of the 5% tests", [TITLES[n] for n in names], rows, footer
+        )
 
 
 def _scaled(measure: Measure) -> Measure:

@@ -37,7 +37,7 @@ class Paper(Design):
 
 
 @dataclass(frozen=True, kw_only=True)
-class Cells:
+class CellDesign:
     """m cells with continuous treatments, or m judges with a binary treatment and outcome.
 
     With cells, the instrument is a fair coin and cell effects are absorbed. The errors' correlation
@@ -107,8 +107,10 @@ class Cells:
         clusters, noise = self._clusters_and_noise(rng, cell, z)
 
         # The first stages are the same in every draw, and the direct effects are not.
-        fixed = np.random.default_rng(0)
-        slopes = self.first_stage * np.array([fixed.permutation(quantiles) for _ in range(p)])
+        same_each_draw = np.random.default_rng(0)
+        slopes = self.first_stage * np.array(
+            [same_each_draw.permutation(quantiles) for _ in range(p)]
+        )
         errors = rng.normal(size=m)
         if self.by_cell > 1:
             errors = (errors + rng.normal(size=m)[np.arange(m) // self.by_cell]) / 2**0.5
@@ -122,7 +124,7 @@ class Cells:
             y = np.where(rng.random(n) < 0.5, y, rng.random(n) < 2 * chance - 0.5)
         else:
             unit = 2 / self.rows**0.5
-            spread = (0.6 + 0.8 * z) * np.exp(0.3 * fixed.normal(size=m))[cell]
+            spread = (0.6 + 0.8 * z) * np.exp(0.3 * same_each_draw.normal(size=m))[cell]
             t = z * unit * (self.first_stage + slopes[:, cell]) + spread * noise[1:]
             structural = 0.9 * noise[1:].sum(axis=0) / p**0.5 + 0.19**0.5 * noise[0]
             y = self.effects @ t + z * unit * (1 + errors[cell]) + spread * structural
@@ -149,4 +151,4 @@ class Cells:
         return clusters, (1 - share * len(groups)) ** 0.5 * noise + share**0.5 * common
 
 
-Scenario: TypeAlias = Paper | Cells
+Scenario: TypeAlias = Paper | CellDesign

@@ -6,16 +6,16 @@ from functools import cache
 
 import numpy as np
 
-from .comparison import Entry, Table
+from .comparison import Entry, StudyTable
 from .results import TITLES
-from .weak_designs import Cells, Paper, Scenario
+from .weak_designs import CellDesign, Paper, Scenario
 from .weak_study import Runner, WeakStudy
 
 COMPARED = ("eb", "ujive", "diff_mbtsls", "debiased")
 _FIRST_STAGES = (0, 0.4, 0.7, 1, 2, 4)
 _ERRORS = [(-0.9, 8), (0, 0), (0.1, 8), (0.5, 8), (0.9, 0), (0.9, 8), (0.9, 16)]  # ρ and σ̄
-_JUDGES = Cells(m=100, rows=20, judges=True, size_spread=0.2)
-_CELLS = Cells(first_stage=2.5)
+_JUDGES = CellDesign(m=100, rows=20, judges=True, size_spread=0.2)
+_CELLS = CellDesign(first_stage=2.5)
 
 _HARDER = {
     "100 judges of 20 cases": _JUDGES,
@@ -28,11 +28,11 @@ _HARDER = {
     "40 cells of 200 rows": _CELLS,
     "15 cells": replace(_CELLS, m=15),
     "8 cells": replace(_CELLS, m=8, first_stage=5, error_spread=2),
-    "Cells, two treatments": replace(_CELLS, treatments=2),
-    "Cells, weights, log spread 1": replace(_CELLS, weight_spread=1),
-    "Cells, clusters of 3 rows": replace(_CELLS, cluster_rows=3),
-    "Cells, 200 clusters across them": replace(_CELLS, crossed_clusters=(200,)),
-    "Cells, 30 clusters across them": replace(_CELLS, crossed_clusters=(30,)),
+    "CellDesign, two treatments": replace(_CELLS, treatments=2),
+    "CellDesign, weights, log spread 1": replace(_CELLS, weight_spread=1),
+    "CellDesign, clusters of 3 rows": replace(_CELLS, cluster_rows=3),
+    "CellDesign, 200 clusters across them": replace(_CELLS, crossed_clusters=(200,)),
+    "CellDesign, 30 clusters across them": replace(_CELLS, crossed_clusters=(30,)),
 }
 # Each with the distance from the truth at which power is measured.
 _COMPARISONS: dict[str, tuple[Scenario, float]] = {
@@ -42,8 +42,8 @@ _COMPARISONS: dict[str, tuple[Scenario, float]] = {
     "ρ = 0.9, first stage × 4": (Paper(rho=0.9, first_stage=4), 0.15),
     "judges": (_JUDGES, 0.2),
 }
-_NESTED = Cells(rows=400, size_spread=1, first_stage=25, by_cell=1)
-_TWO_WAY = Cells(m=20, rows=400, first_stage=25, dispersion="moments")
+_NESTED = CellDesign(rows=400, size_spread=1, first_stage=25, by_cell=1)
+_TWO_WAY = CellDesign(m=20, rows=400, first_stage=25, dispersion="moments")
 _WAYS = [(400, 400), (400, 200), (400, 100), (400, 40), (400, 15), (30, 30), (400, 6)]
 
 
@@ -54,7 +54,7 @@ class WeakTables:
         distances = dict[Scenario, float].fromkeys(self._path(), 0.6) | dict(_COMPARISONS.values())
         self._study = cache(lambda scenario: run(scenario, distances.get(scenario)))
 
-    def tables(self) -> Iterator[Table]:
+    def tables(self) -> Iterator[StudyTable]:
         yield self._sizes("Size of the score test", "score")
         yield self._sizes("Size of the Wald test", "debiased")
         yield self._harder()
@@ -69,7 +69,7 @@ class WeakTables:
     def _path() -> list[Paper]:
         return [Paper(rho=0.9, first_stage=factor) for factor in _FIRST_STAGES]
 
-    def _sizes(self, title: str, test: str) -> Table:
+    def _sizes(self, title: str, test: str) -> StudyTable:
         rows, columns = {}, [f"ρ = {rho:g}, σ̄ = {sigma}" for rho, sigma in _ERRORS]
         for factor in _FIRST_STAGES:
             studies = [self._study(Paper(rho=r, sigma=s, first_stage=factor)) for r, s in _ERRORS]
@@ -79,12 +79,12 @@ class WeakTables:
                 warned = np.mean([each.values("warned", test) for each in studies])
                 row += [Entry(float(strength), decimals=1), Entry(float(warned), decimals=2)]
         if test == "debiased":
-            return Table(title, [*columns, "Strength", "Warned"], rows)
+            return StudyTable(title, [*columns, "Strength", "Warned"], rows)
         studies = [self._study(Paper(rho=rho, sigma=sigma)) for rho, sigma in _ERRORS]
         rows["EB, first stage × 1"] = [_size(each, "eb") for each in studies]
-        return Table(title, columns, rows)
+        return StudyTable(title, columns, rows)
 
-    def _harder(self) -> Table:
+    def _harder(self) -> StudyTable:
         rows = {}
         for name, scenario in _HARDER.items():
             without, study = self._study(replace(scenario, first_stage=0)), self._study(scenario)
@@ -94,9 +94,9 @@ class WeakTables:
             ]
             rows[name].append(Entry(float(study.values("warned", "score").mean()), decimals=2))
         columns = ["Score, no first stage", "Score", "Wald", "Warned of few rows or clusters"]
-        return Table("Size in harder designs", columns, rows)
+        return StudyTable("Size in harder designs", columns, rows)
 
-    def _comparison(self) -> Table:
+    def _comparison(self) -> StudyTable:
         studies, rows = [self._study(each) for each, _ in _COMPARISONS.values()], {}
         for name in COMPARED:
             rows[f"Median bias, {TITLES[name]}"] = [Entry(s.median_bias(name)) for s in studies]
@@ -107,9 +107,9 @@ class WeakTables:
                 rows[f"{title}, {TITLES[name]}"] = [Entry(measure(s, name).value) for s in studies]
         distances = ", ".join(f"{distance:g}" for _, distance in _COMPARISONS.values())
         footer = f"Power is against values that lie {distances} to either side of the truth."
-        return Table("Beside the other estimators", list(_COMPARISONS), rows, footer)
+        return StudyTable("Beside the other estimators", list(_COMPARISONS), rows, footer)
 
-    def _nested(self) -> Table:
+    def _nested(self) -> StudyTable:
         designs = {f"{m} cells": replace(_NESTED, m=m) for m in (10, 20, 50)}
         designs["60 cells in 20 clusters"] = replace(_NESTED, m=60, by_cell=3)
         designs["20 judges"] = replace(_NESTED, m=20, judges=True, first_stage=6)
@@ -120,9 +120,9 @@ class WeakTables:
             ]
             for spread in (0, 2)
         }
-        return Table("How often BC's interval misses, clustered by cell", list(designs), rows)
+        return StudyTable("How often BC's interval misses, clustered by cell", list(designs), rows)
 
-    def _two_way(self) -> Table:
+    def _two_way(self) -> StudyTable:
         rows = {}
         for spread in (0, 2):
             designs = (replace(_TWO_WAY, error_spread=spread, crossed_clusters=c) for c in _WAYS)
@@ -131,7 +131,7 @@ class WeakTables:
                 title = f"{TITLES[name]}, direct effects of {spread} standard errors"
                 rows[title] = [_size(each, name) for each in studies]
         columns = [f"{first} × {second}" for first, second in _WAYS]
-        return Table("Size with two-way clusters, 20 moments", columns, rows)
+        return StudyTable("Size with two-way clusters, 20 moments", columns, rows)
 
 
 def _size(study: WeakStudy, test: str) -> Entry:

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from ..data.frames import select
 from ..data.kinds import holds_numbers, kind_of
 from ..data.selection import Needs, Transform
-from ..data.sources.base import Source
+from ..data.sources.base import RowSource
 from ..data.spec import distinct
 from ..errors import InputError, Note
 from .expressions import Expression
@@ -30,7 +30,7 @@ class Factors:
     notes: tuple[Note, ...]
 
     @classmethod
-    def of(cls, statement: Statement, source: Source, is_shard: bool) -> "Factors":
+    def of(cls, statement: Statement, source: RowSource, is_shard: bool) -> "Factors":
         """A shard's statistics may be added to those of other rows."""
         factors = statement.factors
         expressions = list(dict.fromkeys(each.expression for each in factors if each.expression))
@@ -68,7 +68,7 @@ class Factors:
         return cls(columns, needs, transforms, tuple(notes))
 
 
-def _require_row_wise(expression: Expression, source: Source, is_shard: bool) -> None:
+def _require_row_wise(expression: Expression, source: RowSource, is_shard: bool) -> None:
     if expression.obstacle and (is_shard or not source.is_whole):
         where = "statistics that add across shards" if is_shard else "files, batches or Dask"
         raise InputError(

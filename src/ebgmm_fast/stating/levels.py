@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 from ..data.batch import Batch
 from ..data.numbering import number_groups
-from ..data.sources.base import Source
+from ..data.sources.base import RowSource
 from ..data.spec import Key, distinct, title
 from ..errors import InputError
 from ..labels import as_list, in_order, label_key, object_array
@@ -27,7 +27,7 @@ class _Found(NamedTuple):
     categories: dict[str, Sequence[Hashable]]
 
 
-def find_levels(source: Source, keys: Sequence[Key]) -> dict[Key, list[tuple[Level, ...]]]:
+def find_levels(source: RowSource, keys: Sequence[Key]) -> dict[Key, list[tuple[Level, ...]]]:
     """Each key's combinations that occur in complete rows, in order. It takes a pass."""
     found, levels = source.reduce(partial(_in_batch, keys), _merged), {}
     for key in keys:
@@ -41,7 +41,7 @@ def find_levels(source: Source, keys: Sequence[Key]) -> dict[Key, list[tuple[Lev
 
 
 def _as_levels(
-    name: str, labels: list[Hashable], categories: Sequence[Hashable], source: Source
+    name: str, labels: list[Hashable], categories: Sequence[Hashable], source: RowSource
 ) -> list[Level]:
     typed = as_list(source.typed_labels(name, object_array(labels))[0])
     spellings = defaultdict(set)
@@ -59,7 +59,7 @@ def _in_batch(keys: Sequence[Key], batch: Batch) -> Iterator[_Found]:
         chunk, found = batch.read(rows).complete(), {}
         for key in keys:
             raw = [chunk.labels[name] for name in key]
-            first_rows = number_groups(raw, len(raw[0]))[1][: 2 * MOST_LEVELS]
+            first_rows = number_groups(raw, len(raw[0])).first_rows[: 2 * MOST_LEVELS]
             decoded = (batch.labels[n].decode(chunk.labels[n][first_rows]) for n in key)
             found[key] = set(map(label_key, zip(*map(as_list, decoded), strict=True)))
         return _Found(found, categories)

@@ -5,7 +5,7 @@ from itertools import product
 from typing import Any, NamedTuple
 
 from ..data.selection import Product, Selection
-from ..data.sources.base import ONE_SHOT, Source
+from ..data.sources.base import ONE_SHOT, RowSource
 from ..data.sources.opening import open_source
 from ..data.spec import InstrumentSet, Key, Spec, distinct
 from ..errors import InputError, InputTypeError, Note, listing
@@ -35,7 +35,7 @@ def open_model(
     threads: int | None,
     needs_rows: str | None = None,
     is_shard: bool = False,
-) -> Source:
+) -> RowSource:
     """If a later pass will need the rows, `needs_rows` begins the sentence that says so."""
     source = open_source(data, threads)
     if needs_rows and not source.is_repeatable:
@@ -45,7 +45,7 @@ def open_model(
 
 
 class _Roles:
-    def __init__(self, statement: Statement, source: Source, factors: Factors) -> None:
+    def __init__(self, statement: Statement, source: RowSource, factors: Factors) -> None:
         self._statement, self._source, self._factors = statement, source, factors
         self._products: dict[str, Product] = {}
         self._spellings: dict[frozenset[str], tuple[str, ...]] = {}

@@ -26,7 +26,7 @@ class StartAgain(Exception):
     """A pass has shown that its plan does not suit the data, and gives up."""
 
 
-class Source(ABC):
+class RowSource(ABC):
     """It can be sampled as soon as it is opened, and read once it has a selection."""
 
     selection: Selection

@@ -16,7 +16,7 @@ from ..levels import kinds_of_labels
 from ..names import match_names
 from ..selection import Needs
 from .arrow_files import arrow_parts, parquet_parts
-from .base import Combine, Result, Source, Work, guarded, located, no_rows, reading
+from .base import Combine, Result, RowSource, Work, guarded, located, no_rows, reading
 from .data_file import DataFile, Part
 from .folders import Partitioning, find_files
 from .formats import Format, format_of, known_format
@@ -24,7 +24,7 @@ from .stata import StataFiles
 from .text.reader import text_parts
 
 
-class Files(Source):
+class Files(RowSource):
     def __init__(self, patterns: Sequence[Any], threads: int) -> None:
         super().__init__(threads)
         paths, skipped = find_files(patterns)

@@ -10,14 +10,14 @@ from ...errors import InputTypeError
 from ...tabular import is_instance, native
 from ...threads import thread_count
 from ..frames import is_table
-from .base import Source
+from .base import RowSource
 from .files import Files
 from .lazy import ArrowDataset, DuckDBQuery, PolarsQuery
 from .partitions import Partitions
-from .tables import Batches, Table
+from .tables import Batches, InMemory
 
 
-def open_source(data: Any, threads: int | None) -> Source:
+def open_source(data: Any, threads: int | None) -> RowSource:
     data, count = native(data), thread_count(threads)
     if is_instance(data, "dask.dataframe", "DataFrame"):
         return Partitions(data, threads or 1)  # the scheduler has threads of its own
@@ -26,7 +26,7 @@ def open_source(data: Any, threads: int | None) -> Source:
     if is_instance(data, "duckdb", "DuckDBPyRelation"):
         return DuckDBQuery(data, count)
     if is_table(data):
-        return Table(data, count)
+        return InMemory(data, count)
     paths = data if isinstance(data, list | tuple) and data else [data]
     if all(isinstance(path, str | os.PathLike) for path in paths):
         return Files(paths, count)

@@ -14,12 +14,12 @@ from ..batch import Batch, Preview
 from ..kinds import SAMPLE_ROWS
 from ..names import match_names
 from ..selection import Needs, Selection
-from .base import Combine, Result, Source, Work, located, no_rows
+from .base import Combine, Result, RowSource, Work, located, no_rows
 
 _FAN_IN = 8
 
 
-class Partitions(Source):
+class Partitions(RowSource):
     def __init__(self, frame: Any, threads: int) -> None:
         super().__init__(1)
         self._frame, self._threads = frame, threads  # those of each task

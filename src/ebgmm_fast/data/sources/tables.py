@@ -11,10 +11,10 @@ from ...threads import several
 from ..batch import Batch, Preview
 from ..frames import is_table, open_columns, select
 from ..selection import Needs, Selection
-from .base import Combine, Result, Source, Work, located, no_rows
+from .base import Combine, Result, RowSource, Work, located, no_rows
 
 
-class Table(Source):
+class InMemory(RowSource):
     """One table in memory."""
 
     is_whole = True
@@ -38,7 +38,7 @@ class Table(Source):
         return combine(results) if has_several else next(results)
 
 
-class Batches(Source):
+class Batches(RowSource):
     """Tables from an iterable, or from a function that returns one.
 
     Each is finished with before the next is asked for, so a source may reuse its buffers.

@@ -20,7 +20,7 @@ def sparse_module() -> Any:
 
 
 @dataclass(frozen=True, eq=False)
-class Structured:
+class SparsePlusLowRank:
     """sparse + left · right′. Sums, products and transposes keep the form, in O(rows) numbers."""
 
     sparse: Sparse
@@ -31,12 +31,12 @@ class Structured:
     __array_ufunc__ = None  # so that NumPy hands `array @ self` over
 
     @classmethod
-    def of(cls, sparse: Sparse) -> "Structured":
+    def of(cls, sparse: Sparse) -> "SparsePlusLowRank":
         rows, columns = sparse.shape
         return cls(sparse_module().csr_array(sparse), np.zeros((rows, 0)), np.zeros((columns, 0)))
 
     @classmethod
-    def diagonal_of(cls, values: Floats) -> "Structured":
+    def diagonal_of(cls, values: Floats) -> "SparsePlusLowRank":
         return cls.of(sparse_module().diags_array(values))
 
     @property
@@ -44,19 +44,23 @@ class Structured:
         return len(self.left), len(self.right)
 
     @property
-    def mT(self) -> "Structured":
-        return Structured(self.sparse.T, self.right, self.left)
+    def mT(self) -> "SparsePlusLowRank":
+        return SparsePlusLowRank(self.sparse.T, self.right, self.left)
 
-    def plus_thin(self, left: Floats, right: Floats) -> "Structured":
-        return Structured(self.sparse, np.hstack([self.left, left]), np.hstack([self.right, right]))
+    def plus_thin(self, left: Floats, right: Floats) -> "SparsePlusLowRank":
+        return SparsePlusLowRank(
+            self.sparse, np.hstack([self.left, left]), np.hstack([self.right, right])
+        )
 
-    def part(self, rows: Array, columns: Array) -> "Structured":
-        return Structured(self.sparse[rows][:, columns], self.left[rows], self.right[columns])
+    def part(self, rows: Array, columns: Array) -> "SparsePlusLowRank":
+        return SparsePlusLowRank(
+            self.sparse[rows][:, columns], self.left[rows], self.right[columns]
+        )
 
-    def narrowed(self) -> "Structured":
+    def narrowed(self) -> "SparsePlusLowRank":
         """For a symmetric thin part: the same matrix, in as few columns as its rank."""
         gains, vectors = thin_spectrum(self.left, self.right)
-        return Structured(self.sparse, vectors * gains, vectors)
+        return SparsePlusLowRank(self.sparse, vectors * gains, vectors)
 
     def diagonal(self) -> Floats:
         return self.sparse.diagonal() + np.vecdot(self.left, self.right)
@@ -69,13 +73,15 @@ class Structured:
         result += self.left @ self.right.T
         return result
 
-    def __mul__(self, factor: float) -> "Structured":
-        return Structured(self.sparse * factor, self.left * factor, self.right)
+    def __mul__(self, factor: float) -> "SparsePlusLowRank":
+        return SparsePlusLowRank(self.sparse * factor, self.left * factor, self.right)
 
     def __matmul__(self, other: "Matrix") -> Any:
-        if not isinstance(other, Structured):
+        if not isinstance(other, SparsePlusLowRank):
             return self.sparse @ other + self.left @ (self.right.T @ other)
-        product = Structured(self.sparse @ other.sparse, self.sparse @ other.left, other.right)
+        product = SparsePlusLowRank(
+            self.sparse @ other.sparse, self.sparse @ other.left, other.right
+        )
         return product.plus_thin(self.left, other.mT @ self.right)
 
     def __rmatmul__(self, other: Floats) -> Floats:
@@ -96,7 +102,7 @@ class Structured:
         return values, sum(vectors)
 
 
-Matrix: TypeAlias = Floats | Structured
+Matrix: TypeAlias = Floats | SparsePlusLowRank
 
 
 def thin_spectrum(left: Floats, right: Floats) -> tuple[Floats, Floats]:
@@ -127,7 +133,7 @@ def diagonal_blocks(matrix: Matrix | Sparse, members: Array) -> Floats:
 
 def entries_at(matrix: Matrix | Sparse, rows: Array, columns: Array) -> Floats:
     """matrix[rows, columns], for arrays of indices that broadcast together."""
-    if isinstance(matrix, Structured):
+    if isinstance(matrix, SparsePlusLowRank):
         thin = np.vecdot(matrix.left[rows], matrix.right[columns])
         return entries_at(matrix.sparse, rows, columns) + thin
     rows, columns = np.broadcast_arrays(rows, columns)
@@ -141,27 +147,31 @@ def as_dense(matrix: Matrix | Sparse) -> Floats:
 
 
 def submatrix(matrix: Matrix, kept: Array) -> Matrix:
-    return matrix.part(kept, kept) if isinstance(matrix, Structured) else matrix[np.ix_(kept, kept)]
+    return (
+        matrix.part(kept, kept)
+        if isinstance(matrix, SparsePlusLowRank)
+        else matrix[np.ix_(kept, kept)]
+    )
 
 
 def less_both_ways(matrix: Matrix, left: Floats, right: Floats) -> Matrix:
     """matrix - left′right - right′left, in the form that the matrix has."""
-    if isinstance(matrix, Structured):
+    if isinstance(matrix, SparsePlusLowRank):
         return matrix.plus_thin(-np.hstack([left.T, right.T]), np.hstack([right.T, left.T]))
     mixed = left.T @ right
     return matrix - mixed - mixed.T
 
 
 def added(first: Matrix, second: Matrix) -> Matrix:
-    if isinstance(first, Structured) and isinstance(second, Structured):
-        both = Structured(first.sparse + second.sparse, first.left, first.right)
+    if isinstance(first, SparsePlusLowRank) and isinstance(second, SparsePlusLowRank):
+        both = SparsePlusLowRank(first.sparse + second.sparse, first.left, first.right)
         return both.plus_thin(second.left, second.right)
     return as_dense(first) + as_dense(second)
 
 
 def trace_of_product(first: Matrix, second: Matrix) -> float:
     """tr AB, without the product."""
-    if not (isinstance(first, Structured) and isinstance(second, Structured)):
+    if not (isinstance(first, SparsePlusLowRank) and isinstance(second, SparsePlusLowRank)):
         return float(np.einsum("jk,kj->", as_dense(first), as_dense(second)))
     total = first.sparse.multiply(second.sparse.T).sum()
     total += np.vdot(second.right, first.sparse @ second.left)
@@ -169,8 +179,8 @@ def trace_of_product(first: Matrix, second: Matrix) -> float:
 
 
 def identity_like(matrix: Matrix) -> Matrix:
-    if isinstance(matrix, Structured):
-        return Structured.diagonal_of(np.ones(matrix.shape[0]))
+    if isinstance(matrix, SparsePlusLowRank):
+        return SparsePlusLowRank.diagonal_of(np.ones(matrix.shape[0]))
     return np.eye(matrix.shape[-1])
 
 

@@ -3,10 +3,10 @@
 import numpy as np
 
 from ..arrays import Floats
-from .structured import Matrix, Structured, scale_rows
+from .low_rank import Matrix, SparsePlusLowRank, scale_rows
 
 
-class StructuredFactor:
+class LowRankFactor:
     """T with T′T = N(N′(A + sI)N)⁻¹N′, for a symmetric A whose sparse part is block diagonal.
 
     N spans the complement of the `excluded` columns. Once the blocks are whitened, A + sI is the
@@ -15,7 +15,11 @@ class StructuredFactor:
     """
 
     def __init__(
-        self, matrix: Structured, floor: float, s: float = 0.0, excluded: Floats | None = None
+        self,
+        matrix: SparsePlusLowRank,
+        floor: float,
+        s: float = 0.0,
+        excluded: Floats | None = None,
     ) -> None:
         values, rotation = matrix.block_spectrum
         values, size = values + s, len(values)
@@ -46,18 +50,18 @@ class StructuredFactor:
             return
         change = np.concatenate([np.zeros(count), gains**-0.5]) - 1
         whitening = scale_rows(scale[:, 0], rotation.T)
-        self.whitener = Structured(whitening, span * change, whitening.T @ span)
+        self.whitener = SparsePlusLowRank(whitening, span * change, whitening.T @ span)
         pivots = triangle.diagonal()[:count] ** 2
         # Of N′(A + sI)N, if the excluded columns are orthonormal.
         self.log_determinant = float(np.log(np.concatenate([values, gains, pivots])).sum())
 
 
-class StructuredCholesky:
+class LowRankCholesky:
     """What `PivotedCholesky` offers for a matrix of full rank. Its root is not triangular."""
 
-    def __init__(self, matrix: Structured, scale: Floats, tolerance: float) -> None:
-        units = Structured.diagonal_of(np.where(scale > 0, scale, np.inf) ** -0.5)
-        factor = StructuredFactor(units @ matrix @ units, tolerance)
+    def __init__(self, matrix: SparsePlusLowRank, scale: Floats, tolerance: float) -> None:
+        units = SparsePlusLowRank.diagonal_of(np.where(scale > 0, scale, np.inf) ** -0.5)
+        factor = LowRankFactor(units @ matrix @ units, tolerance)
         self.is_full_rank = factor.is_full_rank
         if self.is_full_rank:
             self._matrix, self._whitener = matrix, factor.whitener @ units

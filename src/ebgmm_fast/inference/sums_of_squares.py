@@ -13,7 +13,7 @@ from .results import Estimate, estimate_where
 
 
 @dataclass(frozen=True, eq=False)
-class Projection:
+class SumsOfSquares:
     """Ỹ = (ỹ, T̃) on the instruments: `explained` is Ỹ′P_Z̃Ỹ/n and `total` is Ỹ′Ỹ/n."""
 
     explained: Floats

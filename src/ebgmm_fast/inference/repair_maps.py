@@ -4,7 +4,7 @@ a is the direction in which a common error moves the moments: ones, or D1 under 
 M_μ are the identity plus a thin product, and are applied without being formed.
 
 Leading axes of the arrays are a stack of separate problems, here and in all that builds on
-`System`. That is how the Monte Carlo driver runs many draws through one call.
+`RepairMaps`. That is how the Monte Carlo driver runs many draws through one call.
 """
 
 from collections.abc import Sequence
@@ -14,9 +14,9 @@ import numpy as np
 from ..arrays import Floats, Numbers
 from ..errors import InputError, listing
 from ..linalg.dense import PivotedCholesky, cholesky, symmetrised
-from ..linalg.restricted import DenseInverse, StructuredInverse, restricted_inverse
+from ..linalg.low_rank import Matrix, as_dense
+from ..linalg.restricted import DenseInverse, LowRankInverse, restricted_inverse
 from ..linalg.stacks import diagonal, outer, times, with_column
-from ..linalg.structured import Matrix, as_dense
 from .moments import Moments
 
 # At or below this κ̂, μ is unidentified. A numerical Jacobian leaves κ̂ near 1e-16 in that case.
@@ -30,7 +30,7 @@ EQUAL_WEIGHTS = 1e-20
 _SINGULAR_WEIGHT, _DEPENDENT_JACOBIAN, _NEGATIVE_VARIANCE = 1e-13, 1e-10, -1e-7
 
 
-class System:
+class RepairMaps:
     """Moments of a checked layout, with the maps that follow from G and W."""
 
     def __init__(self, moments: Moments) -> None:
@@ -66,7 +66,7 @@ class System:
         self.span: Floats = np.linalg.qr(fitted).Q  # of [G, a], or of G if μ is unidentified
         self.variance_floor = _SINGULAR * diagonal(self.cov).max(axis=-1, keepdims=True)
 
-    def inverse(self, s: Numbers) -> DenseInverse | StructuredInverse:
+    def inverse(self, s: Numbers) -> DenseInverse | LowRankInverse:
         """R(s) = K diag(1/(λ + s)) K′, by a factorisation for this s alone."""
         return restricted_inverse(self.cov, self.span, s, self.variance_floor)
 
