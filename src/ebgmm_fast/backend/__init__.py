@@ -1,0 +1,30 @@
+"""The code that `iv` runs, on plain arrays, for other packages to build on.
+
+Every function checks its arguments, raises `InputError` or `InputTypeError` for bad ones, and
+leaves them unchanged. Results are float64, and bit-identical for any number of threads.
+
+cell_moments
+    Each cell's weight, means and co-moments, in one pass. `@njit` functions can call it.
+cross_products
+    The cross-products of columns from which fixed effects are absorbed.
+woodbury_solve
+    Solve with a diagonal matrix minus one of low rank.
+shrinkage
+    The shrinkage operator Π(s) of Kline (2026), for any s, from one decomposition.
+"""
+
+from ..inference.shrinkage import Shrinkage
+from ..kernels.cells import CellMoments
+from .absorbing import AbsorbedProducts, cross_products
+from .cells import cell_moments
+from .matrices import shrinkage, woodbury_solve
+
+__all__ = [
+    "AbsorbedProducts",
+    "CellMoments",
+    "Shrinkage",
+    "cell_moments",
+    "cross_products",
+    "shrinkage",
+    "woodbury_solve",
+]

@@ -1,0 +1,106 @@
+"""Cell moments as named arrays: the last step of `backend.cell_moments`, and its compiled form."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..arrays import Array, Floats
+from .keys import first_rows
+from .options import kernel
+from .sums import summarise_groups
+
+MOST_CELLS = 2**31 - 1  # codes are 32-bit
+
+
+class CellMoments(NamedTuple):
+    """The result of `cell_moments`, for C cells and d columns.
+
+    Attributes
+    ----------
+    weights : (C,) array
+        Σ w over each cell's rows: their number, if there are no weights.
+    means : (C, d) array
+        x̄ = Σ wx / Σ w. NaN for a cell without weight.
+    comoments : (C, d, d) array
+        Σ w(x - x̄)(x - x̄)′, not divided by anything. Zero for a cell without weight.
+    """
+
+    weights: Floats
+    means: Floats
+    comoments: Floats
+
+
+@kernel
+def unpack_records(records: Floats, origin: Floats) -> CellMoments:
+    """Spread the records of `kernels.sums` into named arrays.
+
+    Parameters
+    ----------
+    records : (C, 1 + d + d(d + 1)/2) array
+    origin : (d,) array
+        What the records' means are measured from.
+
+    Returns
+    -------
+    CellMoments
+    """
+    count, width = len(records), len(origin)
+    weights, means = np.empty(count), np.empty((count, width))
+    comoments = np.empty((count, width, width))
+    for cell in range(count):
+        weights[cell], pair = records[cell, 0], 1 + width
+        for j in range(width):
+            means[cell, j] = records[cell, 1 + j] + origin[j] if weights[cell] > 0 else np.nan
+            for k in range(j + 1):
+                comoments[cell, j, k] = comoments[cell, k, j] = records[cell, pair]
+                pair += 1
+    return CellMoments(weights, means, comoments)
+
+
+@kernel
+def serial_cell_moments(
+    codes: Array, columns: Array, weights: Array | None, n_cells: int | None
+) -> CellMoments:
+    """`backend.cell_moments` for compiled callers: its checks, and then one chunk on one thread.
+
+    Parameters
+    ----------
+    codes : (n,) integer array
+    columns : (n, d) array
+    weights : (n,) array or None
+    n_cells : int or None
+
+    Returns
+    -------
+    CellMoments
+    """
+    rows, width = columns.shape
+    if len(codes) != rows or width == 0:
+        raise ValueError("columns must have a row for each code, and at least one column")
+    groups, by_column, count = np.empty(rows, np.int32), np.empty((width, rows)), 0
+    row_weights = np.ones(rows)
+    if weights is not None and len(weights) != rows:
+        raise ValueError("weights must have one entry for each code")
+    for i in range(rows):
+        if not (0 <= codes[i] < MOST_CELLS and codes[i] % 1 == 0):
+            raise ValueError("codes must be whole numbers from 0")
+        groups[i] = codes[i]
+        count = max(count, groups[i] + 1)
+        for j in range(width):
+            by_column[j, i] = columns[i, j]
+        if weights is not None:
+            row_weights[i] = weights[i]
+        if row_weights[i] < 0:
+            raise ValueError("weights must not be negative")
+    if n_cells is not None:
+        if not count <= n_cells <= MOST_CELLS:
+            raise ValueError("every code must be less than n_cells")
+        count = n_cells
+    origin, every = np.zeros(width), np.arange(count)
+    records = summarise_groups(
+        groups, first_rows(groups, count), every, by_column, row_weights, origin
+    )
+    for value in records.flat:
+        if not np.isfinite(value):
+            raise ValueError("columns and weights must be finite, and so must their products")
+    return unpack_records(records, origin)
