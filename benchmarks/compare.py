@@ -16,6 +16,8 @@ from unittest import mock
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pyarrow import csv
 
 import ebgmm_fast as ebgmm
 from ebgmm_fast.threads import thread_count
@@ -23,6 +25,7 @@ from ebgmm_fast.threads import thread_count
 from . import peers
 from .asv_suite import census
 from .asv_suite.workloads import CELL_DESIGN, FIRST_FIT, cell_rows, dense_moments, write_parquet
+from .backend_cases import CASES
 from .timing import Row, discarding, duration, faster_row, race, verdict, within_row
 
 AK80 = {
@@ -36,7 +39,7 @@ AGAINST_PYFIXEST = {
     "households": 10,
     "worker and firm": 2,
 }
-STRUCTURED = {
+LOW_RANK = {
     "cell effects": CELL_DESIGN,
     "a constant only": CELL_DESIGN | {"absorb": None},
     "judges": CELL_DESIGN | {"absorb": None, "instruments": None},
@@ -197,7 +200,7 @@ def debiasing(size: Size) -> Iterator[Row]:
     frame, name = census.table(size.rows // 25), "worker and firm"
     yield against_plain(f"{name}, {len(frame):,} rows", frame, census.SPECIFICATIONS[name], None)
     m = max(20_000 // size.shrink, 100)
-    judges = STRUCTURED["judges"] | {"controls": ["x0", "x1", "x2"]}
+    judges = LOW_RANK["judges"] | {"controls": ["x0", "x1", "x2"]}
     yield against_plain(f"{m:,} judges", cell_rows(100 * m, m, controls=3), judges, 5)
 
 
@@ -231,6 +234,25 @@ def from_parquet(size: Size) -> Iterator[Row]:
         yield memory_row("the same, peak memory of the process", 500, "file", path)
 
 
+def from_text(size: Size) -> Iterator[Row]:
+    frame = pd.DataFrame(cell_rows(size.rows // 10)).round(5).assign(name="Ann Lee")
+    with tempfile.TemporaryDirectory() as folder:
+        for quoting, work in (("none", "plain"), ("needed", "with a quoted field in each row")):
+            path, options = Path(folder) / "rows.csv", csv.WriteOptions(quoting_style=quoting)
+            csv.write_csv(pa.table(frame), path, options)
+            theirs = {"PyArrow parsing": partial(peers.parse_csv, path, ["y", "t", "z", "state"])}
+            times = race(partial(ebgmm.iv, path, **CELL_DESIGN), theirs, None, size.rounds)
+            yield within_row(f"whole fit from CSV, {len(frame):,} rows, {work}", times, None)
+
+
+def backend(size: Size) -> Iterator[Row]:
+    for make in CASES.values():
+        case = make(size.rows // 50)
+        times = race(case.backend, {case.peer: case.equivalent}, case.backend(), size.rounds)
+        row = faster_row if times[""] < times[case.peer] else within_row
+        yield row(case.work, times, None)
+
+
 def growth(size: Size) -> Iterator[Row]:
     def tenfold(work: str, small: Any, large: Any, roles: dict[str, Any]) -> Row:
         def summary(data: Any) -> None:
@@ -242,7 +264,7 @@ def growth(size: Size) -> Iterator[Row]:
     n, m = size.rows, max(20_000 // size.shrink, 100)
     yield tenfold(f"fit and summary, {n:,} rows", cell_rows(n // 10), cell_rows(n), CELL_DESIGN)
     small, large = (cell_rows(100 * count, count, controls=3) for count in (m // 10, m))
-    for name, roles in STRUCTURED.items():
+    for name, roles in LOW_RANK.items():
         work = f"fit and summary, m = {m:,}, {name}"
         yield tenfold(work, small, large, roles | {"controls": ["x0", "x1", "x2"]})
 
@@ -321,11 +343,13 @@ PARTS = {
         two_way_clusters,
         cell_pass,
         from_parquet,
+        from_text,
         growth,
         start_up,
         shrinkage_path,
         table_one,
         memory,
+        backend,
     )
 }
 

@@ -213,3 +213,10 @@ def table_one(design: ebgmm.simulation.Design, draws: int, threads: int) -> dict
         "dense NumPy (thread pool)": on_a_pool,
         "dense NumPy (threaded BLAS)": lambda: list(map(fit, samples)),
     }
+
+
+def parse_csv(path: Path, columns: list[str]) -> None:
+    """Only parse those columns, on all cores and with the whole table in memory."""
+    from pyarrow import csv
+
+    csv.read_csv(path, convert_options=csv.ConvertOptions(include_columns=columns))

@@ -14,12 +14,26 @@ from scipy.sparse import csr_array
 import ebgmm_fast as ebgmm
 from ebgmm_fast import kernels
 from ebgmm_fast.arrays import read_only
-from ebgmm_fast.kernels import draws, forms, keys, laplacian, products, shuffle, sparse, sums, text
+from ebgmm_fast.kernels import (
+    cells,
+    draws,
+    forms,
+    keys,
+    laplacian,
+    products,
+    quotes,
+    shuffle,
+    sparse,
+    sums,
+    text,
+)
 from ebgmm_fast.linalg.blocks import compressed, cross, product_at, round_trip
 from ebgmm_fast.products.pair_tables import Entries, summed
 from ebgmm_fast.products.quadratic import Quadratic, Term
 from ebgmm_fast.products.tables import level_sums
 from ebgmm_fast.products.terms import Coding, Line, Rows
+
+from .backend_cases import CASES
 
 N, GROUPS = 10**4 if os.environ.get("EBGMM_BENCH_SMALL") else 10**6, 102
 RNG = np.random.default_rng(0)
@@ -225,6 +239,30 @@ def test_permuted_forms(benchmark):
 def test_draw_rows_and_draw_records(benchmark, kernel):
     design = ebgmm.simulation.Design(n=N)
     assert benchmark(design._draw, RNG, getattr(draws, kernel))[1].sum() == N
+
+
+def test_settle_quotes(benchmark):
+    octets = np.frombuffer(bytearray(b'0.25,"a, b",17\n' * N), np.uint8)
+    end, faults, _ = benchmark(quotes.settle_quotes, octets, ord(","), 3, 1000, True, False)
+    assert (end, faults) == (len(octets), 0)
+
+
+def test_squeeze_spaces(benchmark):
+    octets = np.frombuffer(b"  0.25   17\n" * N, np.uint8)
+    assert benchmark(lambda: quotes.squeeze_spaces(octets.copy())) == len(b"0.25 17\n") * N
+
+
+def test_serial_cell_moments_and_unpack_records(benchmark):
+    found = benchmark(cells.serial_cell_moments, CODES, VALUES[:2].T, None, None)
+    np.testing.assert_array_equal(found.weights, COUNTS)
+
+
+@pytest.mark.parametrize("contender", ["backend", "equivalent"])
+@pytest.mark.parametrize("name", CASES)
+def test_the_backend_beside_numpy_and_scipy(benchmark, name, contender):
+    case = CASES[name](N)
+    benchmark.group = name
+    np.testing.assert_allclose(benchmark(getattr(case, contender)), case.equivalent(), rtol=1e-6)
 
 
 def test_every_kernel_has_a_case():
