@@ -34,7 +34,7 @@ _SETTINGS = ("BOUNDSCHECK", "DEBUGINFO_DEFAULT", "LOOP_VECTORIZE", "OPT", "SLP_V
 
 
 def _source_hash() -> str:
-    """Of every file in this folder. Kernels call nothing else of the package's."""
+    """Hash every source file in this folder. Kernels call nothing else of the package's."""
     files = sorted(_KERNELS.glob("*.py"))
     if not files:
         raise FileNotFoundError("the kernels' source is not on disk")
@@ -55,13 +55,21 @@ def _folder() -> Path:
 
 
 def cache_on_disk(dispatcher: Any, options: Mapping[str, object]) -> None:
-    """Let a function from `numba.njit` keep its code on disk, if there is a folder to write to."""
+    """Let a function from `numba.njit` keep its code on disk, if there is a folder to write to.
+
+    Parameters
+    ----------
+    dispatcher : numba dispatcher
+        Its cache is replaced.
+    options : mapping
+        Its compile options, which become part of each entry's key.
+    """
     with suppress(Exception):
         dispatcher._cache = _KernelCache(dispatcher.py_func, options)
 
 
 class _KernelCache:
-    """What a Numba dispatcher asks of its cache."""
+    """One kernel's entries on disk, behind the methods that a Numba dispatcher calls."""
 
     def __init__(self, function: Callable[..., Any], options: Mapping[str, object]) -> None:
         self.cache_path, self._source = str(_folder()), _imported_source_hash()
@@ -85,6 +93,7 @@ class _KernelCache:
             return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
+        """Store compiled code if that is safe, and delete entries made from other source."""
         with suppress(Exception):
             from numba.core.serialize import dumps
 
@@ -98,6 +107,7 @@ class _KernelCache:
                     other.unlink()
 
     def flush(self) -> None:
+        """Delete this kernel's entries."""
         for path in Path(self.cache_path).glob(f"{self._name}-*.nbc"):
             path.unlink(missing_ok=True)
 
@@ -115,7 +125,7 @@ def _arguments(signature: Any) -> tuple[Any, ...]:
 
 
 def _checksum(path: Path, payload: bytes) -> bytes:
-    """It covers the name too, so that an entry is valid under no other."""
+    """Hash an entry with its file's name, so that it is valid under no other name."""
     return hashlib.sha256(path.name.encode() + payload).digest()
 
 
@@ -130,10 +140,10 @@ def _write_whole(path: Path, content: bytes) -> None:
 
 
 def _prepare_to_load(context: Any) -> None:
-    """Numba sets up its whole compiler before it loads cached code, which needs only the runtime.
+    """Set up Numba's runtime, which is all that cached code needs.
 
-    That is a quarter of a short script's time. Later releases get the ordinary way until they are
-    checked.
+    Numba would set up its whole compiler, which takes a quarter of a short script's time. Releases
+    after `LAST_KNOWN_NUMBA` still do so, until they have been checked.
     """
     if numba.version_info.short > LAST_KNOWN_NUMBA:
         context.refresh()

@@ -37,6 +37,7 @@ def unpack_records(records: Floats, origin: Floats) -> CellMoments:
     Parameters
     ----------
     records : (C, 1 + d + d(d + 1)/2) array
+        The groups' weights, means and co-moments, as `kernels.sums` lays them out.
     origin : (d,) array
         What the records' means are measured from.
 
@@ -66,9 +67,13 @@ def serial_cell_moments(
     Parameters
     ----------
     codes : (n,) integer array
+        Each row's cell, from 0.
     columns : (n, d) array
+        The values.
     weights : (n,) array or None
+        Non-negative weights. None means ones.
     n_cells : int or None
+        C. None means the largest code plus one.
 
     Returns
     -------

@@ -21,7 +21,21 @@ _KINDS = {
 
 
 class ColumnAddresses:
-    """Arrays of one length, or None for ones. `places` has each one's kind and address."""
+    """The addresses of some columns, which are valid for as long as this object lives.
+
+    Parameters
+    ----------
+    arrays : sequence of (n,) arrays or None
+        None stands for a column of ones. An array is copied only if it is strided, unaligned or of
+        a dtype that the kernels do not read.
+    rows : int
+        n.
+
+    Attributes
+    ----------
+    places : (columns, 2) int64 array
+        Each column's kind, which is a number for its dtype or `ONES`, and then its address.
+    """
 
     def __init__(self, arrays: Sequence[Array | None], rows: int) -> None:
         self._arrays = [None if each is None else _readable(each, rows) for each in arrays]
@@ -41,7 +55,21 @@ def _readable(array: Array, rows: int) -> Array:
 def read_column(
     places: Ints, column: int, start: int, stop: int, origin: float, out: Floats, step: int
 ) -> None:
-    """Some rows of a column, less its origin, to every `step`th entry of `out`."""
+    """Copy rows of a column as floats: out[i · step] = column[start + i] - origin.
+
+    Parameters
+    ----------
+    places : (columns, 2) int64 array
+        `ColumnAddresses.places`.
+    column, start, stop : int
+        Which column, and which of its rows. They are not checked.
+    origin : float
+        It is not subtracted from a column of ones.
+    out : 1-d array
+        Receives the values.
+    step : int
+        The distance between them in `out`.
+    """
     kind, address = places[column, 0], as_pointer(places[column, 1])
     # Each branch is the same loop, compiled for its own dtype.
     if kind == _FLOAT64:
@@ -76,7 +104,19 @@ def _copy(values: Array, origin: float, out: Floats, step: int) -> None:
 
 @kernel
 def read_codes(places: Ints, column: int, start: int, stop: int) -> Array:
-    """A view of some rows of a column of 32-bit codes."""
+    """View some rows of a column of 32-bit codes.
+
+    Parameters
+    ----------
+    places : (columns, 2) int64 array
+        `ColumnAddresses.places`.
+    column, start, stop : int
+        Which column, and which of its rows. They are not checked.
+
+    Returns
+    -------
+    (stop - start,) int32 array
+    """
     if places[column, 0] != _INT32:
         raise TypeError("codes must be 32-bit integers")
     return carray(as_pointer(places[column, 1]), stop, np.int32)[start:]

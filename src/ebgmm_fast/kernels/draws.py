@@ -1,4 +1,4 @@
-"""The rows of the paper's simulation design, or only their sums.
+"""The rows of the simulation design of Kline (2026), section 9.1, or only their sums.
 
 Cell j has `counts[j]` rows. With ν and η standard normal, t = 1{index[j] + ν > 0} and
 y = levels[j] + slopes · (t, ν, η). Both kernels make the same rows from the same generator.
@@ -18,7 +18,24 @@ Slopes: TypeAlias = tuple[float, float, float]
 def draw_rows(
     rng: np.random.Generator, counts: Ints, index: Floats, levels: Floats, slopes: Slopes
 ) -> Floats:
-    """y and t, in order of cell: (2, n)."""
+    """Draw the outcome y and the treatment t of every row, in order of cell.
+
+    Parameters
+    ----------
+    rng : Generator
+        The source of random numbers, which is advanced.
+    counts : (C,) int64 array
+        Each cell's rows, n in all.
+    index, levels : (C,) arrays
+        Each cell's intercept in the probit for t, and in y.
+    slopes : tuple of 3 floats
+        The coefficients of t, ν and η in y.
+
+    Returns
+    -------
+    (2, n) array
+        y, then t.
+    """
     rows, i = np.empty((2, counts.sum())), 0
     for j in range(len(counts)):
         for _ in range(counts[j]):
@@ -32,7 +49,25 @@ def draw_rows(
 def draw_records(
     rng: np.random.Generator, counts: Ints, index: Floats, levels: Floats, slopes: Slopes
 ) -> Floats:
-    """Each cell's record of (y, t), as `sums` lays it out. No row is stored."""
+    """Draw each cell's count, means and co-moments of (y, t), without storing a row.
+
+    Parameters
+    ----------
+    rng : Generator
+        The source of random numbers, which is advanced.
+    counts : (C,) int64 array
+        Each cell's rows.
+    index, levels : (C,) arrays
+        Each cell's intercept in the probit for t, and in y.
+    slopes : tuple of 3 floats
+        The coefficients of t, ν and η in y.
+
+    Returns
+    -------
+    (C, 6) array
+        Records of `kernels.sums`: the count, the means of y and t, and the co-moments yy, yt and
+        tt.
+    """
     records = np.zeros((len(counts), 6))
     for j in np.flatnonzero(counts):
         sum_y = sum_t = sum_yy = sum_yt = 0.0
@@ -48,5 +83,7 @@ def draw_records(
 
 @kernel
 def _row(nu: float, eta: float, index: float, slopes: Slopes) -> tuple[float, float]:
+    """One row's y, without its cell's intercept, and its t."""
     t = 1.0 * (index + nu > 0)
-    return slopes[0] * t + slopes[1] * nu + slopes[2] * eta, t
+    on_t, on_nu, on_eta = slopes
+    return on_t * t + on_nu * nu + on_eta * eta, t

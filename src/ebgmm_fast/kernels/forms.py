@@ -18,18 +18,24 @@ from .sparse import CompressedRows
 def level_forms(
     out: Floats, triangle: Floats, by_level: Floats, places: Ints, origin: Floats, tables: Ints
 ) -> None:
-    """With v a row's values less `origin`, set its entry of `out` to v′Mv + Σ_t v_j(t) · b_t′v.
+    """Evaluate v′Av + Σ_t v_j(t) · b_t′v for each row, where v is its values minus `origin`.
+
+    The sum is over tables t. b_t is the row of table t for the data row's level.
 
     Parameters
     ----------
+    out : (n,) array
+        Overwritten by the result.
     triangle : (d, padded d) array
-        M, which is zero above its diagonal.
+        A, which is zero above its diagonal.
     by_level : (levels of all the tables, padded d) array
-        b_t is the row of table t for the row's level.
-    places : array
-        Of `ColumnAddresses`: the d values, and then the columns of codes.
-    tables : (tables, 4) array
-        For each: its column of codes, j, and the first row and the number of rows that it has.
+        The tables, one below another.
+    places : (columns, 2) int64 array
+        `ColumnAddresses.places` of the d values, and then of the columns of codes.
+    origin : (d,) array
+        What is subtracted from each column.
+    tables : (tables, 4) int64 array
+        For each: its column of codes, j(t), its first row in `by_level`, and its number of rows.
     """
     width = triangle.shape[1]
     block, slopes = np.zeros(BLOCK * width), np.empty(BLOCK * width)
@@ -57,7 +63,7 @@ def level_forms(
 
 @inlined
 def _times_triangle(out: Floats, block: Floats, triangle: Floats, count: int) -> None:
-    """v′M for each row of a whole block. Four go at once, so that no sum waits on its last step."""
+    """Write v′A for each row v of a block. Four go at once, so that no sum waits on itself."""
     width = triangle.shape[1]
     for row in range(0, len(block), 4 * width):
         for lane in range(0, width, LANES):
@@ -76,6 +82,7 @@ def _times_triangle(out: Floats, block: Floats, triangle: Floats, count: int) ->
 def _add_looked_up(
     out: Floats, table: Floats, codes: Codes, block: Floats, multiplier: int, width: int
 ) -> None:
+    """Add v[multiplier] · table[code] to the row of `out` for each row v of a block."""
     for i in range(np.uint64(len(codes))):
         row, first = i * np.uint64(width), np.uint64(codes[i]) * np.uint64(width)
         factor = block[row + np.uint64(multiplier)]
@@ -88,7 +95,19 @@ def _add_looked_up(
 def add_from_pairs(
     out: Floats, rows: Codes, columns: Codes, table: Floats, factors: Floats | None
 ) -> None:
-    """out[i] += factors[i] · table[rows[i], columns[i]]. Without factors, they are 1."""
+    """Look up a dense table for each row: out[i] += factors[i] · table[rows[i], columns[i]].
+
+    Parameters
+    ----------
+    out : (n,) array
+        Changed in place.
+    rows, columns : (n,) int32 arrays
+        Each data row's place in the table.
+    table : 2-d array
+        The coefficients by pair of levels.
+    factors : (n,) array or None
+        None means ones.
+    """
     for i in range(np.uint64(len(out))):
         row, column = np.uint32(rows[i]), np.uint32(columns[i])
         if row >= table.shape[0] or column >= table.shape[1]:
@@ -100,7 +119,19 @@ def add_from_pairs(
 def add_from_listed_pairs(
     out: Floats, rows: Codes, columns: Codes, table: CompressedRows, factors: Floats | None
 ) -> None:
-    """The same for a sparse table, whose columns ascend in each row."""
+    """Look up a sparse table for each row: out[i] += factors[i] · table[rows[i], columns[i]].
+
+    Parameters
+    ----------
+    out : (n,) array
+        Changed in place.
+    rows, columns : (n,) int32 arrays
+        Each data row's place in the table.
+    table : CompressedRows
+        Its columns must ascend in each row, since they are found by bisection.
+    factors : (n,) array or None
+        None means ones.
+    """
     starts, listed, values = table
     for i in range(np.uint64(len(out))):
         if np.uint32(rows[i]) >= len(starts) - 1:

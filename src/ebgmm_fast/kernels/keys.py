@@ -16,7 +16,20 @@ _HALF = np.uint64(32)
 
 @kernel
 def whole_numbers(values: Array, out: Codes) -> bool:
-    """Copy floats to 32-bit integers, and tell whether that lost nothing."""
+    """Copy floats to 32-bit integers, and tell whether that lost nothing.
+
+    Parameters
+    ----------
+    values : (n,) float array
+        The numbers to convert.
+    out : int32 array
+        Its first n entries are overwritten.
+
+    Returns
+    -------
+    bool
+        Whether every value is a whole number of size under 2³⁰.
+    """
     lost = False
     for i in range(len(values)):
         out[i] = np.int32(values[i] if abs(values[i]) < 2.0**30 else 0.0)
@@ -35,7 +48,21 @@ def value_range(digits: Array) -> tuple[int, int]:
 
 @kernel
 def append_digit(keys: Array, key_low: int, digits: Array, low: int, radix: int) -> Codes:
-    """(keys - key_low) · radix + (digits - low), which the caller knows to fit 32 bits."""
+    """Combine two integer columns into one key: (keys - key_low) · radix + (digits - low).
+
+    Parameters
+    ----------
+    keys, digits : (n,) integer arrays
+        The key so far, and the column to append to it.
+    key_low, low : int
+        The least key and the least digit.
+    radix : int
+        The number of possible digits. The caller ensures that the result fits 32 bits.
+
+    Returns
+    -------
+    (n,) int32 array
+    """
     out = np.empty(len(keys), np.int32)
     key_base, base, step = np.int32(key_low), np.int32(low), np.int32(radix)  # wraps harmlessly
     for i in range(len(keys)):
@@ -45,7 +72,7 @@ def append_digit(keys: Array, key_low: int, digits: Array, low: int, radix: int)
 
 @kernel
 def look_up(values: Codes, codes: Codes) -> Codes:
-    """values[codes]."""
+    """Return values[codes], and raise IndexError for a code that is negative or too large."""
     out = np.empty(len(codes), np.int32)
     for i in range(len(codes)):
         code = np.uint32(codes[i])
@@ -57,7 +84,22 @@ def look_up(values: Codes, codes: Codes) -> Codes:
 
 @kernel
 def number_small_keys(keys: Array, low: int, size: int, groups: Codes) -> Ints:
-    """Give `groups` the number of each key in [low, low + size). Returns each group's first row."""
+    """Number keys from a small range, through an array with a place for each possible key.
+
+    Parameters
+    ----------
+    keys : (n,) integer array
+        Each row's key.
+    low, size : int
+        The keys lie in [low, low + size).
+    groups : (n,) int32 array
+        Overwritten by each row's group number.
+
+    Returns
+    -------
+    (groups,) int64 array
+        Each group's first row.
+    """
     group_of, rows = np.full(size, -1, np.int32), np.empty(min(size, len(keys)), np.int64)
     count = 0
     for i in range(len(keys)):
@@ -75,11 +117,32 @@ def number_small_keys(keys: Array, low: int, size: int, groups: Codes) -> Ints:
 def number_hashed_keys(
     keys: Ints, columns: int | None, slots: Codes, known: Ints, count: int, room: int, groups: Codes
 ) -> tuple[int, int]:
-    """Find the rows of `keys` among the first `count` rows of `known`, adding the new ones.
+    """Number keys of any range through a hash table, to which the new ones are added.
 
-    `keys` has `columns` columns, or one if that is None. `slots` is an open-addressing table of
-    row numbers in `known`, -1 where free; its size is a power of two above `room`. Stops at a new
-    key once `room` are known, and returns the number of rows done and of keys known.
+    The table uses multiplicative hashing and linear probing.
+
+    Parameters
+    ----------
+    keys : (n, width) int64 array
+        Each row's key.
+    columns : int or None
+        The width, or None if it is 1.
+    slots : int32 array
+        The table: row numbers in `known`, or -1 where free. Its size is a power of two above
+        `room`.
+    known : (at least room, width) int64 array
+        The distinct keys, by group number.
+    count, room : int
+        How many keys are known, and how many may be.
+    groups : (n,) int32 array
+        Receives each row's group number.
+
+    Returns
+    -------
+    done : int
+        The rows that were numbered: fewer than n if a new key found no room.
+    count : int
+        The keys that are now known.
     """
     width = 1 if columns is None else columns  # None compiles the common case without loops
     mask = np.uint64(len(slots) - 1)
@@ -111,7 +174,20 @@ def number_hashed_keys(
 
 @kernel
 def first_rows(groups: Codes, count: int) -> Ints:
-    """The first row of each of `count` groups, -1 for a group without rows."""
+    """Find the first row of each group.
+
+    Parameters
+    ----------
+    groups : (n,) int32 array
+        Each row's group.
+    count : int
+        The number of groups.
+
+    Returns
+    -------
+    (count,) int64 array
+        -1 for a group without rows.
+    """
     rows = np.full(count, -1, np.int64)
     unseen = count
     for start in range(0, len(groups), RUN):

@@ -37,11 +37,12 @@ register_model(_LanesType)(lambda manager, kind: models.PrimitiveModel(manager, 
 
 
 def padded(width: int) -> int:
+    """Round a width up to a multiple of `LANES`."""
     return width + -width % LANES
 
 
 def aligned_zeros(rows: int, width: int) -> Floats:
-    """A matrix padded to whole lanes, each of which lies in one cache line."""
+    """Allocate a (rows, padded width) matrix of zeros whose rows start on cache lines."""
     size = rows * padded(width)
     buffer = np.zeros(size + LANES)
     skip = -(buffer.ctypes.data // 8) % LANES
@@ -49,13 +50,18 @@ def aligned_zeros(rows: int, width: int) -> Floats:
 
 
 def aligned_copy(matrix: Floats) -> Floats:
+    """Copy a matrix into rows that start on cache lines and are padded with zeros."""
     copy = aligned_zeros(*matrix.shape)
     copy[:, : matrix.shape[1]] = matrix
     return copy
 
 
 def _compiled_as(result: Any, emit: Callable[..., Any]) -> Callable[[_Function], _Function]:
-    """`emit` takes the builder and the arguments, with an array as the address of its data."""
+    """Make a decorator that has Numba replace calls of a function by the LLVM code of `emit`.
+
+    `result` is the Numba type returned. `emit` takes the IR builder and the call's arguments, with
+    each array as the address of its data.
+    """
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         values = [
@@ -91,6 +97,7 @@ def _pointer(builder: Any, address: Any, at: Any, kind: Any = VECTOR) -> Any:
 
 
 def repeated(builder: Any, number: Any) -> Any:
+    """Emit LLVM code for a vector that has `number` in every lane."""
     first = builder.insert_element(ir.Constant(VECTOR, None), number, ir.IntType(32)(0))
     everywhere = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
     return builder.shuffle_vector(first, first, everywhere)
@@ -102,6 +109,7 @@ def _emit_scaled(builder: Any, factor: Any, lanes: Any) -> Any:
 
 @_compiled_as(_LANES, lambda builder: ir.Constant(VECTOR, None))
 def zero_lanes() -> Lanes:
+    """A vector of `LANES` zeros."""
     return np.zeros(LANES)
 
 
@@ -109,6 +117,7 @@ def zero_lanes() -> Lanes:
     _LANES, lambda builder, array, at: builder.load(_pointer(builder, array, at), align=8)
 )
 def load(array: Floats, at: Position) -> Lanes:
+    """Read `LANES` consecutive entries of an array, from flat position `at`."""
     return array.reshape(-1)[at:][:LANES].copy()
 
 
@@ -117,11 +126,13 @@ def load(array: Floats, at: Position) -> Lanes:
     lambda builder, array, at, lanes: builder.store(lanes, _pointer(builder, array, at), align=8),
 )
 def store(array: Floats, at: Position, lanes: Lanes) -> None:
+    """Write `LANES` consecutive entries of an array, from flat position `at`."""
     array.reshape(-1)[at:][:LANES] = lanes
 
 
 @_compiled_as(_LANES, _emit_scaled)
 def scaled(factor: float, lanes: Lanes) -> Lanes:
+    """Multiply every lane by one number."""
     return factor * lanes
 
 
@@ -132,6 +143,7 @@ def scaled(factor: float, lanes: Lanes) -> Lanes:
     ),
 )
 def plus_scaled(total: Lanes, factor: float, lanes: Lanes) -> Lanes:
+    """Return total + factor · lanes, by a fused multiply-add where the processor has one."""
     return total + factor * lanes
 
 
@@ -142,6 +154,7 @@ def plus_scaled(total: Lanes, factor: float, lanes: Lanes) -> Lanes:
     ),
 )
 def plus_product(total: Lanes, first: Lanes, second: Lanes) -> Lanes:
+    """Return total + first · second lane by lane, fused where the processor allows."""
     return total + first * second
 
 
@@ -154,6 +167,7 @@ def _emit_sum(builder: Any, lanes: Any) -> Any:
 
 @_compiled_as(types.float64, _emit_sum)
 def sum_of_lanes(lanes: Lanes) -> float:
+    """Add up the lanes of one vector."""
     return float(lanes.sum())
 
 
@@ -172,6 +186,7 @@ def prefetch(array: Array, at: Position) -> None:
 
 @_compiled_as(types.voidptr, lambda builder, address: builder.inttoptr(address, _ADDRESS))
 def as_pointer(address: int) -> Any:
+    """Turn an integer address into a pointer, which `numba.carray` can view as an array."""
     return ctypes.c_void_p(int(address))
 
 

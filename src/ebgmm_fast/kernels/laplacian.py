@@ -13,7 +13,7 @@ from .lanes import LANES, load, plus_scaled, scaled, store
 from .options import kernel
 from .sparse import CompressedRows
 
-_GOLDEN = 0.6180339887498949  # its multiples, less their whole parts, serve as even draws
+_GOLDEN = 0.6180339887498949  # the fractional parts of its multiples serve as uniform draws
 
 
 @kernel
@@ -22,6 +22,23 @@ def approximate_cholesky(links: CompressedRows, size: int) -> tuple[CompressedRo
 
     The `size` columns are eliminated in order. Returns N and d with the Laplacian near
     (I - N)′ diag(d) (I - N): row v of N holds the share of v's weight on each later neighbour.
+
+    The rows are eliminated first, and then the columns in order. The Laplacian on the columns is
+    then near (I - N)′ diag(pivots) (I - N).
+
+    Parameters
+    ----------
+    links : CompressedRows
+        The weight of the edge between each row and each column.
+    size : int
+        The number of columns.
+
+    Returns
+    -------
+    factor : CompressedRows
+        N, (size, size). Row v holds the share of v's weight that is on each later neighbour.
+    pivots : (size,) array
+        Each vertex's total weight when it is eliminated: zero for the last of a component.
     """
     link_starts, link_columns, link_weights = links
     # An edge waits in a linked list of whichever end goes first. Their number never grows.
@@ -68,7 +85,12 @@ def approximate_cholesky(links: CompressedRows, size: int) -> tuple[CompressedRo
 def _join(
     edges: tuple[Ints, Ints, Codes, Floats], free: Ints, neighbours: Codes, ties: Floats, seed: int
 ) -> None:
-    """Join each neighbour to one with a stronger tie, drawn in proportion to that tie."""
+    """Replace an eliminated vertex's edges by a random tree on its neighbours.
+
+    `ties` are the weights of those edges. Each neighbour but the strongest is joined to a stronger
+    one, drawn in proportion to its tie. The new edge weighs the weaker tie times the share of all
+    the ties that the stronger ones hold. It is stored in one of the `free` places of `edges`.
+    """
     heads, following, ends, weights = edges
     order = np.argsort(-ties)
     stronger = np.cumsum(ties[order])
@@ -77,16 +99,24 @@ def _join(
         draw = (draw + _GOLDEN) % 1.0
         partner = min(np.searchsorted(stronger, draw * stronger[k - 1]), k - 1)
         one, other, edge = neighbours[order[k]], neighbours[order[partner]], free[k]
-        ends[edge], weights[edge] = (
-            max(one, other),
-            ties[order[k]] * (stronger[k - 1] / stronger[-1]),
-        )
+        ends[edge] = max(one, other)
+        weights[edge] = ties[order[k]] * (stronger[k - 1] / stronger[-1])
         following[edge], heads[min(one, other)] = heads[min(one, other)], edge
 
 
 @kernel
 def solve_factored(factor: CompressedRows, inverse_pivots: Floats, x: Floats) -> None:
-    """Replace x, padded to whole lanes, by (I - N)⁻¹ diag(inverse_pivots) (I - N)′⁻¹ x."""
+    """Replace x by (I - N)⁻¹ diag(inverse_pivots) (I - N)′⁻¹ x, in two triangular solves.
+
+    Parameters
+    ----------
+    factor : CompressedRows
+        N, from `approximate_cholesky`.
+    inverse_pivots : (size,) array
+        The reciprocals of its pivots.
+    x : (size, padded columns) array
+        The right-hand sides, overwritten by the solutions.
+    """
     (starts, columns, shares), width = factor, x.shape[1]
     for lane in range(0, width, LANES):
         for vertex in range(len(x)):

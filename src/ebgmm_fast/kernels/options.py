@@ -27,5 +27,5 @@ def in_compiled_code(function: Callable[..., Any], stand_in: Callable[..., Any])
 
 
 def inlined(function: _Function) -> _Function:
-    """A part of other kernels, which is pasted into them and so takes no compilation of its own."""
+    """Mark a helper to be pasted into the kernels that call it, and not compiled on its own."""
     return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))

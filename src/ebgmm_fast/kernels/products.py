@@ -13,7 +13,7 @@ from .lanes import LANES, load, plus_scaled, prefetch, scaled, store, zero_lanes
 from .options import inlined, kernel
 
 BLOCK = RUN  # rows that are laid side by side, and stay in the fastest cache
-_LONG_BLOCK = 1024  # rows of one column that do
+_LONG_BLOCK = 1024  # rows of a single column that stay in that cache
 _ROWS_PER_SUM = 8  # between flushes: few, so that a large table's common levels get some too
 _CACHED_PLACES = 1 << 18  # of a table that the processor's own caches can hold
 
@@ -22,24 +22,31 @@ _CACHED_PLACES = 1 << 18  # of a table that the processor's own caches can hold
 def add_level_sums(
     sums: Floats, grams: Floats, places: Ints, origin: Floats, n: int, tables: Ints
 ) -> None:
-    """With v a row's values less `origin` and w a weight, add w·vv′ to a gram and w·v to tables.
+    """Sum w·vv′ over all rows, and w·v_j·v by level, for rows v and weights w.
 
-    The rows are read once, however many columns of weights there are.
+    v is a row's d values minus `origin`. The rows are read once, however many tables and columns of
+    weights there are.
 
     Parameters
     ----------
     sums : (levels of all the tables, padded d) array of zeros
+        Receives the tables, one below another.
     grams : (columns of weights, padded d, padded d) array
-        Only their lower triangles are summed. They are left out if they have no rows.
-    places : array
-        Of `ColumnAddresses` with n rows: the d values, the weights, and then the columns of codes.
+        Receives Σ w·vv′, of which only the lower triangles are valid. To skip these sums, give the
+        second axis length 0.
+    places : (columns, 2) int64 array
+        `ColumnAddresses.places` of the d values, the weights, and then the columns of codes.
     origin : (d,) array
-    tables : (tables, 5) array
-        For each: its column of codes, the entry of v that also multiplies w·v, the first row and
-        the number of rows that it has in `sums`, and which of the weights it takes.
+        What is subtracted from each column.
+    n : int
+        The number of rows.
+    tables : (tables, 5) int64 array
+        For each: its column of codes, j, its first row in `sums`, its number of rows, and which of
+        the weights it takes.
     """
     count, width = len(origin), sums.shape[1]
     buffer, weightings = np.zeros(BLOCK * width + LANES), np.ones((len(grams), BLOCK))
+    # The block starts on a cache line.
     block = buffer[LANES - int(buffer.ctypes.data % (8 * LANES)) // 8 :][: BLOCK * width]
     running_grams = np.zeros(grams.shape)
     flushed = np.empty(sums.shape)  # untouched where a table is too large to need it
@@ -82,21 +89,21 @@ def add_level_sums(
 def _add_rows(
     table: Floats, codes: Codes, weights: Floats, block: Floats, multiplier: int, width: int
 ) -> None:
-    """For codes that `is_run` has found to be within bounds."""
+    """Add w·v[multiplier]·v to table[code] for each row v of a block. Codes are not checked."""
     for i in range(np.uint64(len(codes))):
         level, row = np.uint64(codes[i]), i * np.uint64(width)
         first, factor = level * np.uint64(width), weights[i] * block[row + np.uint64(multiplier)]
         for lane in range(np.uint64(0), np.uint64(width), np.uint64(LANES)):
-            store(
-                table,
-                first + lane,
-                plus_scaled(load(table, first + lane), factor, load(block, row + lane)),
-            )
+            total = plus_scaled(load(table, first + lane), factor, load(block, row + lane))
+            store(table, first + lane, total)
 
 
 @inlined
 def _add_run(sums: Floats, weights: Floats, block: Floats, multiplier: int) -> None:
-    """A whole block of one level, as sorted rows give. Row by row, each would wait on the last."""
+    """Add Σ w·v[multiplier]·v over a whole block of one level, as sorted rows give.
+
+    It sums in registers, since row by row each addition would wait on the last one's store.
+    """
     width = len(sums)
     for lane in range(0, width, LANES):
         even = odd = zero_lanes()
@@ -110,9 +117,18 @@ def _add_run(sums: Floats, weights: Floats, block: Floats, multiplier: int) -> N
 
 @kernel
 def add_gram(gram: Floats, block: Floats, weights: Floats, count: int) -> None:
-    """Add the lower triangle of Σ w·vv′ over the first `count` columns of some rows v.
+    """Add Σ w·vv′ over some rows v to the lower triangle of a Gram matrix.
 
-    `block` holds the rows end to end, each as long as one of `gram`.
+    Parameters
+    ----------
+    gram : (padded d, padded d) array
+        Entries above the diagonal may change too, and are not to be used.
+    block : contiguous array
+        The rows end to end, each of length padded d.
+    weights : (rows,) array
+        The rows' weights w.
+    count : int
+        d.
     """
     width = gram.shape[1]
     for j in range(0, count, 4):  # four sums at once, so that none waits on its own last step
@@ -120,10 +136,8 @@ def add_gram(gram: Floats, block: Floats, weights: Floats, count: int) -> None:
             first = second = third = fourth = zero_lanes()
             for i in range(np.uint64(len(weights))):
                 row = i * np.uint64(width)
-                weighted, at = (
-                    scaled(weights[i], load(block, row + np.uint64(lane))),
-                    row + np.uint64(j),
-                )
+                weighted = scaled(weights[i], load(block, row + np.uint64(lane)))
+                at = row + np.uint64(j)
                 first = plus_scaled(first, block[at], weighted)
                 second = plus_scaled(second, block[at + np.uint64(1)], weighted)
                 third = plus_scaled(third, block[at + np.uint64(2)], weighted)
@@ -143,10 +157,25 @@ def line_values(
     entries: Ints,
     out: Floats,
 ) -> None:
-    """For each row, slopes · (v - origin) plus a value for its level in each column of codes.
+    """Evaluate slopes · v + Σ_k a_k · v[entries[k]] for each row v.
 
-    `places` is of `ColumnAddresses`: the entries of v, and then the codes. The values for the
-    kth column of codes are on_levels[ends[k] : ends[k + 1]], and they multiply v[entries[k]].
+    v is the row's values minus `origin`, with v[0] = 1. a_k is the coefficient of the row's level
+    in the kth column of codes.
+
+    Parameters
+    ----------
+    places : (d + terms, 2) int64 array
+        `ColumnAddresses.places` of the d values, and then of the columns of codes.
+    origin, slopes : (d,) arrays
+        What is subtracted from each column, and the column's coefficient.
+    on_levels : 1-d array
+        The coefficients by level. Those of column k are on_levels[ends[k] : ends[k + 1]].
+    ends : (terms + 1,) int64 array
+        Zero, and then where each column's coefficients end.
+    entries : (terms,) int64 array
+        The place in v of the value that each column's coefficients multiply.
+    out : (n,) array
+        Overwritten by the result.
     """
     column = np.empty(_LONG_BLOCK)
     for start in range(0, len(out), _LONG_BLOCK):
@@ -159,10 +188,8 @@ def line_values(
                 for i in range(np.uint64(len(totals))):
                     totals[i] += slopes[j] * column[i]
         for k in range(len(ends) - 1):
-            codes, values = (
-                read_codes(places, len(slopes) + k, start, stop),
-                on_levels[ends[k] : ends[k + 1]],
-            )
+            codes = read_codes(places, len(slopes) + k, start, stop)
+            values = on_levels[ends[k] : ends[k + 1]]
             j = entries[k]
             if j:
                 read_column(places, j, start, stop, origin[j], column, 1)
@@ -175,7 +202,17 @@ def line_values(
 
 @kernel
 def add_pairs(totals: Floats, rows: Codes, columns: Codes, values: Floats | None) -> None:
-    """totals[rows[i], columns[i]] += values[i]. Without values, it counts."""
+    """Add values to a table by pair of codes: totals[rows[i], columns[i]] += values[i].
+
+    Parameters
+    ----------
+    totals : contiguous 2-d array
+        Changed in place.
+    rows, columns : (n,) int32 arrays
+        Each value's place in the table.
+    values : (n,) array or None
+        None counts the pairs.
+    """
     height, width = np.uint32(totals.shape[0]), np.uint32(totals.shape[1])
     period = rows_between_flushes(totals.size, _ROWS_PER_SUM)
     running = np.zeros(totals.size) if period < len(rows) else totals.reshape(-1)
@@ -199,7 +236,17 @@ def add_pairs(totals: Floats, rows: Codes, columns: Codes, values: Floats | None
 
 @kernel
 def add_at(totals: Floats, places: Codes, values: Floats | None) -> None:
-    """totals[places[i]] += values[i]. Without values, it counts."""
+    """Add values to a vector by code: totals[places[i]] += values[i].
+
+    Parameters
+    ----------
+    totals : 1-d array
+        Changed in place.
+    places : (n,) int32 array
+        Each value's place in the totals.
+    values : (n,) array or None
+        None counts the codes.
+    """
     for i in range(len(places)):
         place = np.uint64(places[i])
         if place >= np.uint64(len(totals)):
@@ -209,7 +256,19 @@ def add_at(totals: Floats, places: Codes, values: Floats | None) -> None:
 
 @kernel
 def add_table(totals: Floats, rows: Codes, columns: Codes, table: Floats) -> None:
-    """totals[rows[i], columns[j]] += table[i, j]."""
+    """Add one table into another: totals[rows[i], columns[j]] += table[i, j].
+
+    Parameters
+    ----------
+    totals : 2-d array
+        Changed in place.
+    rows : (height,) int32 array
+        Where each of the table's rows goes.
+    columns : (width,) int32 array
+        Where each of its columns goes.
+    table : (height, width) array
+        The values to add.
+    """
     for places, size in ((rows, totals.shape[0]), (columns, totals.shape[1])):
         for place in places:
             if not 0 <= place < size:
@@ -225,8 +284,23 @@ def number_pairs(
 ) -> int:
     """Number the distinct (row, column) pairs, by row and then by first appearance.
 
-    Each entry's number goes to `places`, and each pair to a column of `pairs` (2, n). Returns the
-    count. It is a counting sort by row, so it hashes nothing.
+    It is a counting sort by row, so it hashes nothing.
+
+    Parameters
+    ----------
+    rows, columns : (n,) int32 arrays
+        Each entry's pair of codes.
+    shape : tuple of 2 ints
+        The numbers of possible rows and columns.
+    places : (n,) int32 array
+        Receives the number of each entry's pair.
+    pairs : (2, n) int32 array
+        pairs[:, k] receives the row and column of pair k. The rest is scratch space.
+
+    Returns
+    -------
+    int
+        The number of distinct pairs.
     """
     ends = np.zeros(shape[0] + 1, np.int32)
     for i in range(len(rows)):

@@ -8,7 +8,23 @@ from .options import kernel
 
 @kernel
 def permuted_forms(rng: np.random.Generator, values: Floats, forms: Floats, draws: int) -> Floats:
-    """`values[permutation] @ forms` for each of `draws` uniform permutations: (draws, k)."""
+    """Compute values[permutation] @ forms for uniformly random permutations.
+
+    Parameters
+    ----------
+    rng : Generator
+        The source of random numbers, which is advanced.
+    values : (m,) array
+        The values to permute. The array itself is not changed.
+    forms : (m, k) array
+        The coefficients of one linear form in each column.
+    draws : int
+        The number of permutations.
+
+    Returns
+    -------
+    (draws, k) array
+    """
     shuffled = values.copy()
     out = np.zeros((draws, forms.shape[1]))
     for draw in range(draws):

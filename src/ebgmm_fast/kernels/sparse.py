@@ -15,12 +15,25 @@ from .options import inlined, kernel
 CompressedRows: TypeAlias = tuple[Ints, Codes, Floats]
 
 PANEL = 2 * LANES  # the columns that `add_round_trip` takes
-_AHEAD = np.uint64(16)  # entries, at which the dense rows that they touch are fetched
+_AHEAD = np.uint64(16)  # how many entries ahead the dense rows are prefetched
 
 
 @kernel
 def row_starts(rows: Codes, height: int) -> Ints:
-    """Where each row starts, and the last one ends, in a list of entries that is sorted by row."""
+    """Find where each row starts in a list of entries that is sorted by row.
+
+    Parameters
+    ----------
+    rows : (entries,) int32 array
+        Each entry's row, in ascending order.
+    height : int
+        The number of rows.
+
+    Returns
+    -------
+    (height + 1,) int64 array
+        The last is the number of entries.
+    """
     starts = np.zeros(height + 1, np.int64)
     for i in range(len(rows)):
         if np.uint32(rows[i]) >= height:
@@ -33,7 +46,19 @@ def row_starts(rows: Codes, height: int) -> Ints:
 
 @kernel
 def add_product(out: Floats, matrix: CompressedRows, first_row: int, x: Floats) -> None:
-    """out += matrix[first_row : first_row + len(out)] @ x."""
+    """Add a sparse-by-dense product: out += matrix[first_row : first_row + len(out)] @ x.
+
+    Parameters
+    ----------
+    out : (rows, padded k) array
+        Changed in place.
+    matrix : CompressedRows
+        The sparse operand.
+    first_row : int
+        The row of the matrix that goes with the first of `out`.
+    x : (the matrix's columns, padded k) array
+        The dense operand.
+    """
     (starts, columns, values), width = matrix, np.uint64(out.shape[1])
     for row in range(len(out)):
         start, stop = np.uint64(starts[first_row + row]), np.uint64(starts[first_row + row + 1])
@@ -52,7 +77,19 @@ def add_product(out: Floats, matrix: CompressedRows, first_row: int, x: Floats) 
 def add_round_trip(
     out: Floats, left: CompressedRows, right: CompressedRows, x: Floats, factor: float
 ) -> None:
-    """out += factor · left′(right @ x) for `PANEL` columns, one row of right @ x at a time."""
+    """Add factor · left′(right @ x) to `out`, holding only one row of right @ x at a time.
+
+    Parameters
+    ----------
+    out : (left's columns, PANEL) array
+        Changed in place.
+    left, right : CompressedRows
+        They have the same number of rows.
+    x : (right's columns, PANEL) array
+        One panel of the dense operand.
+    factor : float
+        It multiplies the product.
+    """
     (starts, columns, values), (left_starts, left_columns, left_values) = right, left
     for row in range(len(starts) - 1):
         low = high = zero_lanes()
@@ -78,9 +115,17 @@ def add_round_trip(
 def add_cross(
     out: Floats, left: CompressedRows, right: CompressedRows, more: tuple[Floats, Floats] | None
 ) -> None:
-    """out += left′right, for a `right` so narrow that each of its rows is best spread over lanes.
+    """Add left′right to `out`, for a `right` so narrow that its rows are best made dense.
 
-    `more` has the values of a second pair with the same entries, whose product is added too.
+    Parameters
+    ----------
+    out : (left's columns, right's columns padded) array
+        Changed in place.
+    left, right : CompressedRows
+        They have the same number of rows.
+    more : pair of 1-d arrays, or None
+        The values of a second left and right, with entries in the same places as the first. Their
+        product is added too.
     """
     (starts, columns, values), (right_starts, right_columns, right_values) = left, right
     width = np.uint64(out.shape[1])
@@ -109,7 +154,17 @@ def add_cross(
 
 @kernel
 def add_sampled_product(out: CompressedRows, left: CompressedRows, right: Floats) -> None:
-    """out += left @ right, at the entries that `out` has and nowhere else."""
+    """Add left @ right to a sparse matrix, at the entries that it has and nowhere else.
+
+    Parameters
+    ----------
+    out : CompressedRows
+        (rows, columns). Its values are changed in place.
+    left : CompressedRows
+        (rows, k).
+    right : (k, columns) array
+        The dense operand.
+    """
     (starts, columns, values), (left_starts, left_columns, left_values) = out, left
     for row in range(len(starts) - 1):
         for j in range(left_starts[row], left_starts[row + 1]):
@@ -122,14 +177,27 @@ def add_sampled_product(out: CompressedRows, left: CompressedRows, right: Floats
 
 @inlined
 def _column_ahead(columns: Codes, k: Position) -> np.int64:
+    """The column of the entry `_AHEAD` places after entry k, or of the last, to prefetch by."""
     return np.int64(columns[min(np.uint64(k) + _AHEAD, np.uint64(len(columns) - 1))])
 
 
 @kernel
 def count_components(matrix: CompressedRows, first_column: int, size: int) -> int:
-    """The sets into which the rows tie `size` of the columns, by union-find.
+    """Count the connected components among some columns, where a row links those that it has.
 
-    It stops once all are tied, which in a well-linked graph is after a small share of the rows.
+    It uses union-find, and stops once all are linked, which in a well-connected graph is after a
+    small share of the rows.
+
+    Parameters
+    ----------
+    matrix : CompressedRows
+        Only the places of its entries matter.
+    first_column, size : int
+        Only columns in [first_column, first_column + size) count.
+
+    Returns
+    -------
+    int
     """
     starts, columns, _ = matrix
     parents, count = np.arange(size), size

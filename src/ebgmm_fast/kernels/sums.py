@@ -22,10 +22,30 @@ def summarise_groups(
     weights: Floats | None,
     origin: Floats,
 ) -> Floats:
-    """A record for each of the `wanted` groups, with the means measured from `origin`.
+    """Compute each group's weight Σ w, means x̄ = Σ wx / Σ w and co-moments Σ w(x - x̄)(x - x̄)′.
 
-    Values are summed as distances from their group's first row, so nothing cancels however far
-    a group lies from zero. A group whose first row is -1 is empty.
+    Values are summed as distances from their group's first row, so nothing cancels however far a
+    group lies from zero.
+
+    Parameters
+    ----------
+    groups : (n,) int32 array
+        Each row's group.
+    first_rows : (groups,) int64 array
+        -1 for an empty group.
+    wanted : (k,) int64 array
+        The groups to return, in order.
+    columns : tuple of d (n,) arrays, or (d, n) array
+        The values x.
+    weights : (n,) array or None
+        The rows' weights w.
+    origin : (d,) array
+        It is subtracted from the means.
+
+    Returns
+    -------
+    (k, 1 + d + d(d + 1)/2) array
+        One record for each wanted group.
     """
     width, count = len(columns), len(first_rows)
     anchors = np.zeros((count, width))
@@ -42,7 +62,7 @@ def summarise_groups(
     buffer = np.zeros(count * padded + LANES)
     skip = LANES - int(buffer.ctypes.data % (8 * LANES)) // 8
     running = buffer[skip : skip + count * padded]  # flat, so that its stride is a constant
-    # Not of `count`, or the numbering would change the rounding.
+    # This must not depend on `count`, or the numbering of groups would change the rounding.
     block = rows_between_flushes(len(wanted), 64)
     totals = np.zeros(len(running)) if block < len(groups) else running
     distance, left = np.empty(width), block if block < len(groups) else -1
@@ -80,7 +100,22 @@ def summarise_groups(
 
 @kernel
 def merge_records(totals: Floats, groups: Codes, records: Floats, width: int) -> None:
-    """Fold each record into its group's total, by the pairwise update of Chan, Golub, LeVeque."""
+    """Merge records into their groups' totals, by the pairwise update of Chan, Golub and LeVeque.
+
+    For weights a and b, and a gap δ between the means, the total's mean moves by δ·b/(a + b). The
+    co-moments add up, and gain δδ′·ab/(a + b).
+
+    Parameters
+    ----------
+    totals : (groups, 1 + d + d(d + 1)/2) array
+        Changed in place.
+    groups : (k,) int32 array
+        The total that each record joins.
+    records : (k, 1 + d + d(d + 1)/2) array
+        Their means have the same origin as the totals'.
+    width : int
+        d.
+    """
     gap = np.empty(width)
     for i in range(len(groups)):
         g = groups[i]
@@ -102,10 +137,22 @@ def merge_records(totals: Floats, groups: Codes, records: Floats, width: int) ->
 
 @kernel
 def comoment_roots(records: Floats, width: int) -> Floats:
-    """For each group, R with RR′ = its co-moments over its weight: (groups, width, width).
+    """Find for each group a root R of its covariance: RR′ = co-moments / weight.
 
     This is Cholesky's factorisation, taking first the column with the largest share of its
     variance left. That keeps it accurate for the singular matrices of small groups.
+
+    Parameters
+    ----------
+    records : (groups, 1 + d + d(d + 1)/2) array
+        The groups' weights, means and co-moments, as `kernels.sums` lays them out.
+    width : int
+        d.
+
+    Returns
+    -------
+    (groups, d, d) array
+        Columns beyond a group's rank are zero.
     """
     roots = np.zeros((len(records), width, width))
     left, variances = np.empty((width, width)), np.empty(width)

@@ -21,9 +21,23 @@ _MASKS = _SHAPES.view(np.uint64)
 
 @kernel
 def number_strings(offsets: Array, octets: Array, room: int, codes: Codes) -> Ints:
-    """Number the strings octets[offsets[i] : offsets[i + 1]] in order of first appearance.
+    """Number the distinct strings in order of first appearance.
 
-    Returns each one's first row; or no rows if over `room`, a power of two, are distinct.
+    Parameters
+    ----------
+    offsets : (n + 1,) integer array
+        String i is octets[offsets[i] : offsets[i + 1]].
+    octets : uint8 array
+        At least `SLACK` bytes follow the last string.
+    room : int
+        The most distinct strings to allow, a power of two.
+    codes : (n,) int32 array
+        Receives each string's number.
+
+    Returns
+    -------
+    int64 array
+        Each distinct string's first row. It is empty if there are more than `room`.
     """
     slots = np.full(8 * room, -1, np.int32)  # an open-addressing table of numbers
     known, first_rows, count = np.empty((room, 3), np.uint64), np.empty(room, np.int64), 0
@@ -71,8 +85,10 @@ def _have_same_rest(offsets: Array, octets: Array, row: int, other: int) -> bool
 def _number_known(
     offsets: Array, octets: Array, slots: Codes, known: Array, first: int, codes: Codes
 ) -> int:
-    """The common case, in a loop small enough for the registers: short strings that are found at
-    the first try. Returns the first row that is not one."""
+    """Number rows from `first` on while they are short strings found at the first probe.
+
+    This common case has a loop small enough for the registers. Returns the first row not numbered.
+    """
     last = np.uint64(len(octets) - SLACK)
     for i in range(np.uint64(first), np.uint64(len(codes))):
         start = np.uint64(offsets[i])
@@ -90,6 +106,7 @@ def _number_known(
 
 @inlined
 def _words(octets: Array, start: Position, length: Position) -> tuple[np.uint64, ...]:
+    """Pack a string's first 23 bytes, and its length capped at `SLACK`, into three words."""
     at, shape = np.int64(start), min(np.uint64(length), np.uint64(SLACK))
     return (
         load_word(octets, at) & _MASKS[shape, 0],
@@ -100,6 +117,7 @@ def _words(octets: Array, start: Position, length: Position) -> tuple[np.uint64,
 
 @inlined
 def _slot(a: np.uint64, b: np.uint64, c: np.uint64, size: int) -> np.uint64:
+    """Hash three words to a place in a table whose size is a power of two."""
     mixed = a * _MIXES[0] + b * _MIXES[1] + c * _MIXES[2]
     mixed = (mixed ^ (mixed >> _HALF)) * _MIXES[0]
     return (mixed >> _HALF) & np.uint64(size - 1)

@@ -24,7 +24,25 @@ _NUMBER, _LANE = ir.DoubleType(), ir.IntType(32)
 def add_row(
     sums: Floats, at: np.uint64, anchor: Floats, columns: Columns, row: Any, weights: Any, d: Floats
 ) -> None:
-    """With d = the row - anchor, add weight · (1, d, lower triangle of dd′) to sums[at:]."""
+    """Add weight · (1, d, lower triangle of dd′) to a group's sums, where d = row - anchor.
+
+    Parameters
+    ----------
+    sums : 1-d array
+        All groups' sums end to end, each padded to whole lanes.
+    at : uint64
+        Where this group's sums start.
+    anchor : (width,) array
+        The group's first row.
+    columns : tuple of (n,) arrays, or (width, n) array
+        The values of all the rows.
+    row : int
+        Which row to add.
+    weights : (n,) array or None
+        The rows' weights w.
+    d : (width,) array
+        Scratch space.
+    """
     width, weight = len(anchor), 1.0 if weights is None else weights[row]
     sums[at] += weight
     for j in range(width):
@@ -41,13 +59,13 @@ def add_row(
 def add_run(
     sums: Floats, at: np.uint64, anchor: Floats, columns: Columns, row: Any, weights: Any, d: Floats
 ) -> None:
-    """The same for `RUN` rows of one group."""
+    """Apply `add_row`, with the same arguments, to `RUN` rows of one group from `row` on."""
     for step in range(np.uint64(RUN)):
         add_row(sums, at, anchor, columns, row + step, weights, d)
 
 
 class _Emitter:
-    """The arguments of those two as addresses, in code that is being generated."""
+    """Writes LLVM code for one call of `add_row` or `add_run`, whose arrays it has as addresses."""
 
     def __init__(self, context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         def address(kind: Any, array: Any, offset: Any) -> Any:
@@ -65,17 +83,21 @@ class _Emitter:
         self.pairs += [(j, k) for j in range(one) for k in range(j + 1)]
 
     def load(self, address: Any, kind: Any, offset: Any = None) -> Any:
+        """Emit a read of one value of LLVM type `kind`, `offset` floats past an address."""
         return self.builder.load(self._pointer(address, kind, offset or _LANE(0)), align=8)
 
     def add_to(self, address: Any, offset: int, gain: Any) -> None:
+        """Emit address[offset:] += gain, for a number or a vector."""
         target = self._pointer(address, gain.type, _LANE(offset))
         total = self.builder.fadd(self.load(target, gain.type), gain, flags=FUSED)
         self.builder.store(total, target, align=8)
 
     def product(self, weight: Any, left: Any, right: Any) -> Any:
+        """Emit weight · left · right."""
         return self.builder.fmul(self.builder.fmul(weight, left), right, flags=FUSED)
 
     def pick(self, first: Any, second: Any, picks: Any) -> Any:
+        """Emit a vector of the lanes `picks` of two vectors laid end to end."""
         mask = ir.Constant(ir.VectorType(_LANE, len(picks)), list(picks))
         return self.builder.shuffle_vector(first, second, mask)
 
@@ -84,7 +106,7 @@ class _Emitter:
 
 
 def _emit_row(code: _Emitter) -> None:
-    """The lanes are entries of the record."""
+    """Emit `add_row`, with one entry of the record in each lane."""
     builder, row_type = code.builder, ir.VectorType(_NUMBER, code.width)
     values = constants = ir.Constant(row_type, [1.0] + [0.0] * (code.width - 1))
     for j, column in enumerate(code.columns):
@@ -99,7 +121,7 @@ def _emit_row(code: _Emitter) -> None:
 
 
 def _emit_run(code: _Emitter) -> None:
-    """The lanes are rows, and each entry is summed in a register."""
+    """Emit `add_run`, with one row in each lane and each entry summed in a register."""
     builder, ones = code.builder, ir.Constant(VECTOR, [1.0] * LANES)
     anchors = [
         repeated(builder, code.load(code.anchor, _NUMBER, _LANE(j))) for j in range(code.width)
