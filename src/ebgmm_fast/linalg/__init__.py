@@ -1,1 +1,1 @@
-"""SparsePlusLowRank matrices and cached decompositions. No econometrics."""
+"""Dense, sparse and sparse-plus-low-rank matrices, and their factorisations. No econometrics."""

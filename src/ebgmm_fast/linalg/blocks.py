@@ -26,23 +26,34 @@ _NARROW = 128  # columns
 
 
 def compressed(block: Block) -> CompressedRows:
-    """As the kernels take it."""
+    """Convert a block to the kernels' compressed rows: row starts, columns and values."""
     if isinstance(block, np.ndarray):
         height, width = block.shape
         columns = np.tile(np.arange(width, dtype=np.int32), height)
         return np.arange(height + 1) * width, columns, np.array(block, order="C").ravel()
-    columns, values = (
-        np.require(a, kind, ["C", "W"]) for a, kind in ((block.indices, "i4"), (block.data, "f8"))
-    )
+    columns = np.require(block.indices, "i4", ["C", "W"])
+    values = np.require(block.data, "f8", ["C", "W"])
     return block.indptr.astype(np.int64), columns, values
 
 
 def as_sparse(block: Block) -> Sparse:
+    """Convert a block to a SciPy array of compressed rows."""
     return sparse_module().csr_array(block)
 
 
 def joined(blocks: Sequence[Sequence[Block]]) -> Block:
-    """Rows of blocks as one."""
+    """Assemble a grid of blocks into one, as `np.block` does.
+
+    Parameters
+    ----------
+    blocks : sequence of rows of blocks
+        Heights agree along each row, and widths down each column.
+
+    Returns
+    -------
+    Block
+        A lone block as it is. Otherwise an array if that is small or well filled, and else sparse.
+    """
     if len(blocks) == len(blocks[0]) == 1:
         return blocks[0][0]
     places = sum(row[0].shape[0] for row in blocks) * sum(block.shape[1] for block in blocks[0])
@@ -53,19 +64,32 @@ def joined(blocks: Sequence[Sequence[Block]]) -> Block:
 
 
 def less_scaled(block: Block, factors: Floats, other: Block) -> Block:
-    """block - diag(factors) · other."""
+    """Compute block - diag(factors) · other.
+
+    Parameters
+    ----------
+    block, other : (rows, columns) blocks
+        Neither is changed.
+    factors : (rows,) array
+        The multiplier of each row of `other`.
+
+    Returns
+    -------
+    (rows, columns) block
+        Sparse only if both are.
+    """
     scaled = scale_rows(factors, other)
     if isinstance(block, np.ndarray) or isinstance(scaled, np.ndarray):
         scaled = as_dense(scaled)
         return np.subtract(as_dense(block), scaled, out=scaled)
-    if not _are_alike(block, scaled):
+    if not _have_same_pattern(block, scaled):
         return block - scaled
     np.subtract(block.data, scaled.data, out=scaled.data)
     return scaled
 
 
 def cross(left: Block, right: Block) -> Floats:
-    """left′right, as an array."""
+    """Compute left′right as a (j, k) array, from blocks of shapes (rows, j) and (rows, k)."""
     if isinstance(left, np.ndarray) or isinstance(right, np.ndarray):
         return np.asarray(left.T @ right)
     if right.shape[1] <= _NARROW:
@@ -74,10 +98,23 @@ def cross(left: Block, right: Block) -> Floats:
 
 
 def cross_both(lefts: Sequence[Block], rights: Sequence[Block]) -> Floats:
-    """lefts[0]′rights[0] + lefts[1]′rights[1], in one sweep where their entries allow."""
-    if rights[0].shape[1] <= _NARROW and _are_alike(*lefts) and _are_alike(*rights):
-        return _narrow_cross(lefts[0], rights[0], (lefts[1].data, rights[1].data))
-    return cross(lefts[0], rights[0]) + cross(lefts[1], rights[1])
+    """Compute A′B + C′D, in one sweep if A and C, and B and D, have the same sparsity pattern.
+
+    Parameters
+    ----------
+    lefts : two (rows, j) blocks
+        A and C.
+    rights : two (rows, k) blocks
+        B and D.
+
+    Returns
+    -------
+    (j, k) array
+    """
+    (a, c), (b, d) = lefts, rights
+    if b.shape[1] <= _NARROW and _have_same_pattern(a, c) and _have_same_pattern(b, d):
+        return _narrow_cross(a, b, (c.data, d.data))
+    return cross(a, b) + cross(c, d)
 
 
 def _narrow_cross(left: Sparse, right: Sparse, more: Any = None) -> Floats:
@@ -87,7 +124,21 @@ def _narrow_cross(left: Sparse, right: Sparse, more: Any = None) -> Floats:
 
 
 def round_trip(left: Block, right: Block, x: Floats) -> Floats:
-    """left′ @ right @ x, with no intermediate as large as right's rows by all of x's columns."""
+    """Compute left′ · right · x, for sparse blocks without ever holding the tall right · x.
+
+    Parameters
+    ----------
+    left : (rows, j) block
+        The block that is transposed.
+    right : (rows, k) block
+        The block that multiplies x.
+    x : (k, d) array
+        The dense operand.
+
+    Returns
+    -------
+    (j, d) array
+    """
     if right.shape[1] <= x.shape[1]:
         return cross(left, right) @ x
     if isinstance(left, np.ndarray) or isinstance(right, np.ndarray):
@@ -100,7 +151,20 @@ def round_trip(left: Block, right: Block, x: Floats) -> Floats:
 
 
 def product_at(pattern: Block, factors: Sequence[tuple[Block, Matrix]]) -> Block:
-    """The sum of some products, computed only where `pattern` has entries."""
+    """Compute a sum of matrix products only where `pattern` has entries.
+
+    Parameters
+    ----------
+    pattern : (rows, columns) block
+        If it is an array, every entry is computed.
+    factors : sequence of pairs
+        Each is a (rows, k) block and the (k, columns) matrix that it multiplies.
+
+    Returns
+    -------
+    (rows, columns) block
+        In the form that `pattern` has.
+    """
     if isinstance(pattern, np.ndarray):
         return sum((left @ right for left, right in factors), np.zeros(pattern.shape))
     starts, columns, _ = compressed(pattern)
@@ -115,23 +179,25 @@ def product_at(pattern: Block, factors: Sequence[tuple[Block, Matrix]]) -> Block
 
 
 def row_products(first: Block, second: Block) -> Floats:
-    """The inner product of each row of one with that of another, held in the same form."""
+    """Compute the inner products of matching rows of two blocks, both dense or both sparse."""
     if isinstance(first, np.ndarray):
         return np.vecdot(first, second)
     return np.asarray(first.multiply(second).sum(axis=1))
 
 
 def panels(x: Floats) -> list[slice]:
+    """Split the columns of x into slices of `PANEL`, the width that `add_round_trip` takes."""
     return [slice(start, start + PANEL) for start in range(0, x.shape[1], PANEL)]
 
 
 def as_panel(columns: Floats) -> Floats:
+    """Copy up to `PANEL` columns into an aligned (rows, PANEL) array, padded with zeros."""
     panel = aligned_zeros(len(columns), PANEL)
     panel[:, : columns.shape[1]] = columns
     return panel
 
 
-def _are_alike(*blocks: Sparse) -> bool:
+def _have_same_pattern(*blocks: Sparse) -> bool:
     """Whether two are sparse with entries in the same places, as sums of the same rows are."""
     if any(isinstance(block, np.ndarray) for block in blocks):
         return False

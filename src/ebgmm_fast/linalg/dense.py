@@ -19,10 +19,9 @@ COLLINEAR = 1e-11
 
 
 def symmetrised(matrix: _M) -> _M:
-    if isinstance(
-        matrix, SparsePlusLowRank
-    ):  # averaging would double its width for a rounding error
-        return matrix
+    """Return (A + A′)/2, to remove rounding error. A `SparsePlusLowRank` is left as it is."""
+    if isinstance(matrix, SparsePlusLowRank):
+        return matrix  # averaging would double its width for a rounding error
     total = matrix + matrix.mT
     total *= 0.5
     return total
@@ -30,18 +29,29 @@ def symmetrised(matrix: _M) -> _M:
 
 def from_lower_triangle(matrix: Floats) -> Floats:
     """The symmetric matrix that has this one's lower triangle."""
+    if not len(matrix):
+        return matrix
     each = np.arange(len(matrix))
-    return (
-        np.where(each[:, None] >= each[: matrix.shape[1]], matrix, matrix.T)
-        if len(each)
-        else matrix
-    )
+    return np.where(each[:, None] >= each[: matrix.shape[1]], matrix, matrix.T)
 
 
 class PivotedCholesky:
     """A[kept, kept] = LL′ for a largest set of independent columns of a semidefinite A.
 
     Column j is dependent once less than `tolerance · scale[j]` of its diagonal is unexplained.
+
+    Parameters
+    ----------
+    matrix : (m, m) array
+        A.
+    scale : (m,) array
+        What each column's diagonal is compared with. A column of scale 0 is dependent.
+    tolerance : float
+
+    Attributes
+    ----------
+    kept : (rank,) integer array
+        The independent columns, in the order of pivoting.
     """
 
     def __init__(self, matrix: Floats, scale: Floats, tolerance: float) -> None:
@@ -58,15 +68,17 @@ class PivotedCholesky:
 
     @property
     def is_full_rank(self) -> bool:
+        """Whether every column is kept."""
         return len(self.kept) == self._size
 
     @property
     def dependent(self) -> Array:
+        """The columns that are not kept, in ascending order."""
         return np.setdiff1d(np.arange(self._size), self.kept)
 
     @property
     def pivots(self) -> Floats:
-        """The length of what each kept column adds to those before it."""
+        """The diagonal of L: the length of each kept column's residual on those before it."""
         return self._lower.diagonal()
 
     @property
@@ -75,30 +87,54 @@ class PivotedCholesky:
         return np.tril(self._lower)[np.argsort(self.kept)]
 
     def whiten(self, x: Floats) -> Floats:
-        """L⁻¹x[kept] for columns x, whose squared lengths are then x′A⁻¹x."""
+        """Compute L⁻¹x[kept], (rank, k), for x of shape (m, k). Its Gram matrix is x′A⁻¹x."""
         if not len(self.kept):
             return x[:0]
         # Not solve_triangular, which wakes every BLAS thread however small the system is.
         return blas.dtrsm(1.0, self._lower, x[self.kept], lower=1)
 
     def solve(self, x: Floats) -> Floats:
-        """A⁻¹x. If A is singular, the solution that is zero on the dependent columns."""
+        """Compute A⁻¹x for x of shape (m, k), with zeros in the rows of dependent columns."""
         solution = np.zeros(x.shape)
         if len(self.kept):
             solution[self.kept] = blas.dtrsm(1.0, self._lower, self.whiten(x), lower=1, trans_a=1)
         return solution
 
     def inverse(self) -> Floats:
+        """Form A⁻¹, (m, m), with zeros in the rows and columns that are dependent."""
         return symmetrised(self.solve(np.eye(self._size)))
 
 
 def gram_root(gram: Floats, scale: Floats) -> Floats:
-    """U with UU′ = a semidefinite matrix, to within rounding error on the given scale."""
+    """Factor a semidefinite matrix as UU′, leaving out what is only rounding error.
+
+    Parameters
+    ----------
+    gram : (m, m) array
+        The matrix, which may be singular.
+    scale : (m,) array
+        The size, on the diagonal, to which rounding error is relative.
+
+    Returns
+    -------
+    (m, rank) array
+        U.
+    """
     return PivotedCholesky(gram, scale, 1e-15).whiten(gram).T
 
 
 class StackedCholesky:
-    """A = RR′ for each of a stack of matrices, all of which must be positive definite."""
+    """A = RR′ for each of a stack of matrices, all of which must be positive definite.
+
+    Parameters
+    ----------
+    matrices : (..., m, m) array
+
+    Attributes
+    ----------
+    is_full_rank : bool
+        Always True. It is assumed, and not tested.
+    """
 
     is_full_rank = True
 
@@ -107,22 +143,41 @@ class StackedCholesky:
 
     @cached_property
     def root(self) -> Floats:
+        """The lower triangular R, (..., m, m)."""
         return np.linalg.cholesky(self._matrices).astype(np.float64, copy=False)
 
     def whiten(self, x: Floats) -> Floats:
+        """Compute R⁻¹x for x of shape (..., m, k)."""
         return np.linalg.solve(self.root, x).astype(np.float64, copy=False)
 
     def solve(self, x: Floats) -> Floats:
+        """Compute A⁻¹x for x of shape (..., m, k)."""
         return np.linalg.solve(self._matrices, x).astype(np.float64, copy=False)
 
     def inverse(self) -> Floats:
+        """Form A⁻¹, (..., m, m)."""
         return symmetrised(self.solve(np.eye(self._matrices.shape[-1])))
 
 
 def cholesky(
     matrix: Matrix, tolerance: float, scale: Floats | None = None
 ) -> PivotedCholesky | StackedCholesky | LowRankCholesky:
-    """The scale is by default the diagonal. A stack is taken to have full rank, untested."""
+    """Factor a semidefinite matrix by the method that suits its form.
+
+    Parameters
+    ----------
+    matrix : (..., m, m) array or SparsePlusLowRank
+        A stack is taken to have full rank, untested.
+    tolerance : float
+        The share of `scale` at or below which a pivot or eigenvalue counts as zero.
+    scale : (m,) array, optional
+        By default the diagonal.
+
+    Returns
+    -------
+    PivotedCholesky, StackedCholesky or LowRankCholesky
+        Each has `is_full_rank`, `root`, `whiten`, `solve` and `inverse`.
+    """
     scale = diagonal(matrix) if scale is None else scale
     if isinstance(matrix, SparsePlusLowRank):
         return LowRankCholesky(matrix, scale, tolerance)
@@ -133,19 +188,24 @@ class Complement:
     """An orthonormal basis N of the complement of some independent columns, or of a stack of them.
 
     It is held as a product of Householder reflectors, I - YTY′, and applied by thin products.
+
+    Parameters
+    ----------
+    columns : (..., m, k) array
+        N then has shape (..., m, m - k).
     """
 
     def __init__(self, columns: Floats) -> None:
         size, self._rank = columns.shape[-2:]
-        packed = np.linalg.qr(columns, mode="raw")[0].mT
-        self._reflectors = np.tril(packed, -1) + np.eye(size, self._rank)
+        packed, _ = np.linalg.qr(columns, mode="raw")
+        self._reflectors = np.tril(packed.mT, -1) + np.eye(size, self._rank)
         gram = self._reflectors.mT @ self._reflectors
         self._mixing = np.linalg.inv(
             np.triu(gram) - diagonal(gram)[..., None] * np.eye(self._rank) / 2
         )
 
     def rows(self) -> SparsePlusLowRank:
-        """N′."""
+        """Form N′, (m - k, m), as a sparse plus low-rank matrix. It does not take a stack."""
         size = len(self._reflectors)
         rest = sparse_module().eye_array(size - self._rank, size, k=self._rank, format="csr")
         return SparsePlusLowRank(
@@ -153,7 +213,7 @@ class Complement:
         )
 
     def coordinates(self, x: _M) -> _M:
-        """N′x."""
+        """Compute N′x, (..., m - k, j), for x of shape (..., m, j)."""
         if isinstance(x, SparsePlusLowRank):
             return self.rows() @ x
         rest = np.s_[..., self._rank :, :]
@@ -162,11 +222,11 @@ class Complement:
         return result
 
     def restrict(self, matrix: _M) -> _M:
-        """N′AN for a symmetric A."""
+        """Compute N′AN, (..., m - k, m - k), for a symmetric A of shape (..., m, m)."""
         return self.coordinates(self.coordinates(matrix).mT)
 
     def combine(self, x: Floats) -> Floats:
-        """Nx."""
+        """Compute Nx, (..., m, j), for x of shape (..., m - k, j)."""
         rest = np.s_[..., self._rank :, :]
         result = self._reflectors @ (-self._mixing @ (self._reflectors[rest].mT @ x))
         result[rest] += x

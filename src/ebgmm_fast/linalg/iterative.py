@@ -1,11 +1,25 @@
 """Conjugate gradients for several right-hand sides at once, which SciPy's do not take."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ..arrays import Floats
 from ..kernels.lanes import aligned_zeros
+
+
+class Solved(NamedTuple):
+    """The result of `conjugate_gradients`.
+
+    Attributes
+    ----------
+    solution, residuals : (size, k) arrays
+        X, and targets - AX.
+    """
+
+    solution: Floats
+    residuals: Floats
 
 
 def conjugate_gradients(
@@ -14,25 +28,41 @@ def conjugate_gradients(
     targets: Floats,
     limits: Floats,
     most: int,
-) -> tuple[Floats, Floats] | None:
-    """X with AX = targets for a semidefinite A, and its residuals; None if `most` steps fail.
+) -> Solved | None:
+    """Solve AX = targets for a semidefinite A, by preconditioned conjugate gradients.
 
-    Column j is done once r′M⁻¹r is within `limits[j]`, for its residual r and the preconditioner M.
+    The method is that of Hestenes and Stiefel (1952). Each column takes its own steps.
+
+    Parameters
+    ----------
+    times, precondition : callable
+        They multiply a (size, k) array by A, and by the inverse of the preconditioner P.
+    targets : (size, k) array
+        k is a multiple of `LANES`.
+    limits : (k,) array
+        Column j has converged once its residual r has r′P⁻¹r ≤ limits[j].
+    most : int
+        The limit on iterations.
+
+    Returns
+    -------
+    Solved or None
+        None if some column has not converged.
     """
     solution, residuals = np.zeros_like(targets), targets.copy()
-    directions, before = aligned_zeros(*targets.shape), np.ones(len(limits))
+    directions, last_squares = aligned_zeros(*targets.shape), np.ones(len(limits))
     for _ in range(most):
         scaled = precondition(residuals)
         squares = np.einsum("ij,ij->j", residuals, scaled)
-        is_open = squares > limits
-        if not is_open.any():
-            return solution, residuals
-        directions *= is_open * squares / before
+        is_unconverged = squares > limits
+        if not is_unconverged.any():
+            return Solved(solution, residuals)
+        directions *= is_unconverged * squares / last_squares
         directions += scaled
         moved = times(directions)
         curvature = np.einsum("ij,ij->j", directions, moved)
-        steps = squares / np.where(is_open & (curvature > 0), curvature, np.inf)
+        steps = squares / np.where(is_unconverged & (curvature > 0), curvature, np.inf)
         solution += steps * directions
         residuals -= steps * moved
-        before = np.where(is_open, squares, 1.0)
+        last_squares = np.where(is_unconverged, squares, 1.0)
     return None

@@ -14,6 +14,7 @@ Sparse: TypeAlias = Any  # a SciPy sparse array
 
 
 def sparse_module() -> Any:
+    """Import `scipy.sparse` on first use, and return it."""
     from scipy import sparse  # slow to import, and small designs never need it
 
     return sparse
@@ -21,7 +22,17 @@ def sparse_module() -> Any:
 
 @dataclass(frozen=True, eq=False)
 class SparsePlusLowRank:
-    """sparse + left · right′. Sums, products and transposes keep the form, in O(rows) numbers."""
+    """The matrix sparse + left · right′, held in O(rows + columns) numbers.
+
+    Sums, products and transposes keep the form. Under `@` it stands in for an array. The term
+    left · right′ is called its thin part.
+
+    Attributes
+    ----------
+    sparse : (rows, columns) SciPy sparse array
+    left : (rows, k) array
+    right : (columns, k) array
+    """
 
     sparse: Sparse
     left: Floats
@@ -32,40 +43,48 @@ class SparsePlusLowRank:
 
     @classmethod
     def of(cls, sparse: Sparse) -> "SparsePlusLowRank":
+        """Wrap a sparse matrix, with a thin part of no columns."""
         rows, columns = sparse.shape
         return cls(sparse_module().csr_array(sparse), np.zeros((rows, 0)), np.zeros((columns, 0)))
 
     @classmethod
     def diagonal_of(cls, values: Floats) -> "SparsePlusLowRank":
+        """Make the diagonal matrix diag(values)."""
         return cls.of(sparse_module().diags_array(values))
 
     @property
     def shape(self) -> tuple[int, int]:
+        """The numbers of rows and columns."""
         return len(self.left), len(self.right)
 
     @property
     def mT(self) -> "SparsePlusLowRank":
+        """The transpose, under NumPy's name for it."""
         return SparsePlusLowRank(self.sparse.T, self.right, self.left)
 
     def plus_thin(self, left: Floats, right: Floats) -> "SparsePlusLowRank":
+        """Return this matrix plus left · right′, for shapes (rows, j) and (columns, j)."""
         return SparsePlusLowRank(
             self.sparse, np.hstack([self.left, left]), np.hstack([self.right, right])
         )
 
     def part(self, rows: Array, columns: Array) -> "SparsePlusLowRank":
+        """Select the submatrix of the given rows and columns."""
         return SparsePlusLowRank(
             self.sparse[rows][:, columns], self.left[rows], self.right[columns]
         )
 
     def narrowed(self) -> "SparsePlusLowRank":
-        """For a symmetric thin part: the same matrix, in as few columns as its rank."""
+        """Rewrite a symmetric thin part in as few columns as its rank."""
         gains, vectors = thin_spectrum(self.left, self.right)
         return SparsePlusLowRank(self.sparse, vectors * gains, vectors)
 
     def diagonal(self) -> Floats:
+        """The diagonal of a square matrix, as a vector."""
         return self.sparse.diagonal() + np.vecdot(self.left, self.right)
 
     def toarray(self) -> Floats:
+        """Form the dense array, after checking that it fits in memory."""
         rows, columns = self.shape
         remedy = "Use the results that need no full matrix, or fewer cells."
         require_memory(2 * rows * columns, f"A {rows:,} × {columns:,} matrix", remedy)
@@ -89,7 +108,15 @@ class SparsePlusLowRank:
 
     @cached_property
     def block_spectrum(self) -> tuple[Floats, Sparse]:
-        """λ and O with sparse = O diag(λ) O′, for a symmetric part made of small blocks."""
+        """The eigendecomposition of a sparse part that is symmetric and made of small blocks.
+
+        Returns
+        -------
+        values : (m,) array
+            λ, not sorted.
+        vectors : (m, m) sparse array
+            The orthogonal O with sparse = O diag(λ) O′.
+        """
         from scipy.sparse.csgraph import connected_components
 
         _, block = connected_components(self.sparse, directed=False)
@@ -106,7 +133,19 @@ Matrix: TypeAlias = Floats | SparsePlusLowRank
 
 
 def thin_spectrum(left: Floats, right: Floats) -> tuple[Floats, Floats]:
-    """The eigenvalues of a symmetric left · right′ that exceed rounding, and their vectors."""
+    """Find the nonzero eigenvalues of a symmetric left · right′ in O(mk²), through a QR of left.
+
+    Parameters
+    ----------
+    left, right : (m, k) arrays
+        The two factors.
+
+    Returns
+    -------
+    values : (rank,) array
+        Those whose size is over 1e-14 of the largest.
+    vectors : (m, rank) array
+    """
     if not left.size:
         return np.zeros(0), left
     span, triangle = linalg.qr(left, mode="economic", check_finite=False)
@@ -117,7 +156,21 @@ def thin_spectrum(left: Floats, right: Floats) -> tuple[Floats, Floats]:
 
 
 def block_diagonal(blocks: Floats, members: Array | None = None, size: int = 0) -> Sparse:
-    """Square blocks one after another, or each on its own `members` of `size` coordinates."""
+    """Build a sparse matrix from square blocks on its diagonal.
+
+    Parameters
+    ----------
+    blocks : (C, k, k) array
+        The C blocks.
+    members : (C, k) integer array, optional
+        The rows, and so columns, of each block. By default one block follows another.
+    size : int
+        The order of the result. It is used only with `members`, and is otherwise Ck.
+
+    Returns
+    -------
+    (size, size) sparse array
+    """
     if members is None:
         size = blocks.shape[0] * blocks.shape[1]
         members = np.arange(size).reshape(blocks.shape[:2])
@@ -127,12 +180,24 @@ def block_diagonal(blocks: Floats, members: Array | None = None, size: int = 0) 
 
 
 def diagonal_blocks(matrix: Matrix | Sparse, members: Array) -> Floats:
-    """The square block on each row of `members`."""
+    """Extract square blocks from the diagonal of a matrix.
+
+    Parameters
+    ----------
+    matrix : (m, m) array, sparse array or SparsePlusLowRank
+        The matrix to read.
+    members : (C, k) integer array
+        The rows, and so columns, of each block.
+
+    Returns
+    -------
+    (C, k, k) array
+    """
     return entries_at(matrix, members[:, :, None], members[:, None, :])
 
 
 def entries_at(matrix: Matrix | Sparse, rows: Array, columns: Array) -> Floats:
-    """matrix[rows, columns], for arrays of indices that broadcast together."""
+    """Read matrix[rows, columns] from any form of matrix, for indices that broadcast together."""
     if isinstance(matrix, SparsePlusLowRank):
         thin = np.vecdot(matrix.left[rows], matrix.right[columns])
         return entries_at(matrix.sparse, rows, columns) + thin
@@ -143,10 +208,12 @@ def entries_at(matrix: Matrix | Sparse, rows: Array, columns: Array) -> Floats:
 
 
 def as_dense(matrix: Matrix | Sparse) -> Floats:
+    """Convert any form of matrix to an array. An array is not copied."""
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
 
 
 def submatrix(matrix: Matrix, kept: Array) -> Matrix:
+    """Select the rows and columns `kept` of a square matrix, in the form that it has."""
     return (
         matrix.part(kept, kept)
         if isinstance(matrix, SparsePlusLowRank)
@@ -155,7 +222,19 @@ def submatrix(matrix: Matrix, kept: Array) -> Matrix:
 
 
 def less_both_ways(matrix: Matrix, left: Floats, right: Floats) -> Matrix:
-    """matrix - left′right - right′left, in the form that the matrix has."""
+    """Compute matrix - left′right - right′left, in the form that the matrix has.
+
+    Parameters
+    ----------
+    matrix : (m, m) array or SparsePlusLowRank
+        It is not changed.
+    left, right : (k, m) arrays
+        The factors of the term that is subtracted, along with its transpose.
+
+    Returns
+    -------
+    (m, m) array or SparsePlusLowRank
+    """
     if isinstance(matrix, SparsePlusLowRank):
         return matrix.plus_thin(-np.hstack([left.T, right.T]), np.hstack([right.T, left.T]))
     mixed = left.T @ right
@@ -163,6 +242,7 @@ def less_both_ways(matrix: Matrix, left: Floats, right: Floats) -> Matrix:
 
 
 def added(first: Matrix, second: Matrix) -> Matrix:
+    """Add two matrices. The sum is sparse plus low rank if both are, and else an array."""
     if isinstance(first, SparsePlusLowRank) and isinstance(second, SparsePlusLowRank):
         both = SparsePlusLowRank(first.sparse + second.sparse, first.left, first.right)
         return both.plus_thin(second.left, second.right)
@@ -170,7 +250,7 @@ def added(first: Matrix, second: Matrix) -> Matrix:
 
 
 def trace_of_product(first: Matrix, second: Matrix) -> float:
-    """tr AB, without the product."""
+    """Compute the trace of first · second, without forming the product."""
     if not (isinstance(first, SparsePlusLowRank) and isinstance(second, SparsePlusLowRank)):
         return float(np.einsum("jk,kj->", as_dense(first), as_dense(second)))
     total = first.sparse.multiply(second.sparse.T).sum()
@@ -179,12 +259,14 @@ def trace_of_product(first: Matrix, second: Matrix) -> float:
 
 
 def identity_like(matrix: Matrix) -> Matrix:
+    """Make the identity with the order and form of a square matrix, or of one in a stack."""
     if isinstance(matrix, SparsePlusLowRank):
         return SparsePlusLowRank.diagonal_of(np.ones(matrix.shape[0]))
     return np.eye(matrix.shape[-1])
 
 
 def scale_rows(factors: Floats, matrix: Floats | Sparse) -> Floats | Sparse:
+    """Compute diag(factors) · matrix, which is sparse if the matrix is."""
     if isinstance(matrix, np.ndarray):
         return factors[:, None] * matrix
     rows = sparse_module().csr_array(matrix)

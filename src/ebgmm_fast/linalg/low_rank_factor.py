@@ -10,8 +10,26 @@ class LowRankFactor:
     """T with T′T = N(N′(A + sI)N)⁻¹N′, for a symmetric A whose sparse part is block diagonal.
 
     N spans the complement of the `excluded` columns. Once the blocks are whitened, A + sI is the
-    identity except on a few directions, where one small eigendecomposition settles it. The matrix
-    counts as singular if it has an eigenvalue at or below `floor`.
+    identity except on a few directions, where one small eigendecomposition settles it. The
+    construction is this package's own.
+
+    Parameters
+    ----------
+    matrix : (m, m) SparsePlusLowRank
+        A.
+    floor : float
+        An eigenvalue at or below this makes the matrix singular.
+    s : float
+    excluded : (m, k) array, optional
+
+    Attributes
+    ----------
+    is_full_rank : bool
+        If it is False, the other attributes are not set.
+    whitener : (m, m) SparsePlusLowRank
+        T.
+    log_determinant : float
+        That of N′(A + sI)N, if the excluded columns are orthonormal.
     """
 
     def __init__(
@@ -52,12 +70,26 @@ class LowRankFactor:
         whitening = scale_rows(scale[:, 0], rotation.T)
         self.whitener = SparsePlusLowRank(whitening, span * change, whitening.T @ span)
         pivots = triangle.diagonal()[:count] ** 2
-        # Of N′(A + sI)N, if the excluded columns are orthonormal.
         self.log_determinant = float(np.log(np.concatenate([values, gains, pivots])).sum())
 
 
 class LowRankCholesky:
-    """What `PivotedCholesky` offers for a matrix of full rank. Its root is not triangular."""
+    """A factor A = RR′ of a sparse plus low-rank matrix, with the methods of `PivotedCholesky`.
+
+    Parameters
+    ----------
+    matrix : (m, m) SparsePlusLowRank
+        A, symmetric and with a block-diagonal sparse part.
+    scale : (m,) array
+        A's rows and columns are divided by the roots of these before its rank is judged.
+    tolerance : float
+        An eigenvalue of the scaled matrix at or below this makes it singular.
+
+    Attributes
+    ----------
+    is_full_rank : bool
+        If it is False, no method may be used.
+    """
 
     def __init__(self, matrix: SparsePlusLowRank, scale: Floats, tolerance: float) -> None:
         units = SparsePlusLowRank.diagonal_of(np.where(scale > 0, scale, np.inf) ** -0.5)
@@ -68,13 +100,17 @@ class LowRankCholesky:
 
     @property
     def root(self) -> Matrix:
+        """R, (m, m), which is not triangular."""
         return self._matrix @ self._whitener.mT
 
     def whiten(self, x: Floats) -> Floats:
+        """Compute R⁻¹x for x of shape (m, k)."""
         return self._whitener @ x
 
     def solve(self, x: Floats) -> Floats:
+        """Compute A⁻¹x for x of shape (m, k)."""
         return self._whitener.mT @ self.whiten(x)
 
     def inverse(self) -> Matrix:
+        """Form A⁻¹ as a sparse plus low-rank matrix."""
         return self._whitener.mT @ self._whitener

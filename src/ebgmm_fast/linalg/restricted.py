@@ -1,4 +1,8 @@
-"""A symmetric matrix on the complement of a few directions: its spectrum, and shifted inverses."""
+"""A symmetric matrix on the complement of a few directions: its spectrum, and shifted inverses.
+
+With V for the matrix and [G, 1] for the directions, these give the inverse needed by the shrinkage
+matrix Π of Kline (2026), section 7.3. Computing it so is this package's own choice.
+"""
 
 from typing import NamedTuple
 
@@ -15,7 +19,22 @@ _SPECTRUM_COPIES = 6
 
 
 def restricted_spectrum(matrix: Matrix, directions: Floats) -> tuple[Floats, Floats]:
-    """λ (ascending) and K with K′K = I, K′directions = 0 and K′ matrix K = diag(λ)."""
+    """Diagonalise a symmetric matrix A on the complement of some directions, in O(m³).
+
+    Parameters
+    ----------
+    matrix : (..., m, m) array or SparsePlusLowRank
+        A, which is made dense.
+    directions : (..., m, k) array
+        Independent columns.
+
+    Returns
+    -------
+    values : (..., m - k) array
+        λ, ascending.
+    basis : (..., m, m - k) array
+        K, with K′K = I, K′directions = 0 and K′AK = diag(λ).
+    """
     size = matrix.shape[-1]
     subject = f"The eigendecomposition of {size:,} moments"
     require_memory(_SPECTRUM_COPIES * size**2, subject, "Use fewer cells, or the default options.")
@@ -33,7 +52,22 @@ def restricted_spectrum(matrix: Matrix, directions: Floats) -> tuple[Floats, Flo
 
 
 class DenseInverse:
-    """R = N(N′(A + sI)N)⁻¹N′, for one matrix or a stack. N spans the complement."""
+    """R = N(N′(A + sI)N)⁻¹N′ by Cholesky, where N spans the complement of some directions.
+
+    Parameters
+    ----------
+    matrix : (..., m, m) array
+        A, symmetric.
+    directions : (..., m, k) array
+    s : float or (...) array
+    floor : (..., 1) array
+        A squared pivot at or below this counts as zero.
+
+    Attributes
+    ----------
+    is_singular : bool
+        Always False for a stack, which is not tested.
+    """
 
     def __init__(self, matrix: Floats, directions: Floats, s: Numbers, floor: Floats) -> None:
         self._complement, self._size = Complement(directions), matrix.shape[-1]
@@ -44,14 +78,33 @@ class DenseInverse:
         self.is_singular = not self._factor.is_full_rank
 
     def times(self, columns: Floats) -> Floats:
+        """Compute R · columns, for columns of shape (..., m, j)."""
         return self._complement.combine(self._factor.solve(self._complement.coordinates(columns)))
 
     def matrix(self) -> Matrix:
+        """Form R, (..., m, m)."""
         return self.times(np.eye(self._size))
 
 
 class LowRankInverse:
-    """The same R in O(m), with the log-determinant of N′(A + sI)N."""
+    """R = N(N′(A + sI)N)⁻¹N′ in O(m), where N spans the complement of some directions.
+
+    Parameters
+    ----------
+    matrix : (m, m) SparsePlusLowRank
+        A, symmetric and with a block-diagonal sparse part.
+    directions : (m, k) array
+        Orthonormal columns.
+    s : float
+    floor : (1,) array
+        An eigenvalue at or below this counts as zero.
+
+    Attributes
+    ----------
+    factor : LowRankFactor
+        It also has the log-determinant of N′(A + sI)N.
+    is_singular : bool
+    """
 
     def __init__(
         self, matrix: SparsePlusLowRank, directions: Floats, s: Numbers, floor: Floats
@@ -60,23 +113,48 @@ class LowRankInverse:
         self.is_singular = not self.factor.is_full_rank
 
     def times(self, columns: Floats) -> Floats:
+        """Compute R · columns, for columns of shape (m, j)."""
         return self.factor.whitener.mT @ (self.factor.whitener @ columns)
 
     def matrix(self) -> Matrix:
+        """Form R as a sparse plus low-rank matrix."""
         return self.factor.whitener.mT @ self.factor.whitener
 
 
 def restricted_inverse(
     matrix: Matrix, directions: Floats, s: Numbers, floor: Floats
 ) -> DenseInverse | LowRankInverse:
-    """For orthonormal directions. One matrix is singular if its factor shows `floor` or less."""
+    """Factor R = N(N′(A + sI)N)⁻¹N′ by the method that suits the form of A.
+
+    Parameters
+    ----------
+    matrix : (..., m, m) array or SparsePlusLowRank
+        A, symmetric.
+    directions : (..., m, k) array
+        Orthonormal columns, whose complement N spans.
+    s : float or (...) array
+        The shift that is added to the diagonal.
+    floor : (..., 1) array
+        A variance at or below this counts as zero. A stack is not tested.
+
+    Returns
+    -------
+    DenseInverse or LowRankInverse
+    """
     if isinstance(matrix, SparsePlusLowRank):
         return LowRankInverse(matrix, directions, s, floor)
     return DenseInverse(matrix, directions, s, floor)
 
 
 class Restriction(NamedTuple):
-    """A symmetric matrix on the complement of orthonormal directions, and a vector there."""
+    """A symmetric matrix on the complement of orthonormal directions, and a vector there.
+
+    Attributes
+    ----------
+    matrix : (m, m) SparsePlusLowRank
+    directions : (m, k) array
+    vector : (m,) array
+    """
 
     matrix: SparsePlusLowRank
     directions: Floats
@@ -84,16 +162,30 @@ class Restriction(NamedTuple):
 
     @property
     def dimension(self) -> int:
+        """The dimension of the complement, m - k."""
         return len(self.vector) - self.directions.shape[1]
 
 
 def without_null_space(given: Restriction, floor: float) -> Restriction:
-    """The same, less the eigenvectors whose eigenvalues are at most `floor`. It costs O(m).
+    """Remove from a restriction the eigenvectors with eigenvalues of at most `floor`, in O(m).
 
     In the blocks' eigenvectors the matrix is diag(d) + UΣU′, and the directions are X. Of the
     coordinates with d = 0, all that is orthogonal to [X, U] is null, which leaves only a few. Any
     other null vector v has diag(d)v in the span of [X, U]. So it lies in a small space, where one
     small eigendecomposition finds it.
+
+    Parameters
+    ----------
+    given : Restriction
+        Its matrix has a block-diagonal sparse part.
+    floor : float
+        An eigenvalue at or below this counts as zero.
+
+    Returns
+    -------
+    Restriction
+        In rotated coordinates, which may be fewer. The null vectors that remain in them have joined
+        its directions.
     """
     values, rotation = given.matrix.block_spectrum
     gains, vectors = thin_spectrum(given.matrix.left, given.matrix.right)

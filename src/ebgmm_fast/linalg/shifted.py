@@ -13,22 +13,39 @@ _BATCH_ENTRIES = 1 << 18
 
 
 class Forms(NamedTuple):
-    """What a likelihood needs of R(s) and some columns Y. The first axis is that of s."""
+    """What a likelihood needs of R(s) and of k columns Y, at each of several shifts s.
 
-    log_determinant: Floats  # of K′(A + sI)K, but for a constant
-    trace: Floats  # of R
-    first: Floats  # Y′RY
-    second: Floats  # Y′R²Y
+    Attributes
+    ----------
+    log_determinant : (shifts,) array
+        That of K′(A + sI)K, up to a constant that does not depend on s.
+    trace : (shifts,) array
+        tr R.
+    first, second : (shifts, k, k) arrays
+        Y′RY and Y′R²Y.
+    """
+
+    log_determinant: Floats
+    trace: Floats
+    first: Floats
+    second: Floats
 
 
 class Inverse(NamedTuple):
-    """R = diag(weights) + left · right′."""
+    """The inverse at one shift, as R = diag(weights) + left · right′.
+
+    Attributes
+    ----------
+    weights : (m,) array
+    left, right : (m, k) arrays
+    """
 
     weights: Floats
     left: Floats
     right: Floats
 
     def times(self, matrix: Matrix) -> Matrix:
+        """Compute R · matrix, in the form that the (m, j) matrix has."""
         if isinstance(matrix, SparsePlusLowRank):
             sparse, left = (scale_rows(self.weights, part) for part in (matrix.sparse, matrix.left))
             scaled = SparsePlusLowRank(sparse, left, matrix.right)
@@ -39,18 +56,33 @@ class Inverse(NamedTuple):
         return product
 
     def trace_with(self, matrix: Matrix) -> float:
-        """tr RA."""
+        """Compute the trace of R · matrix, without forming the product."""
         return float(self.weights @ diagonal(matrix) + np.vdot(self.right, matrix @ self.left))
 
 
 class ShiftedInverses:
-    """R(s) = K(K′(A + sI)K)⁻¹K′, for a positive definite A = diag(d) + left · right′.
+    """R(s) = K(K′(A + sI)K)⁻¹K′, for a positive definite A = diag(values) + left · right′.
 
     K is an orthonormal basis of the complement of the `excluded` columns X. Write the thin part as
-    UΣU′, and let V = [U, X] and W = diag(1/(d + s)). To exclude a direction is to give it an
+    UΣU′, and let F = [U, X] and D = diag(1/(values + s)). To exclude a direction is to give it an
     infinite variance, so Woodbury's identity gives
 
-        R(s) = W - WV(J + V′WV)⁻¹V′W,    J = diag(Σ⁻¹, 0).
+        R(s) = D - DF(J + F′DF)⁻¹F′D,    J = diag(Σ⁻¹, 0).
+
+    Parameters
+    ----------
+    values : (m,) array
+        Positive.
+    left, right : (m, j) arrays
+        Their product is symmetric.
+    excluded : (m, k) array
+        Independent columns.
+
+    Attributes
+    ----------
+    values : (m,) array
+    rank : int
+        That of R, m - k.
     """
 
     def __init__(self, values: Floats, left: Floats, right: Floats, excluded: Floats) -> None:
@@ -59,21 +91,34 @@ class ShiftedInverses:
         gains, vectors = thin_spectrum(self.projected(left), self.projected(right))
         kept = np.abs(gains) > _NEGLIGIBLE * values.min()
         self._thin = np.hstack([vectors[:, kept], self._excluded])
-        self._prior = np.diag(np.append(1 / gains[kept], np.zeros(excluded.shape[1])))
+        self._precisions = np.diag(np.append(1 / gains[kept], np.zeros(excluded.shape[1])))
 
     def projected(self, columns: Floats) -> Floats:
-        """KK′Y."""
+        """Project columns Y of shape (m, j) off the excluded ones, which gives KK′Y."""
         return columns - self._excluded @ (self._excluded.T @ columns)
 
     def at(self, s: float) -> Inverse:
+        """Form R(s) for one shift, as a diagonal plus a thin product."""
         weights = 1 / (self.values + s)
         weighted = weights[:, None] * self._thin
-        core = np.linalg.inv(self._prior + self._thin.T @ weighted)
+        core = np.linalg.inv(self._precisions + self._thin.T @ weighted)
         return Inverse(weights, weighted @ -core, weighted)
 
     def forms(self, s: Floats, columns: Floats) -> Forms:
-        """For columns that are `projected` already, which keeps the differences below precise."""
-        rows, t = np.vstack([self._thin.T, columns.T]), len(self._prior)
+        """Compute the log-determinant, the trace and two quadratic forms at many shifts.
+
+        Parameters
+        ----------
+        s : (shifts,) array
+            The shifts.
+        columns : (m, j) array
+            Y. It must be `projected` already, or precision is lost to cancellation.
+
+        Returns
+        -------
+        Forms
+        """
+        rows, t = np.vstack([self._thin.T, columns.T]), len(self._precisions)
         first, second = np.empty((2, len(s), len(rows), len(rows)))
         logs, traces = np.empty((2, len(s)))
         step = max(1, _BATCH_ENTRIES // rows.size)
@@ -85,9 +130,9 @@ class ShiftedInverses:
         if not t:
             return Forms(logs, traces, first, second)
 
-        core = self._prior + first[:, :t, :t]
+        core = self._precisions + first[:, :t, :t]
         inverse = np.linalg.inv(core)
-        fitted = inverse @ first[:, :t, t:]  # RY = W(Y - V·fitted)
+        fitted = inverse @ first[:, :t, t:]  # RY = D(Y - F·fitted)
         mixed = second[:, t:, :t] @ fitted
         return Forms(
             logs + np.linalg.slogdet(core).logabsdet,
