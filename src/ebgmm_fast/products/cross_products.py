@@ -19,7 +19,17 @@ _DENSE_MOMENTS = 300
 
 @dataclass(frozen=True)
 class SetProducts:
-    """The products of a set of effects, whose indicators e stand one after another."""
+    """The cross-products of one set of effects, whose indicators e stand side by side.
+
+    The other letters are those of `CrossProducts`.
+
+    Attributes
+    ----------
+    fe : (levels of f, levels of e) block
+    ez : (levels of e, m) array
+    ex : (levels of e, d) array
+    ee : (levels of e, levels of e) block
+    """
 
     fe: Block
     ez: Floats
@@ -31,22 +41,51 @@ class SetProducts:
 class CrossProducts:
     """Weighted cross-products, each block named for the two kinds of column that it joins.
 
-    z: the m instruments by cell. x: the columns that are taken as they are. f: the indicators of
-    the largest effect. The other effects come in one or two sets, or none.
+    z is the m instruments by cell. x is the d plain columns: controls, outcome and treatments. f is
+    the indicators of the largest effect. So `zx` is Σ w·zx′, with values measured from their
+    origin.
+
+    Attributes
+    ----------
+    zz : (m, m) block
+    zx : (m, d) array
+    xx : (d, d) array
+    ff : block
+        (levels of f, levels of f), or only its diagonal as a vector if it has nothing else.
+    fz : (levels of f, m) block
+    fx : (levels of f, d) array
+    sets : list of SetProducts
+        The other effects, in up to two sets.
+    between_sets : block or None
+        The first set's levels by the second's, if there are two.
     """
 
     zz: Block
     zx: Floats
     xx: Floats
-    ff: Block  # as a vector, if it is diagonal
+    ff: Block
     fz: Block
     fx: Floats
     sets: list[SetProducts]
-    between_sets: Block | None  # the first set's levels by the second's
+    between_sets: Block | None
 
 
 def cross_products(tables: Tables, terms: Terms, sets: Sequence[Sequence[Key]]) -> CrossProducts:
-    """The first of the terms' effects is the largest, and `sets` has the others."""
+    """Arrange the tables of a pass as blocks of cross-products.
+
+    Parameters
+    ----------
+    tables : Tables
+        Summed, and under one weighting.
+    terms : Terms
+        Its first effect is taken as the largest.
+    sets : sequence of sequences of keys
+        The other effects, in up to two sets.
+
+    Returns
+    -------
+    CrossProducts
+    """
     main, columns = terms.effects[0], slice(terms.first_column, None)
     by_cell = [tables.by_level(each.cells)[each.at].transpose(1, 0, 2) for each in terms.sets]
 
@@ -74,7 +113,21 @@ def cross_products(tables: Tables, terms: Terms, sets: Sequence[Sequence[Key]]) 
 
 
 def with_instruments(tables: Tables, terms: Terms, effect: Key) -> Block:
-    """The effect's levels by the moments."""
+    """Assemble the cross-products of an effect's indicators with the instruments by cell.
+
+    Parameters
+    ----------
+    tables : Tables
+        The summed tables of a pass.
+    terms : Terms
+        The model's terms, which lay out v.
+    effect : Key
+        The effect's columns of labels.
+
+    Returns
+    -------
+    (levels of the effect, m) block
+    """
     each = (tables.by_pair(effect, term.cells, terms.first_column) for term in terms.sets)
     return joined(
         [[as_block(table, term.at) for table, term in zip(each, terms.sets, strict=True)]]
@@ -82,20 +135,21 @@ def with_instruments(tables: Tables, terms: Terms, effect: Key) -> Block:
 
 
 def _among_instruments(tables: Tables, terms: Terms) -> Block:
+    """Assemble Σ w·zz′, (m, m), from one block for each pair of sets of instruments."""
+
     def between(one: CellTerm, other: CellTerm) -> Block:
         if one.cells == CONSTANT != other.cells:
             return between(other, one).T
         if other.cells in (one.cells, CONSTANT):
             by_cell = tables.by_level(one.cells)[one.at, :, other.at].transpose(1, 0, 2)
             return _block_diagonal(by_cell) if other.cells else np.concatenate(by_cell)
-        table, products = (
-            tables.by_pair(one.cells, other.cells),
-            terms.products(one.cells, other.cells),
-        )
+        table = tables.by_pair(one.cells, other.cells)
+        products = terms.products(one.cells, other.cells)
         cells, others = shape_of(table)
         block = np.empty((cells, len(one.entries), others, len(other.entries)))
         for (a, j), (b, k) in product(enumerate(one.entries), enumerate(other.entries)):
             pair = min(j, k), max(j, k)
+            # Entry 0 is the 1, so a product with it is in the other entry's own layer.
             layer = terms.first_column + products.index(pair) if j and k else j + k
             block[:, a, :, b] = as_dense(as_block(table, slice(layer, layer + 1)))
         return block.reshape(cells * len(one.entries), -1)
@@ -106,6 +160,7 @@ def _among_instruments(tables: Tables, terms: Terms) -> Block:
 
 
 def _block_diagonal(blocks: Floats) -> Block:
+    """Lay blocks along a diagonal: sparse if they are square and many, and else as an array."""
     count, height, width = blocks.shape
     if count > 1 and count * height > _DENSE_MOMENTS and height == width:
         return block_diagonal(blocks)

@@ -18,10 +18,17 @@ from .terms import Coding, Rows, Terms
 
 
 class FromGroups(FirstPass):
-    """A group in which d columns vary becomes d + 1 rows with its weight, means and co-moments.
+    """A first pass over a table of groups, whose later passes need no data.
 
-    Every sum of second degree in those columns is then what the real rows give. That covers the
-    cross-products, a cluster's score, and Σ ê²z̃z̃′ if the instruments and controls do not vary.
+    A group with d summed columns is replaced by d + 1 stand-in rows that have its weight, means and
+    co-moments. Every sum of second degree in those columns is then what the real rows give. That
+    covers the cross-products, a cluster's score, and Σ ê²z̃z̃′ if the instruments and controls are
+    discrete. The device is this package's own.
+
+    Parameters
+    ----------
+    table : GroupTable
+    terms : Terms
     """
 
     def __init__(self, table: GroupTable, terms: Terms) -> None:
@@ -29,10 +36,11 @@ class FromGroups(FirstPass):
         self._codings: dict[Key, Coding] = {}
         cell_labels: dict[Key, list[tuple[object, ...]]] = {CONSTANT: [()]}
         for key in dict.fromkeys([*terms.keys, *table.spec.cluster_keys]):
-            factors = [table.labels[name] for name in key]
-            codes, first = number_groups([each.codes for each in factors], len(table.counts))
+            labels = [table.labels[name] for name in key]
+            codes, first = number_groups([each.codes for each in labels], len(table.counts))
             if key in terms.cell_keys:
-                places, cell_labels[key] = sorted_cells([f.levels[f.codes[first]] for f in factors])
+                of_cells = [each.levels[each.codes[first]] for each in labels]
+                places, cell_labels[key] = sorted_cells(of_cells)
                 codes = places[codes]
             numbers = np.arange(len(first), dtype=np.int32)
             self._codings[key] = Coding(codes.repeat(self._rows_per_group), [numbers], numbers)
@@ -43,14 +51,13 @@ class FromGroups(FirstPass):
         counted = None
         if table.spec.has_sampling_weights:
             counted = replace(self._rows, weights=self._shared_out(table.counts))
-        dummies = [
+        instrument_values = [
             up_to_two_values(table.discrete[n]) if n in table.discrete else None
             for n in terms.instruments
         ]
-        summary = RowSummary(table.nobs, table.dropped, table.notes, cell_labels, dummies)
-        super().__init__(
-            table.spec, terms, origin, first_tables(self._rows, counted, terms), summary
-        )
+        summary = RowSummary(table.nobs, table.dropped, table.notes, cell_labels, instrument_values)
+        tables = first_tables(self._rows, counted, terms)
+        super().__init__(table.spec, terms, origin, tables, summary)
 
     def reduce(
         self,
@@ -59,12 +66,14 @@ class FromGroups(FirstPass):
         keys: Sequence[Key],
         for_meat: bool = False,
     ) -> Result:
+        """Apply `work` to the stand-in rows. See `FirstPass.reduce` for the arguments."""
         # The rows are one chunk, already coded by every key, so there is nothing to combine.
         if for_meat and self.spec.has_sampling_weights:
             return work(self._stand_ins(self._table.squared, self.terms, self.origin))
         return work(self._rows)
 
     def _stand_ins(self, sums: Sums, terms: Terms, origin: Floats) -> Rows:
+        """Make each group's d + 1 rows: its mean plus its covariance's root times a simplex."""
         table = self._table
         roots = comoment_roots(read_only(np.ascontiguousarray(sums.records)), sums.width)
         columns = []
@@ -80,6 +89,7 @@ class FromGroups(FirstPass):
         return Rows(len(weights), (None, *columns), np.zeros(terms.width), weights, self._codings)
 
     def _shared_out(self, totals: Floats) -> Floats:
+        """Divide each group's total equally among its stand-in rows."""
         return (totals / self._rows_per_group).repeat(self._rows_per_group)
 
 

@@ -21,6 +21,16 @@ from .terms import Rows, Terms
 
 
 class FromRows(FirstPass):
+    """A first pass that sums the rows themselves, and reads them again for each later pass.
+
+    Parameters
+    ----------
+    source : RowSource
+    preview : Preview
+        A sample of its rows, which gives the origin.
+    terms : Terms
+    """
+
     reads_rows = True
 
     def __init__(self, source: RowSource, preview: Preview, terms: Terms) -> None:
@@ -40,10 +50,8 @@ class FromRows(FirstPass):
             labels[cells] = [each[np.argsort(places)] for each in labels[cells]]
         self._known = {key: KnownLevels(key, as_read.labels[key], numbers[key]) for key in numbers}
         complete = frozenset(spec.numeric).difference(tally.dropped.missing)
-        self._reader, self._rows = (
-            replace(reader, known=self._known, unscanned=complete),
-            tally.rows,
-        )
+        self._reader = replace(reader, known=self._known, unscanned=complete)
+        self._rows = tally.rows
         summary = RowSummary(
             int(min(tally.nobs, 2.0**62)),  # more are refused
             tally.dropped,
@@ -61,10 +69,12 @@ class FromRows(FirstPass):
         keys: Sequence[Key],
         for_meat: bool = False,
     ) -> Result:
+        """Read the rows again, and raise if they have changed. See `FirstPass.reduce`."""
         is_squared = for_meat and self.spec.has_sampling_weights
         reader = replace(self._reader, keys=keys, squares_weights=is_squared)
-        if reader.is_alone:
-            return self._run(reader, work, combine)[0]
+        if reader.is_in_memory:
+            result, _ = self._run(reader, work, combine)
+            return result
         outcome = self.terms.first_column + len(self.spec.controls)
         fingerprint = Fingerprint.of(self.tables, [k for k in keys if k in self._known], outcome)
         result, tally = self._run(replace(reader, fingerprint=fingerprint), work, combine)
@@ -73,6 +83,7 @@ class FromRows(FirstPass):
         return result
 
     def with_typed_labels(self, tables: Tables) -> tuple[Tables, list[Note]]:
+        """Merge levels that text spells differently. See `FirstPass.with_typed_labels`."""
         if not self._source.is_text:
             return tables, [
                 n for key, each in tables.labels.items() for n in self._doubts(key, each)
@@ -96,7 +107,10 @@ class FromRows(FirstPass):
     def _distinct_levels(
         self, tables: Tables
     ) -> tuple[dict[Key, Codes], dict[Key, list[Array]], list[Note]]:
-        """Each level's number among those with distinct labels; those labels; and doubts."""
+        """Give labels read as text their types, and merge the levels that then coincide.
+
+        Returns each level's new number by key, the distinct labels by key, and any doubts.
+        """
         numbers, distinct, notes = {}, {}, []
         for key, as_read in tables.labels.items():
             labels, levels = as_read.copy(), Combinations(key)
@@ -110,10 +124,14 @@ class FromRows(FirstPass):
         return numbers, distinct, notes
 
     def _doubts(self, key: Key, labels: list[Array]) -> list[Note]:
-        pairs = zip(key, self._decoded(key, labels), strict=True)
-        return [note for name, each in pairs for note in self._source.typed_labels(name, each)[1]]
+        notes: list[Note] = []
+        for name, each in zip(key, self._decoded(key, labels), strict=True):
+            _, doubts = self._source.typed_labels(name, each)
+            notes += doubts
+        return notes
 
     def _decoded(self, key: Key, labels: list[Array]) -> list[Array]:
+        """Turn the raw codes that label an in-memory table's levels into the user's labels."""
         if not isinstance(self._source, InMemory):
             return labels
         columns = [self._source.batch.labels[name] for name in key]
@@ -125,6 +143,7 @@ def _first_tables(has_sampling_weights: bool, terms: Terms, rows: Rows) -> Table
 
 
 def _merge_first(terms: Terms, threads: int, parts: Iterable[Tables]) -> Tables:
+    """Merge the first pass's tables, and stop early if there are far too many cells."""
     running = RunningTables()
     for part in parts:
         running.add(part)

@@ -32,11 +32,22 @@ _COPIES = 4  # of a table, while it is merged and used
 
 @dataclass(frozen=True)
 class Entries:
+    """A table as a list of entries, in which those of the same pair are to be added up.
+
+    Attributes
+    ----------
+    shape : tuple of 2 ints
+        The table's numbers of rows and columns.
+    rows, columns : (entries,) int32 arrays
+    layers : sequence of (entries,) arrays
+    sorted_side : int or None
+        Set once each pair is listed just once: 0 if they are in order of row, and 1 if of column.
+    """
+
     shape: Shape
     rows: Codes
     columns: Codes
     layers: Sequence[Floats]
-    # Set once each pair is listed just once: 0 if they are in order of row, and 1 if of column.
     sorted_side: int | None = None
 
 
@@ -44,13 +55,13 @@ PairTable: TypeAlias = Floats | Entries
 
 
 def condensed(entries: Entries) -> PairTable:
-    """For merging: an array if that is much the shorter, and else the entries as they are."""
+    """Sum entries into an array if they are at least as many as its places, for merging."""
     places = entries.shape[0] * entries.shape[1]
     return summed(entries) if places <= len(entries.rows) else entries
 
 
 def summed(table: PairTable) -> PairTable:
-    """With the entries of each pair added up."""
+    """Add up the entries of each pair, into an array or a sorted list as the table's fill suits."""
     if isinstance(table, np.ndarray):
         return table
     if _is_dense(table.shape, len(table.rows)):
@@ -61,6 +72,7 @@ def summed(table: PairTable) -> PairTable:
 
 
 def listed(table: PairTable) -> Entries:
+    """Convert a table to entries. An array gives those that are nonzero in some layer."""
     if isinstance(table, Entries):
         return table
     rows, columns = np.nonzero(table.any(axis=0))
@@ -69,6 +81,7 @@ def listed(table: PairTable) -> Entries:
 
 
 def transposed(table: PairTable) -> PairTable:
+    """Swap a table's rows and columns, without copying."""
     if isinstance(table, np.ndarray):
         return table.mT
     side = None if table.sorted_side is None else 1 - table.sorted_side
@@ -76,16 +89,31 @@ def transposed(table: PairTable) -> PairTable:
 
 
 def shape_of(table: PairTable) -> Shape:
+    """The numbers of a table's rows and columns."""
     return table.shape[-2], table.shape[-1]
 
 
 def pairs_in(table: PairTable) -> int:
-    """The pairs that occur in a summed table whose first layer holds positive weights."""
+    """Count the pairs that occur in a summed table whose first layer holds positive weights."""
     return int(np.count_nonzero(table[0])) if isinstance(table, np.ndarray) else len(table.rows)
 
 
 def ends_and_middle(table: PairTable, middle: slice) -> tuple[PairTable, PairTable]:
-    """The rows before and after `middle`, and those in it. Entries must come in that order."""
+    """Split a table into the rows outside a range and those inside it.
+
+    Parameters
+    ----------
+    table : PairTable
+        Unless they are sorted by column, entries must list the rows before the range, then those in
+        it, and then those after it.
+    middle : slice
+        The range of rows.
+
+    Returns
+    -------
+    ends, middle : PairTable
+        Each has its rows numbered from 0.
+    """
     height, inner = shape_of(table)[0], middle.stop - middle.start
     if isinstance(table, np.ndarray):
         return np.delete(table, middle, axis=1), table[:, middle]
@@ -104,14 +132,27 @@ def ends_and_middle(table: PairTable, middle: slice) -> tuple[PairTable, PairTab
 
 
 def share_of_layers(table: PairTable, k: int, count: int) -> PairTable:
-    """The kth of `count` equal runs of layers."""
+    """Split a table's layers into `count` equal runs, and return the kth as a table."""
     size = len(table if isinstance(table, np.ndarray) else table.layers) // count
     at = slice(k * size, (k + 1) * size)
     return table[at] if isinstance(table, np.ndarray) else replace(table, layers=table.layers[at])
 
 
 def as_block(table: PairTable, layers: slice = slice(1)) -> Block:
-    """A matrix in which each column of the table is followed by its own in the next layers."""
+    """Lay some layers of a summed table side by side as one matrix, interleaving their columns.
+
+    Parameters
+    ----------
+    table : PairTable
+        Each of its pairs is listed at most once.
+    layers : slice
+        k of the layers. By default only the first.
+
+    Returns
+    -------
+    (rows, columns · k) block
+        Column j of layer i is at j·k + i. It is sparse if the table is a list.
+    """
     if isinstance(table, np.ndarray):
         return table[layers].transpose(1, 2, 0).reshape(table.shape[1], -1)
     table = replace(table, layers=table.layers[layers])
@@ -128,17 +169,40 @@ def as_block(table: PairTable, layers: slice = slice(1)) -> Block:
 
 
 class RunningTable:
-    """The sum of tables that each number their rows and columns in their own way."""
+    """The sum of tables that each number their rows and columns in their own way.
+
+    Parameters
+    ----------
+    subject : str
+        What to call the sum in an error about its size.
+    is_always_dense : bool
+        If False, it moves between an array and lists as its fill changes.
+
+    Attributes
+    ----------
+    floats : int
+        About how many numbers it holds.
+    """
 
     def __init__(self, subject: str, is_always_dense: bool) -> None:
         self._subject, self._is_always_dense, self._shape = subject, is_always_dense, (0, 0)
         self._arrays: list[Floats] = []  # of the runs before, and of this one; with room to grow
         self._lists: list[Entries] = []
         self._entries = self._entries_before_run = 0
-        self.floats = 0  # about what is held
+        self.floats = 0
 
     def add(self, table: PairTable, places: tuple[Codes, Codes], shape: Shape) -> None:
-        """`places` are those of the table's rows and columns in the sum, which now has `shape`."""
+        """Add a table to the sum.
+
+        Parameters
+        ----------
+        table : PairTable
+            A part, in its own numbering.
+        places : pair of int32 arrays
+            Where each of the table's rows, and each of its columns, lies in the sum.
+        shape : tuple of 2 ints
+            The shape that the sum now has, which never shrinks.
+        """
         self._shape, layers = shape, len(table if isinstance(table, np.ndarray) else table.layers)
         self._entries += table[0].size if isinstance(table, np.ndarray) else len(table.rows)
         is_dense = self._is_always_dense or _is_dense(shape, self._entries)
@@ -151,23 +215,26 @@ class RunningTable:
 
     @property
     def is_listed(self) -> bool:
+        """Whether the sum is held as lists of entries, and not as an array."""
         return not self._arrays
 
     def total(self) -> PairTable:
+        """Finish the sum and return it. Call it only once, since it gives up any lists."""
         if self.is_listed:
             return self._summed_lists()
         height, width = self._shape
         return reduce(np.add, (array[:, :height, :width] for array in self._arrays))
 
     def _add_to_array(self, table: PairTable, places: tuple[Codes, Codes], layers: int) -> None:
-        self._arrays = [_grown(array, self._shape) for array in self._arrays] or [
-            np.zeros((layers, *self._shape))
-        ]
+        self._arrays = [_grown(array, self._shape) for array in self._arrays]
+        if not self._arrays:
+            self._arrays = [np.zeros((layers, *self._shape))]
         while self._lists:
             _add_entries(self._arrays[-1], self._lists.pop(0))
         if isinstance(table, np.ndarray):
+            rows, columns = map(read_only, places)
             for total, layer in zip(self._arrays[-1], table, strict=True):
-                add_table(total, read_only(places[0]), read_only(places[1]), _plain(layer))
+                add_table(total, rows, columns, _plain(layer))
             return
         if self._entries > self._entries_before_run + LONGEST_RUN:
             self._entries_before_run = self._entries
@@ -197,12 +264,29 @@ def _is_dense(shape: Shape, entries: int) -> bool:
 
 
 def _is_ones(layer: Floats) -> bool:
-    """Unweighted rows have one 1 for all their weights."""
+    """Whether a layer is a single 1 broadcast to every entry, as unweighted rows give."""
     return layer.strides == (0,) and len(layer) > 0 and layer[0] == 1
 
 
 def moved_to(entries: Entries, places: tuple[Codes, Codes], shape: Shape) -> Entries:
-    rows, columns = look_up(places[0], entries.rows), look_up(places[1], entries.columns)
+    """Renumber the rows and columns of a list of entries.
+
+    Parameters
+    ----------
+    entries : Entries
+        The list, in its old numbering.
+    places : pair of int32 arrays
+        The new number of each row, and of each column.
+    shape : tuple of 2 ints
+        The new shape.
+
+    Returns
+    -------
+    Entries
+        They share the old layers, and are not marked as sorted.
+    """
+    row_places, column_places = places
+    rows, columns = look_up(row_places, entries.rows), look_up(column_places, entries.columns)
     return Entries(shape, rows, columns, entries.layers)
 
 
@@ -213,6 +297,7 @@ def _add_entries(array: Floats, entries: Entries) -> None:
 
 
 def _grown(array: Floats, shape: Shape) -> Floats:
+    """Enlarge an array to hold `shape`, with a quarter to spare on each side that must grow."""
     held = shape_of(array)
     if shape[0] <= held[0] and shape[1] <= held[1]:
         return array
@@ -223,17 +308,15 @@ def _grown(array: Floats, shape: Shape) -> Floats:
 
 
 def _sorted(parts: Sequence[Entries], side: int | None = None) -> Entries:
-    """The sum of some lists, in order of one side: by default the longer."""
+    """Add up some lists into one, sorted by row (side 0), by column (1), or by the longer side."""
     shape = parts[0].shape
     if side == 1 or (side is None and shape[1] > shape[0]):
         return listed(transposed(_sorted([listed(transposed(each)) for each in parts], side=0)))
     ends = np.cumsum([len(each.rows) for each in parts])
     rows, columns = parts[0].rows, parts[0].columns
     if len(parts) > 1:
-        rows, columns = (
-            np.concatenate([e.rows for e in parts]),
-            np.concatenate([e.columns for e in parts]),
-        )
+        rows = np.concatenate([each.rows for each in parts])
+        columns = np.concatenate([each.columns for each in parts])
     places, pairs = np.empty(len(rows), np.int32), np.empty((2, len(rows)), np.int32)
     count = number_pairs(read_only(rows), read_only(columns), shape, places, pairs)
     del rows, columns
@@ -246,9 +329,10 @@ def _sorted(parts: Sequence[Entries], side: int | None = None) -> Entries:
 
 
 def _values(layer: Floats) -> Floats | None:
+    """A layer as the kernels take it, with None for all ones."""
     return None if _is_ones(layer) else _plain(layer)
 
 
 def _plain(array: Floats) -> Floats:
-    """Numba compiles anew for each mix of flags."""
+    """Make an array contiguous and read-only, since Numba compiles anew for each mix of flags."""
     return read_only(np.ascontiguousarray(array))

@@ -20,7 +20,16 @@ from .terms import Rows
 
 
 class Term(NamedTuple):
-    """The indicator of each level of a key, times each of some entries of v."""
+    """The indicator of each level of a key, times each of some entries of v.
+
+    Attributes
+    ----------
+    key : Key
+    levels : int
+        How many levels the key has.
+    entries : range
+        Places in v. The term's columns run through them, level by level.
+    """
 
     key: Key
     levels: int
@@ -28,17 +37,24 @@ class Term(NamedTuple):
 
 
 class _PairTable(NamedTuple):
+    """Coefficients by the levels of two keys, which multiply up to two entries of v."""
+
     rows: Key
     columns: Key
-    multipliers: tuple[int, ...]  # the entries of v, but for any 1
+    multipliers: tuple[int, ...]  # places in v, without 0, whose entry is the 1
     values: Floats | CompressedRows
 
 
 class Quadratic:
-    """Σ a′Bb over some triples (a, b, B) of two terms and a block.
+    """A quadratic function of a row, such as its leverage: Σ a′Bb over pairs of terms a and b.
 
-    A block need be right only for the pairs of levels that occur. The terms use the first
-    `width` entries of v.
+    Parameters
+    ----------
+    blocks : iterable of (Term, Term, matrix)
+        Each a, b and B. B has a row for each column of a, and a column for each of b. It need be
+        right only for the pairs of levels that occur.
+    width : int
+        The terms use only the first `width` entries of v.
     """
 
     def __init__(
@@ -63,7 +79,8 @@ class Quadratic:
         square = np.vstack([by_level.pop((CONSTANT, j), np.zeros(width)) for j in range(width)])
         self._triangle = aligned_copy(np.tril(square) + np.triu(square, 1).T)
         self._by_level = aligned_copy(np.vstack([np.zeros((0, width)), *by_level.values()]))
-        labelled = [key for key, _ in by_level] + [k for pair in self._pairs for k in pair[:2]]
+        labelled = [key for key, _ in by_level]
+        labelled += [key for pair in self._pairs for key in (pair.rows, pair.columns)]
         self._keys, plan, start = list(dict.fromkeys(labelled)), [], 0
         for (key, multiplier), table in by_level.items():
             plan.append((width + self._keys.index(key), multiplier, start, len(table)))
@@ -71,6 +88,7 @@ class Quadratic:
         self._plan = np.array(plan, np.int64).reshape(-1, 4)
 
     def at(self, rows: Rows) -> Floats:
+        """Evaluate the function at each of n rows, which gives an (n,) array."""
         width, result = len(self._triangle), np.empty(rows.count)
         codes = {key: read_only(rows.codings[key].in_all_data()) for key in self._keys}
         columns = ColumnAddresses([*rows.columns[:width], *codes.values()], rows.count)
@@ -91,6 +109,7 @@ class Quadratic:
 
 
 def _pair_tables(one: Term, other: Term, block: Block) -> list[_PairTable]:
+    """Split the block of two terms with different keys into a table for each pair of entries."""
     tables = []
     for (a, j), (b, k) in product(enumerate(one.entries), enumerate(other.entries)):
         part = block[a :: len(one.entries), b :: len(other.entries)]

@@ -23,13 +23,22 @@ _SHORTEST_CHUNK, _ENOUGH_CHUNKS = 1 << 17, 4
 
 
 class KnownLevels:
-    """The number that the first pass gave to each level of a key, by its labels as read."""
+    """The number that the first pass gave to each level of a key, by its labels as read.
+
+    Parameters
+    ----------
+    key : Key
+    labels : list of (levels,) arrays
+        One for each column of the key.
+    numbers : (levels,) int32 array
+    """
 
     def __init__(self, key: Key, labels: list[Array], numbers: Codes) -> None:
         self._levels, self._numbers = Combinations(key), np.empty_like(numbers)
         self._numbers[self._levels.add(labels)] = numbers
 
     def find(self, labels: list[Array]) -> Codes:
+        """Look up the numbers of some levels. An unknown label raises, as the data have changed."""
         if (found := self._levels.find(labels)) is None:
             raise data_changed()
         return self._numbers[found]
@@ -37,19 +46,46 @@ class KnownLevels:
 
 @dataclass(frozen=True)
 class Fingerprint:
-    """Σ w·y·f for an arbitrary linear function f of all a row's columns and labels.
+    """A checksum that tells whether a later pass has read the same data as the first.
 
-    The first pass's tables give it. No order of the rows changes it, but nearly any change to a
-    column does, even one that only shuffles it.
+    It is Σ w·y·f, for an arbitrary linear function f of all a row's columns and labels, so the
+    first pass's tables give it. No order of the rows changes it, but nearly any change to a column
+    does, even one that only shuffles it.
+
+    Attributes
+    ----------
+    function : Line
+        f.
+    outcome : int
+        The place of y in v.
+    expected : float
+        The sum in the first pass.
+    tolerance : float
+        The difference that is put down to rounding.
     """
 
     function: Line
-    outcome: int  # y's place in v
+    outcome: int
     expected: float
     tolerance: float
 
     @classmethod
     def of(cls, tables: Tables, keys: Sequence[Key], outcome: int) -> "Fingerprint":
+        """Draw f from a fixed seed, and compute the sum that the first pass implies.
+
+        Parameters
+        ----------
+        tables : Tables
+            Those of the first pass.
+        keys : sequence of Key
+            The keys whose levels enter f.
+        outcome : int
+            The place of y in v.
+
+        Returns
+        -------
+        Fingerprint
+        """
         gram, rng = tables.by_level(CONSTANT)[:, 0], np.random.default_rng(0)
         spreads = np.sqrt(gram.diagonal() / gram[0, 0])
         slopes = rng.uniform(0.5, 1, len(gram)) / np.where(spreads > 0, spreads, 1.0)
@@ -60,15 +96,34 @@ class Fingerprint:
         return cls(Line(slopes, on_levels), outcome, float(expected), float(1e-9 * size))
 
     def part_of(self, rows: Rows) -> float:
+        """Sum w·y·f over one chunk of rows."""
         return float(np.einsum("n,n->", rows.weighted(self.outcome), self.function.at(rows)))
 
     def matches(self, found: float) -> bool:
+        """Tell whether a later pass's total is the expected one, to within rounding."""
         return abs(found - self.expected) <= self.tolerance
 
 
 @dataclass(frozen=True)
 class Tally:
-    """What a pass notes of its rows beside their sums. A later one fills in only the first two."""
+    """What a pass notes of its rows beside their sums. Tallies of chunks add up with `+`.
+
+    A later pass fills in only `rows` and `fingerprint`.
+
+    Attributes
+    ----------
+    rows : int
+        The rows that were used.
+    fingerprint : float
+        Their part of the `Fingerprint`, in a later pass.
+    nobs : float
+        Their number, with frequency weights counted as repeats.
+    dropped : Dropped
+    instrument_values : list
+        For each instrument, its values if it has at most two, and else None.
+    has_numbered_clusters : bool
+        Whether the clusters' labels are all plain numbers.
+    """
 
     rows: int = 0
     fingerprint: float = 0.0
@@ -93,15 +148,36 @@ class Tally:
 
 @dataclass(frozen=True)
 class Reader:
+    """All that a worker needs to turn batches into chunks of `Rows` in one pass.
+
+    Attributes
+    ----------
+    spec : Spec
+    terms : Terms
+    origin : (width,) array
+        What is subtracted from each row to give v.
+    is_in_memory : bool
+        Whether the source is one table in memory. That cannot change between passes, and its
+        columns' raw codes serve as labels.
+    keys : sequence of Key
+        The keys by which rows are coded.
+    known : dict or None
+        The first pass's levels by key. None in the first pass itself.
+    unscanned : frozenset of str
+        Columns in which the first pass found nothing missing, so that they need no scan.
+    squares_weights : bool
+        Whether to square the weights, as the meat of V needs of sampling weights.
+    fingerprint : Fingerprint or None
+        The checksum to add up, if any.
+    """
+
     spec: Spec
     terms: Terms
     origin: Floats
-    # One table in memory cannot change, and its columns' raw codes serve as labels.
-    is_alone: bool
+    is_in_memory: bool
     keys: Sequence[Key]
-    # For the passes after the first:
     known: dict[Key, KnownLevels] | None = None
-    unscanned: frozenset[str] = frozenset()  # columns in which the first found nothing missing
+    unscanned: frozenset[str] = frozenset()
     squares_weights: bool = False
     fingerprint: Fingerprint | None = None
 
@@ -111,6 +187,23 @@ class Reader:
         combine: Callable[[Iterable[Result]], Result],
         batch: Batch,
     ) -> Iterator[tuple[Result, Tally]]:
+        """Apply a function to the complete rows of each chunk of a batch.
+
+        Parameters
+        ----------
+        work : callable
+            From `Rows` to a result.
+        combine : callable
+            It is called on no results, to stand for a chunk that has no rows left.
+        batch : Batch
+            One of the tables that the source is read as.
+
+        Yields
+        ------
+        (result, Tally)
+            One for each chunk, in order.
+        """
+
         def over_chunk(part: slice) -> tuple[Result, Tally]:
             chunk = batch.read(part, self.unscanned).complete()
             if not len(chunk.numbers[self.spec.outcome[0]]):
@@ -139,7 +232,7 @@ class Reader:
         return Coding(codes, labels, None if known is None else known.find(labels))
 
     def _labels(self, column: Column, raw: Array) -> Array:
-        if not self.is_alone:
+        if not self.is_in_memory:
             return column.decode(raw)
         return raw.astype(np.int64) if raw.dtype.kind in "Mm" else raw
 

@@ -17,7 +17,22 @@ MOST_GROUPS, _ROWS_PER_GROUP, FEW_GROUPS = 1 << 16, 64, 4096
 
 
 def first_pass(source: RowSource, terms: Terms, needs_rows: bool = False) -> FirstPass:
-    """With `needs_rows`, groups will not do for a later pass."""
+    """Sum a model's tables from a source, through groups if they promise to be few.
+
+    Parameters
+    ----------
+    source : RowSource
+        One that can be read only once is always grouped.
+    terms : Terms
+        The model's terms, which lay out v.
+    needs_rows : bool
+        Whether a later pass needs the rows themselves, so that groups will not do. The caller must
+        then give a source that can be read again.
+
+    Returns
+    -------
+    FromGroups or FromRows
+    """
     spec, preview = source.spec, source.preview()
     discrete = [name for name in spec.regressors if looks_discrete(preview.numbers[name])]
 
@@ -43,6 +58,7 @@ def first_pass(source: RowSource, terms: Terms, needs_rows: bool = False) -> Fir
 
 
 def _most_groups(source: RowSource) -> int:
+    """The number of groups beyond which a pass starts again from the rows."""
     if isinstance(source, InMemory):
         return min(MOST_GROUPS, max(FEW_GROUPS, source.batch.size // _ROWS_PER_GROUP))
     return MOST_GROUPS * (4 if source.may_not_repeat else 1)

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import combinations, product
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -43,23 +43,34 @@ _CHUNKS_AT_ONCE = 4
 
 @dataclass(frozen=True)
 class Tables:
-    """With w a row's weight, and u = (1, instruments) for the cells but u = 1 for an effect:
+    """The weighted sums of some rows, in one table for each pair of terms.
 
-    sides            layers     sums
-    VALUES, VALUES   1          w·vv′
-    key, VALUES      u          w·u·v by level
-    key, key         u          w·u by pair of levels
+    Let w be a row's weight and v its values, and let u = (1, instruments) for a key of cells but
+    u = 1 for an effect. Layer 0 therefore has the sums under the plain weights.
+
+        sides            layers     sums
+        VALUES, VALUES   1          w·vv′
+        key, VALUES      u          w·u·v by level
+        key, key         u          w·u by pair of levels
 
     If both keys are cells, a layer follows for each of their `Terms.products`.
 
     Sums of the same rows under several weightings are one weighting's layers after another's, so
     that their levels are matched only once.
+
+    Attributes
+    ----------
+    labels : dict
+        For each key, its levels' labels: one (levels,) array for each of its columns.
+    sums : dict
+        For each pair of sides, a table of shape (layers, rows, columns).
     """
 
     labels: dict[Key, list[Array]] = field(default_factory=dict)
     sums: dict[tuple[Side, Side], PairTable] = field(default_factory=dict)
 
     def by_weighting(self) -> list["Tables"]:
+        """Split sums under several weightings into one `Tables` for each."""
         count = len(np.asarray(self.sums[VALUES, VALUES]))
         return [
             Tables(
@@ -69,15 +80,39 @@ class Tables:
         ]
 
     def count(self, key: Key) -> int:
+        """Count a key's levels. The constant has one."""
         return 1 if key == CONSTANT else len(self.labels[key][0])
 
     def by_level(self, key: Key) -> Floats:
-        """(layers, levels, width). The constant has a layer for each entry of v."""
+        """Get the sums of w·u·v by the levels of a key.
+
+        Parameters
+        ----------
+        key : Key
+            A key of the terms, or the constant.
+
+        Returns
+        -------
+        (layers, levels, width) array
+            The constant has one level and u = v, so its [:, 0] is Σ w·vv′.
+        """
         table = np.asarray(self.sums[VALUES if key == CONSTANT else key, VALUES])
         return table[0, :, None] if key == CONSTANT else table
 
     def by_pair(self, rows: Key, columns: Key, layers: int = 1) -> PairTable:
-        """For any two keys, even equal or constant ones, with at least so many layers."""
+        """Get the sums of w·u by the levels of any two keys, even equal or constant ones.
+
+        Parameters
+        ----------
+        rows, columns : Key
+            The keys whose levels are the table's rows and its columns.
+        layers : int
+            How many entries of u are needed. A stored table comes with all its layers.
+
+        Returns
+        -------
+        PairTable
+        """
         if (rows, columns) in self.sums:
             return self.sums[rows, columns]
         if (columns, rows) in self.sums:
@@ -89,13 +124,25 @@ class Tables:
         return sums[:, :, None] if columns == CONSTANT else sums[:, None, :]
 
     def summed(self, threads: int = 1) -> "Tables":
-        """With each pair of levels listed once, as all but merging needs."""
+        """Add up the entries of each pair of levels, as every use but merging needs."""
         lists = {sides: t for sides, t in self.sums.items() if isinstance(t, Entries)}
         done = ordered_map(summed, lists.values(), threads)
         return Tables(self.labels, self.sums | dict(zip(lists, done, strict=True)))
 
     def ends_and_middle(self, key: Key, middle: slice) -> tuple["Tables", "Tables"]:
-        """The levels around `middle`, and those in it, where all tables' rows are this key's."""
+        """Split the tables into a key's levels outside a range and those inside it.
+
+        Parameters
+        ----------
+        key : Key
+            The rows of every table must be its levels.
+        middle : slice
+            The range of levels.
+
+        Returns
+        -------
+        ends, middle : Tables
+        """
         ends = Tables({key: [np.delete(each, middle) for each in self.labels[key]]})
         inner = Tables({key: [each[middle] for each in self.labels[key]]})
         for sides, table in self.sums.items():
@@ -103,7 +150,19 @@ class Tables:
         return ends, inner
 
     def renumbered(self, numbers: Mapping[Key, Codes], labels: dict[Key, list[Array]]) -> "Tables":
-        """With each key's levels at the places `numbers` gives, where they have `labels`."""
+        """Move each key's levels to new numbers, adding up any that get the same one.
+
+        Parameters
+        ----------
+        numbers : mapping
+            For each key, the new number of each level.
+        labels : dict
+            For each key, the labels in the new numbering.
+
+        Returns
+        -------
+        Tables
+        """
         counts = {key: len(each[0]) for key, each in labels.items()}
         moved = {k for k, at in numbers.items() if not np.array_equal(at, np.arange(counts[k]))}
         sums = dict(self.sums)
@@ -121,13 +180,20 @@ class Tables:
 
 
 class RunningTables:
-    """The sum of `Tables`, with levels numbered as they first appear."""
+    """The sum of `Tables`, with levels numbered as they first appear.
+
+    Attributes
+    ----------
+    levels : dict
+        For each key, the levels met so far.
+    """
 
     def __init__(self) -> None:
         self.levels: dict[Key, Combinations] = {}
         self._totals: dict[tuple[Side, Side], RunningTable] = {}
 
     def add(self, part: Tables) -> None:
+        """Add one part's tables, matching its levels to those so far by label."""
         numbers = {}
         for key, labels in part.labels.items():
             if key not in self.levels:
@@ -141,9 +207,11 @@ class RunningTables:
 
     @property
     def floats(self) -> int:
+        """About how many numbers the sums hold."""
         return sum(total.floats for total in self._totals.values())
 
     def total(self, threads: int = 1) -> Tables:
+        """Finish the sums and return them. Call it only once."""
         labels = {key: levels.labels() for key, levels in self.levels.items()}
         is_slow = sum(total.is_listed for total in self._totals.values()) > 1
         totals = ordered_map(RunningTable.total, self._totals.values(), threads if is_slow else 1)
@@ -151,6 +219,20 @@ class RunningTables:
 
 
 def merge_tables(threads: int, parts: Iterable[Tables]) -> Tables:
+    """Add up the tables of chunks, files or workers, matching their levels by label.
+
+    Parameters
+    ----------
+    threads : int
+        The threads that may sort lists of entries at the end.
+    parts : iterable of Tables
+        Each with its own numbering of levels.
+
+    Returns
+    -------
+    Tables
+        With levels numbered as they first appear.
+    """
     running = RunningTables()
     for part in parts:
         running.add(part)
@@ -158,7 +240,20 @@ def merge_tables(threads: int, parts: Iterable[Tables]) -> Tables:
 
 
 def sum_rows(weightings: Sequence[Rows], terms: Terms) -> Tables:
-    """Of rows that differ only in their weights."""
+    """Sum one chunk of rows into a table for each pair of terms.
+
+    Parameters
+    ----------
+    weightings : sequence of Rows
+        The same rows under one or more sets of weights.
+    terms : Terms
+        The model's terms, which lay out v.
+
+    Returns
+    -------
+    Tables
+        A list of entries may still repeat a pair: see `Tables.summed`.
+    """
     rows, keys, sums = weightings[0], terms.keys, dict[tuple[Side, Side], PairTable]()
     layers = {key: terms.layers(key) for key in keys}
     weighted = weighted_entries(weightings, max(layers.values())) if len(keys) > 1 else []
@@ -188,15 +283,47 @@ def sum_rows(weightings: Sequence[Rows], terms: Terms) -> Tables:
     return Tables({key: rows.codings[key].labels for key in keys}, sums)
 
 
+class LevelSums(NamedTuple):
+    """The result of `level_sums`.
+
+    Attributes
+    ----------
+    grams : (weightings, width, width) array
+        Σ w·vv′. It is empty if it was not asked for.
+    by_level : list of (weightings · layers, levels, width) arrays
+        Σ w·u·v for each coding, with one weighting's layers after another's.
+    """
+
+    grams: Floats
+    by_level: list[Floats]
+
+
 def level_sums(
     weightings: Sequence[Rows],
     width: int,
     codings: Sequence[Coding],
     layers: Sequence[int],
     with_gram: bool = True,
-) -> tuple[Floats, list[Floats]]:
-    """For the first entries of v: Σ w·vv′, and for each coding Σ w·u·v by level, with u the first
-    few entries of v. Each has layers for one weighting after another."""
+) -> LevelSums:
+    """Sum w·vv′ over all rows, and w·u·v by the levels of each coding, in one read.
+
+    Parameters
+    ----------
+    weightings : sequence of Rows
+        The same rows under one or more sets of weights w.
+    width : int
+        Only the first `width` entries of v are used.
+    codings : sequence of Coding
+        The rows' levels, for each key to sum by.
+    layers : sequence of int
+        For each coding, how many of the first entries of v make up u.
+    with_gram : bool
+        Whether to sum w·vv′.
+
+    Returns
+    -------
+    LevelSums
+    """
     rows, plan, first = weightings[0], [], 0
     for column, (coding, count) in enumerate(zip(codings, layers, strict=True)):
         for k, j in product(range(len(weightings)), range(count)):
@@ -205,10 +332,8 @@ def level_sums(
     subject = f"Summing {width - 1:,} columns by {first:,} levels and moments"
     require_memory(_CHUNKS_AT_ONCE * first * padded(width), subject, COARSER)
     shape = len(weightings), padded(width) * with_gram, padded(width)
-    sums, grams = (
-        aligned_zeros(first, width),
-        aligned_zeros(shape[0] * shape[1], width).reshape(shape),
-    )
+    sums = aligned_zeros(first, width)
+    grams = aligned_zeros(shape[0] * shape[1], width).reshape(shape)
     weights, codes = (each.weights for each in weightings), (each.codes for each in codings)
     columns = ColumnAddresses([*rows.columns[:width], *weights, *codes], rows.count)
     tables = np.array(plan, np.int64).reshape(-1, 5)
@@ -218,7 +343,8 @@ def level_sums(
     for coding, count in zip(codings, layers, strict=True):
         table, sums = np.split(sums, [len(weightings) * count * coding.count])
         by_level.append(table[:, :width].reshape(-1, coding.count, width))
-    return np.array([from_lower_triangle(each[:width, :width]) for each in grams]), by_level
+    symmetric = [from_lower_triangle(each[:width, :width]) for each in grams]
+    return LevelSums(np.array(symmetric), by_level)
 
 
 def _running_table(sides: tuple[Side, Side]) -> RunningTable:
@@ -234,7 +360,7 @@ def _places(
     numbers: Mapping[Key, Codes],
     counts: Mapping[Key, int],
 ) -> tuple[tuple[Codes, Codes], Shape]:
-    """Of its rows and columns under another numbering; and the shape that has."""
+    """Find where a table's rows and columns go under a new numbering, and its new shape."""
     (rows, height), (columns, width) = (
         (np.arange(size, dtype=np.int32), size)
         if isinstance(side, str)

@@ -19,6 +19,12 @@ class CellTerm(NamedTuple):
     """One set of instruments: each cell's indicator times each of some entries of v.
 
     For judges the only entry is the 1. Its moments run through the entries, cell by cell.
+
+    Attributes
+    ----------
+    cells : Key
+    entries : range
+        Places in v.
     """
 
     cells: Key
@@ -26,11 +32,12 @@ class CellTerm(NamedTuple):
 
     @property
     def at(self) -> slice:
+        """The entries, as a slice of v."""
         return slice(self.entries.start, self.entries.stop)
 
     @property
     def instruments(self) -> range:
-        """The entries but for the 1."""
+        """The entries that are instruments: none if the only entry is the 1."""
         return self.entries if self.entries.start else range(0)
 
 
@@ -39,15 +46,26 @@ class Terms:
     """The instruments by cell, the indicators of each effect, and the columns taken as they are.
 
     A row's numbers are laid out as v = (1, instruments, columns).
+
+    Attributes
+    ----------
+    sets : tuple of CellTerm
+    instruments : tuple of str
+        One set's after another's, so a name may repeat.
+    columns : tuple of str
+        The controls, the outcome, then the treatments.
+    effects : tuple of Key
+        Only the constant, if nothing is absorbed.
     """
 
     sets: tuple[CellTerm, ...]
-    instruments: tuple[str, ...]  # one set's after another's, so a name may repeat
-    columns: tuple[str, ...]  # the controls, the outcome, then the treatments
+    instruments: tuple[str, ...]
+    columns: tuple[str, ...]
     effects: tuple[Key, ...]
 
     @classmethod
     def of_iv(cls, spec: Spec) -> "Terms":
+        """Lay out the terms of an IV model."""
         sets, instruments = [], list[str]()
         for each in spec.sets:
             first = 1 + len(instruments)
@@ -58,25 +76,27 @@ class Terms:
 
     @classmethod
     def of_ols(cls, spec: Spec) -> "Terms":
-        """The treatments are their own instruments."""
+        """Lay out the terms of OLS, in which the treatments are their own instruments."""
         return cls.of_iv(replace(spec, sets=(InstrumentSet(spec.treatment),)))
 
     @cached_property
     def cell_keys(self) -> list[Key]:
+        """The distinct keys of the sets' cells. A set without cells has the constant."""
         return list(dict.fromkeys(each.cells for each in self.sets))
 
     @cached_property
     def keys(self) -> list[Key]:
-        """Those that have labels, with the cells first."""
+        """The distinct keys of the cells and then of the effects, without the constant."""
         return [key for key in dict.fromkeys((*self.cell_keys, *self.effects)) if key != CONSTANT]
 
     @property
     def first_column(self) -> int:
-        """Its place in v."""
+        """The place in v of the first of `columns`, after the 1 and the instruments."""
         return 1 + len(self.instruments)
 
     @property
     def width(self) -> int:
+        """The length of v."""
         return self.first_column + len(self.columns)
 
     def layers(self, key: Key) -> int:
@@ -84,7 +104,18 @@ class Terms:
         return self.first_column if key in self.cell_keys else 1
 
     def products(self, one: Key, other: Key) -> list[tuple[int, int]]:
-        """The pairs of instruments, one by each key, whose products their table has layers for."""
+        """List the products of instruments that the table of two keys of cells has layers for.
+
+        Parameters
+        ----------
+        one, other : Key
+            The two keys.
+
+        Returns
+        -------
+        list of (int, int)
+            The places j ≤ k in v of each pair of instruments, one from each key's sets, sorted.
+        """
         ours, theirs = (
             [j for each in self.sets if each.cells == key for j in each.instruments]
             for key in (one, other)
@@ -92,9 +123,20 @@ class Terms:
         return sorted((min(j, k), max(j, k)) for j in ours for k in theirs)
 
     def origin(self, typical: Mapping[str, float]) -> Floats:
-        """What to subtract from v before squaring it: a typical value, where the model allows.
+        """Choose what to subtract from each column before it is squared, to keep precision.
 
-        Shifting an instrument adds a multiple of each cell's indicator, which effects must span.
+        Shifting an instrument adds a multiple of each cell's indicator, so it is done only if an
+        effect spans those.
+
+        Parameters
+        ----------
+        typical : mapping
+            A typical value of each column, by name.
+
+        Returns
+        -------
+        (width,) array
+            Those values, with 0 for the 1 and for instruments that may not be shifted.
         """
         origin = np.array([0.0, *(typical[name] for name in self.instruments + self.columns)])
         for each in self.sets:
@@ -104,46 +146,70 @@ class Terms:
 
 @dataclass(frozen=True)
 class Coding:
-    """The levels of one key that occur in some rows, numbered from 0."""
+    """The levels of one key that occur in some rows, numbered from 0.
 
-    codes: Codes  # each row's level
-    labels: list[Array]  # each level's label, in each of the key's columns
-    numbers: Codes | None = None  # each level's number in all the data, once that is known
+    Attributes
+    ----------
+    codes : (n,) int32 array
+        Each row's level.
+    labels : list of (levels,) arrays
+        Each level's label, in each of the key's columns.
+    numbers : (levels,) int32 array or None
+        Each level's number in all the data, once that is known.
+    """
+
+    codes: Codes
+    labels: list[Array]
+    numbers: Codes | None = None
 
     @property
     def count(self) -> int:
+        """The number of levels."""
         return len(self.labels[0])
 
     def take(self, at: Ints) -> "Coding":
+        """Select the rows `at`, and number afresh the levels that occur in them."""
         codes, first_rows = number_groups([before := self.codes.take(at)], len(at))
         kept = before[first_rows]
         numbers = None if self.numbers is None else self.numbers[kept]
         return Coding(codes, [each[kept] for each in self.labels], numbers)
 
     def in_all_data(self) -> Codes:
-        """Each row's level by that number."""
+        """Give each row's level by its number in all the data, as an (n,) array."""
         assert self.numbers is not None
         return look_up(self.numbers, self.codes)
 
 
 @dataclass(frozen=True)
 class Rows:
-    """A chunk of complete rows, in the arrays and dtypes that they came in."""
+    """A chunk of complete rows, in the arrays and dtypes that they came in.
+
+    Attributes
+    ----------
+    count : int
+        The number of rows, n.
+    columns : tuple of (n,) arrays or None
+        v is these minus the origin. None stands for its 1.
+    origin : (width,) array
+    weights : (n,) array or None
+    codings : dict
+        A `Coding` for each key.
+    """
 
     count: int
-    columns: tuple[Array | None, ...]  # v is these less the origin, with None for its 1
+    columns: tuple[Array | None, ...]
     origin: Floats
     weights: Array | None
     codings: dict[Key, Coding]
 
     def value(self, j: int) -> Floats:
-        """An entry of v."""
+        """Compute entry j of v for every row, as an (n,) array."""
         if (column := self.columns[j]) is None:
             return np.broadcast_to(1.0, self.count)
         return np.subtract(column, self.origin[j], dtype=np.float64)
 
     def weighted(self, j: int) -> Floats:
-        """The same times the weight."""
+        """Compute w times entry j of v for every row. Entry 0 is the 1, so it gives the weights."""
         if self.weights is None:
             return self.value(j)
         if self.columns[j] is None:
@@ -153,7 +219,7 @@ class Rows:
         return values
 
     def take(self, at: Ints) -> "Rows":
-        """Some of the rows, with only the levels that occur in them."""
+        """Select the rows `at`, with only the levels that occur in them."""
 
         def some(column: Array | None) -> Array | None:
             return None if column is None else column.take(at)
@@ -164,7 +230,7 @@ class Rows:
         )
 
     def with_values(self, values: Mapping[int, Floats]) -> "Rows":
-        """With some entries of v replaced."""
+        """Replace some entries of v, given as (n,) arrays by place. Their origin becomes 0."""
         origin = self.origin.copy()
         origin[list(values)] = 0.0
         columns = tuple(values.get(j, column) for j, column in enumerate(self.columns))
@@ -172,26 +238,48 @@ class Rows:
 
 
 def weighted_entries(weightings: Sequence[Rows], count: int) -> list[list[Floats]]:
-    """For rows that differ only in their weights: each one's first `count` entries of w·v."""
+    """Compute the first entries of w·v under each of several weightings.
+
+    Parameters
+    ----------
+    weightings : sequence of Rows
+        The same rows under one or more sets of weights.
+    count : int
+        How many entries.
+
+    Returns
+    -------
+    list of lists of (n,) arrays
+        By weighting, and then by entry.
+    """
     found = [[each.weighted(0)] for each in weightings]
     for j in range(1, count):
         values = weightings[0].value(j)
         for each, layers in zip(weightings, found, strict=True):
-            room = values if layers is found[-1] else None  # no longer needed as it is
+            room = values if layers is found[-1] else None  # the last weighting may overwrite it
             layers.append(values if each.weights is None else np.multiply(values, layers[0], room))
     return found
 
 
 @dataclass(frozen=True)
 class Line:
-    """A linear function of a row, such as a residual: slopes · v plus a value for each level."""
+    """A linear function of a row, such as a residual: slopes · v plus a value for each level.
+
+    Attributes
+    ----------
+    slopes : (width,) array
+    on_levels : dict
+        For each key, an intercept for each of its levels in all the data.
+    level_slopes : dict
+        For a key and a place in v, a further slope on that entry for each level.
+    """
 
     slopes: Floats
     on_levels: dict[Key, Floats]
-    # Slopes that vary with a key's level, by that key and their entry of v.
     level_slopes: dict[tuple[Key, int], Floats] = field(default_factory=dict)
 
     def at(self, rows: Rows) -> Floats:
+        """Evaluate the function at each of n rows, which gives an (n,) array."""
         slopes, codes, entries, on_levels = self.slopes.copy(), [], [], [np.zeros(0)]
         intercepts = {(key, 0): values for key, values in self.on_levels.items()}
         for (key, j), values in chain(intercepts.items(), self.level_slopes.items()):
@@ -202,8 +290,7 @@ class Line:
                 entries.append(j)
                 on_levels.append(values[rows.codings[key].numbers])
         columns, result = ColumnAddresses([*rows.columns, *codes], rows.count), np.empty(rows.count)
-        tables = np.concatenate(on_levels), np.cumsum(list(map(len, on_levels)))
-        line_values(
-            columns.places, rows.origin, slopes, *tables, np.array(entries, np.int64), result
-        )
+        coefficients, ends = np.concatenate(on_levels), np.cumsum(list(map(len, on_levels)))
+        multipliers = np.array(entries, np.int64)
+        line_values(columns.places, rows.origin, slopes, coefficients, ends, multipliers, result)
         return result
