@@ -28,7 +28,22 @@ SPARE_SUMS = 1 << 13
 
 
 def sufficient_statistics(source: RowSource) -> GroupTable:
-    """The table of a design that must be discrete, since its rows will not be seen again."""
+    """Reduce a source to groups from which a fit can be made without seeing the rows again.
+
+    Parameters
+    ----------
+    source : RowSource
+        The rows, with the model's columns selected.
+
+    Returns
+    -------
+    GroupTable
+
+    Raises
+    ------
+    InputError
+        If an instrument or control is not discrete, or no row is left.
+    """
     spec, preview = source.spec, source.preview()
     # Row order and the size of the first batch must not decide the matter, so a preview refuses
     # only what is certain.
@@ -41,22 +56,42 @@ def sufficient_statistics(source: RowSource) -> GroupTable:
 
 
 def compress(source: RowSource, plan: Plan) -> GroupTable:
+    """Group the rows of a source in one pass.
+
+    Parameters
+    ----------
+    source : RowSource
+        The rows, with the model's columns selected.
+    plan : Plan
+        Which columns to group by, and the limits on the groups.
+
+    Returns
+    -------
+    GroupTable
+
+    Raises
+    ------
+    StartAgain
+        If there are more groups than the plan allows.
+    InputError
+        If no row is left, or the groups or the values are beyond the limits.
+    """
     table = source.reduce(partial(_table_of_batch, plan), partial(merge, plan))
     if not len(table.counts):
         raise table.dropped.no_rows_left()
-    notes, factors = source.notes(), {}
-    for name, factor in table.labels.items():
-        labels, doubts = source.typed_labels(name, factor.levels)
-        factors[name] = GroupLabels(factor.codes, labels)
+    notes, labels = source.notes(), {}
+    for name, as_read in table.labels.items():
+        levels, doubts = source.typed_labels(name, as_read.levels)
+        labels[name] = GroupLabels(as_read.codes, levels)
         notes += doubts
     if source.is_text:  # two spellings may have become one label
-        table = merge(plan, [replace(table, labels=factors)])
+        table = merge(plan, [replace(table, labels=labels)])
     table = replace(table, notes=tuple(notes))
     table.check_magnitudes()
     return table
 
 
-class _Summary(NamedTuple):
+class _ChunkGroups(NamedTuple):
     """The groups of one chunk."""
 
     keys: Ints
@@ -65,11 +100,11 @@ class _Summary(NamedTuple):
 
 
 def _table_of_batch(plan: Plan, batch: Batch) -> Iterator[GroupTable]:
-    """Within a batch, groups are matched by their raw codes, and only then are those decoded."""
+    """Yield a batch's one table. Groups are matched by raw codes, which are decoded last."""
     keys = [*batch.labels.values(), *(batch.numeric[name] for name in plan.discrete)]
     layout = KeyLayout([column.dtype for column in keys])
 
-    def summarise(rows: slice) -> _Summary:
+    def summarise(rows: slice) -> _ChunkGroups:
         while True:  # a chunk whose sums are not finite is read again, with a scan of those columns
             unscanned = set(plan.summed) - plan.scanned
             summary, suspects = _summarise(plan, layout, batch.read(rows, unscanned))
@@ -82,18 +117,18 @@ def _table_of_batch(plan: Plan, batch: Batch) -> Iterator[GroupTable]:
         for summary in summaries:
             totals.add(summary.keys, summary.records, summary.dropped)
 
-    columns, sums, factors = totals.keys(), named_sums(totals.sums()), {}
+    columns, sums, labels = totals.keys(), named_sums(totals.sums()), {}
     for name, column in batch.labels.items():
         values = columns.pop(0)
         codes, first_rows = number_groups([values], len(values))
-        factors[name] = GroupLabels(codes, column.decode(values[first_rows]))
+        labels[name] = GroupLabels(codes, column.decode(values[first_rows]))
     discrete = {name: columns.pop(0).astype(np.float64) for name in plan.discrete}
     yield GroupTable(
-        plan.spec, factors, discrete, plan.summed, plan.origin, dropped=totals.dropped, **sums
+        plan.spec, labels, discrete, plan.summed, plan.origin, dropped=totals.dropped, **sums
     )
 
 
-def _summarise(plan: Plan, layout: KeyLayout, chunk: Chunk) -> tuple[_Summary, set[str]]:
+def _summarise(plan: Plan, layout: KeyLayout, chunk: Chunk) -> tuple[_ChunkGroups, set[str]]:
     """A chunk's groups, and the summed columns whose sums over all its rows are not finite.
 
     Dropped rows are not copied out. They form groups of their own, which are then discarded.
@@ -118,7 +153,7 @@ def _summarise(plan: Plan, layout: KeyLayout, chunk: Chunk) -> tuple[_Summary, s
     if not np.isfinite(records[0]).all():
         is_bad = ~np.isfinite(Sums(records[0], len(values)).squares)
         suspects = {name for name, bad in zip(plan.summed, is_bad.T, strict=True) if bad.any()}
-    if len(plan.widths) > 1:
+    if len(plan.widths) > 1:  # sampling weights, so the rows are counted apart
         records.append(np.bincount(groups)[present, None].astype(np.float64))
     if len(plan.widths) > 2 and chunk.weights is not None:
         with np.errstate(over="ignore"):  # such weights are refused after the pass
@@ -127,15 +162,17 @@ def _summarise(plan: Plan, layout: KeyLayout, chunk: Chunk) -> tuple[_Summary, s
     if chunk.is_dropped is not None:
         kept = ~chunk.is_dropped[first_rows]
         first_rows, records = first_rows[kept], [each[kept] for each in records]
-    return _Summary(layout.pack(keys, first_rows), records, chunk.dropped), suspects
+    return _ChunkGroups(layout.pack(keys, first_rows), records, chunk.dropped), suspects
 
 
 def kernel_columns(arrays: list[Array]) -> Columns:
+    """Convert d columns for `summarise_groups`: a tuple if they are few, and else (d, n)."""
     if len(arrays) > _WIDEST_TUPLE:
         return np.array(arrays, dtype=np.float64)
     return tuple(map(kernel_floats, arrays))
 
 
 def kernel_floats(array: Array) -> Floats:
+    """Convert an array to read-only, contiguous, aligned float64, copying only if needed."""
     # Numba types an array by its flags, and a tuple's members must share one type.
     return read_only(np.require(array, np.float64, ["C", "A"]))

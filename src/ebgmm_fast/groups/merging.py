@@ -13,7 +13,20 @@ from .totals import Totals
 
 
 def merge(plan: Plan, tables: Iterable[GroupTable]) -> GroupTable:
-    """The tables must follow one plan, though each may have its own origin."""
+    """Merge tables into one, adding up the groups that agree in labels and discrete columns.
+
+    Parameters
+    ----------
+    plan : Plan
+        Which columns to group by, and the limits on the groups.
+    tables : iterable of GroupTable
+        They must follow that plan, though each may have its own origin.
+
+    Returns
+    -------
+    GroupTable
+        With the plan's origin, and the groups in order of first appearance.
+    """
     levels = {name: Levels(name) for name in plan.spec.labels}
     layout = KeyLayout(
         [np.dtype(np.int32)] * len(levels) + [np.dtype(np.float64)] * len(plan.discrete)
@@ -30,13 +43,13 @@ def merge(plan: Plan, tables: Iterable[GroupTable]) -> GroupTable:
         notes |= dict.fromkeys(table.notes)
 
     columns, sums = totals.keys(), named_sums(totals.sums())
-    factors = {
+    labels = {
         name: GroupLabels(columns.pop(0).copy(), each.labels()) for name, each in levels.items()
     }
     discrete = {name: columns.pop(0).copy() for name in plan.discrete}
     return GroupTable(
         plan.spec,
-        factors,
+        labels,
         discrete,
         plan.summed,
         plan.origin,

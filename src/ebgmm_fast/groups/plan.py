@@ -23,14 +23,29 @@ _RECORD_COPIES = 8  # over a pass and the fit that follows
 
 @dataclass(frozen=True, eq=False)
 class Plan:
-    """Every batch of a pass follows one plan, so that their sums can be merged."""
+    """How a pass groups its rows. Every batch follows one plan, so that their sums can merge.
+
+    Attributes
+    ----------
+    spec : Spec
+    discrete : tuple of str
+        The numeric columns that rows are grouped by, beside the labels.
+    origin : (d,) array
+        A typical value of each of the d summed columns.
+    remedy : str
+        The advice that ends the error for a design that cannot be grouped.
+    most_groups : float
+        With more, the pass gives up.
+    scanned : set of str
+        The columns to scan for NaNs. A scan costs a read, so a column joins during the pass, once
+        it is known to hold some.
+    """
 
     spec: Spec
-    discrete: tuple[str, ...]  # the numeric columns that rows are grouped by
-    origin: Floats  # a typical value of each of the others
-    remedy: str = ""  # for a design that cannot be grouped
-    most_groups: float = np.inf  # with more, the pass gives up
-    # A scan for NaNs costs a read, so a column gets one only once it is known to hold some.
+    discrete: tuple[str, ...]
+    origin: Floats
+    remedy: str = ""
+    most_groups: float = np.inf
     scanned: set[str] = field(default_factory=set)
 
     @classmethod
@@ -42,6 +57,25 @@ class Plan:
         remedy: str,
         most_groups: float = np.inf,
     ) -> "Plan":
+        """Make a plan that takes its origin, and the columns to scan, from a preview.
+
+        Parameters
+        ----------
+        spec : Spec
+            The model's columns.
+        preview : Preview
+            A sample of the rows.
+        discrete : list of str
+            The numeric columns to group by.
+        remedy : str
+            The advice for a design that cannot be grouped.
+        most_groups : float
+            With more groups, the pass gives up.
+
+        Returns
+        -------
+        Plan
+        """
         origin = np.array(
             [typical(preview.numbers[name]) for name in spec.numeric if name not in discrete]
         )
@@ -49,18 +83,38 @@ class Plan:
 
     @property
     def summed(self) -> tuple[str, ...]:
+        """The numeric columns that are not discrete, whose means and co-moments are kept."""
         return tuple(name for name in self.spec.numeric if name not in self.discrete)
 
     @property
     def widths(self) -> list[int]:
-        """Of the sums under w, of the row counts, and of the sums under w² if those give V."""
+        """The number of columns in each kind of record that a group keeps.
+
+        The first kind is the sums under w. Sampling weights add the row counts, of width 0, and
+        then the sums under w² unless clusters give V.
+        """
         width = len(self.summed)
         if not self.spec.has_sampling_weights:
             return [width]
         return [width, 0] if self.spec.cluster else [width, 0, width]
 
     def check_groups(self, keys: list[Array], count: int) -> None:
-        """Stop a pass whose groups are out of hand. `keys` has the labels, then `discrete`."""
+        """Stop a pass whose groups have become too many.
+
+        Parameters
+        ----------
+        keys : list of (count,) arrays
+            Each group's labels, and then its discrete columns.
+        count : int
+            The number of groups so far.
+
+        Raises
+        ------
+        StartAgain
+            If there are over `most_groups`.
+        InputError
+            If there are too many cells, a column proves continuous, or memory would run out.
+        """
         spec = self.spec
         if count > self.most_groups:
             raise StartAgain
@@ -76,10 +130,20 @@ class Plan:
         )
 
     def refuse_continuous(self, columns: Mapping[str, Array], rows: float = np.inf) -> None:
+        """Raise InputError if any of some columns fails `is_discrete`.
+
+        Parameters
+        ----------
+        columns : mapping
+            Each column's values by name. One for each group is enough.
+        rows : float
+            The number of rows that they come from, if it is known.
+        """
         if continuous := [name for name, v in columns.items() if not is_discrete(v, rows)]:
             raise self._not_in_one_pass(continuous)
 
     def refuse_continuous_regressors(self) -> None:
+        """Raise InputError unless the plan groups by every instrument and control."""
         if continuous := [name for name in self.spec.regressors if name not in self.discrete]:
             raise self._not_in_one_pass(continuous)
 
@@ -92,7 +156,24 @@ class Plan:
 
 
 def is_discrete(values: Array, rows: float = np.inf, fewest: int = _FEWEST_CONTINUOUS) -> bool:
-    """Among too few `rows` to exceed `MOST_VALUES`, the sign is fractions that never repeat."""
+    """Tell whether a column has few enough values to group by.
+
+    It may have up to `MOST_VALUES`. A small sample cannot exceed that, so a column also counts as
+    continuous if it has fractions, and over nine distinct values for every ten rows.
+
+    Parameters
+    ----------
+    values : 1-d array
+        The column, or one value for each group.
+    rows : float
+        The number of rows that the values come from. By default the second test is not made.
+    fewest : int
+        A column with no more distinct values than this passes the second test.
+
+    Returns
+    -------
+    bool
+    """
     distinct = np.unique(values)
     if len(distinct) > MOST_VALUES:
         return False
@@ -100,11 +181,27 @@ def is_discrete(values: Array, rows: float = np.inf, fewest: int = _FEWEST_CONTI
 
 
 def looks_discrete(sample: Array) -> bool:
+    """Guess from a sample whether a column is discrete, more strictly than `is_discrete` does."""
     return is_discrete(sample, len(sample), fewest=16)
 
 
 def expected_groups(preview: Preview, discrete: list[str]) -> float:
-    """In all the data: Chao's estimate, from those that the preview meets once or twice."""
+    """Estimate the number of groups in all the data from a preview, by Chao's estimator.
+
+    It is the number seen plus f₁(f₁ - 1)/(2(f₂ + 1)), where f₁ groups are met once and f₂ twice.
+    Adjacent rows of one group count as one meeting, since the data may be sorted.
+
+    Parameters
+    ----------
+    preview : Preview
+        A sample of the rows.
+    discrete : list of str
+        The numeric columns to group by, beside the labels.
+
+    Returns
+    -------
+    float
+    """
     columns = [*preview.labels.values(), *(preview.numbers[name] for name in discrete)]
     groups = number_groups(columns, len(columns[0])).codes
     counts = np.bincount(groups[np.diff(groups, prepend=-1) != 0])  # a run of rows is one meeting

@@ -41,17 +41,32 @@ _REBUILD: dict[str, Callable[..., Any]] = {
 
 
 def save_table(table: GroupTable, path: Path) -> None:
-    """The file appears whole or not at all, and an older one stays until then."""
+    """Write a table to a file, which appears whole or not at all. An older one stays until then.
+
+    Parameters
+    ----------
+    table : GroupTable
+        The groups to store.
+    path : Path
+        Where to write. A symbolic link is followed.
+
+    Raises
+    ------
+    InputTypeError
+        If a label cannot be stored exactly.
+    OSError
+        If the file cannot be written.
+    """
     arrays: dict[str, Any] = {"origin": table.origin}
     arrays |= {f"sums{k}": sums.records for k, sums in enumerate(table.all_sums)}
     arrays |= {f"fixed{k}": values for k, values in enumerate(table.discrete.values())}
     labels = {}
-    for k, (name, factor) in enumerate(table.labels.items()):
-        arrays[f"codes{k}"] = factor.codes
-        if factor.levels.dtype == object:
-            labels[name] = [_checked_encoding(name, label) for label in factor.levels]
+    for k, (name, column) in enumerate(table.labels.items()):
+        arrays[f"codes{k}"] = column.codes
+        if column.levels.dtype == object:
+            labels[name] = [_checked_encoding(name, label) for label in column.levels]
         else:
-            arrays[f"levels{k}"] = factor.levels
+            arrays[f"levels{k}"] = column.levels
     kinds = {label[0] for each in labels.values() for label in each if isinstance(label, list)}
     version, roles = _stored_spec(table.spec, bool(kinds & {"uuid", "nanoseconds"}))
     header = {"format": _FORMAT, "version": version, "spec": roles, "labels": labels}
@@ -73,6 +88,26 @@ def save_table(table: GroupTable, path: Path) -> None:
 
 
 def load_table(path: Path) -> GroupTable:
+    """Read and check a file of `save_table`.
+
+    Parameters
+    ----------
+    path : Path
+        The file to read.
+
+    Returns
+    -------
+    GroupTable
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, is something else, or has a later version of the format.
+    OSError
+        If it cannot be opened.
+    ImportError
+        If its labels need pandas, and that is not installed.
+    """
     with path.open("rb") as file:
         try:
             with np.lib.npyio.NpzFile(file, allow_pickle=False) as archive:
@@ -95,7 +130,10 @@ def load_table(path: Path) -> GroupTable:
 
 
 def _stored_spec(spec: Spec, has_later_labels: bool) -> tuple[int, dict[str, Any]]:
-    """In the lowest version that can hold it, so that earlier releases read what they can."""
+    """Choose the lowest format version that will do, and give the spec's fields in it.
+
+    Earlier releases can then read all that they are able to.
+    """
     roles = asdict(spec)
     is_compound = max(map(len, [spec.sets, spec.cluster, *spec.effects])) > 1
     if has_later_labels or is_compound or spec.base_levels:
@@ -105,7 +143,7 @@ def _stored_spec(spec: Spec, has_later_labels: bool) -> tuple[int, dict[str, Any
 
 
 def from_version_1(roles: dict[str, Any]) -> dict[str, Any]:
-    """A spec's fields, from those of version 1 and of the pickles of its time."""
+    """Convert the fields of a `Spec` from format version 1, or a pickle of its time, to today's."""
     roles = roles.copy()
     only = InstrumentSet(roles.pop("instruments"), roles.pop("cells"))
     effects = tuple((name,) for name in roles.pop("absorb"))
@@ -139,13 +177,13 @@ def _table(header: dict[str, Any], arrays: dict[str, Array]) -> GroupTable:
             raise ValueError(f"{name} is malformed")
         return array.astype(np.float64, order="C")
 
-    factors = {}
+    labels = {}
     for k, name in enumerate(spec.labels):
         stored, codes = header["labels"].get(name), arrays[f"codes{k}"].astype(np.int32)
         levels = arrays[f"levels{k}"] if stored is None else object_array([*map(_decoded, stored)])
         if codes.shape != (count,) or not np.array_equal(np.unique(codes), np.arange(len(levels))):
             raise ValueError(f"the codes of {name!r} are malformed")
-        factors[name] = GroupLabels(codes, levels)
+        labels[name] = GroupLabels(codes, levels)
     discrete = {name: floats(f"fixed{k}", count) for k, name in enumerate(plan.discrete)}
     sums = [
         Sums(floats(f"sums{k}", count, record_length(width)), width)
@@ -155,7 +193,7 @@ def _table(header: dict[str, Any], arrays: dict[str, Array]) -> GroupTable:
     notes = tuple(Note(*note) for note in header["notes"])
     return GroupTable(
         spec,
-        factors,
+        labels,
         discrete,
         plan.summed,
         origin,
@@ -166,6 +204,7 @@ def _table(header: dict[str, Any], arrays: dict[str, Array]) -> GroupTable:
 
 
 def _checked_encoding(name: str, label: Any) -> Any:
+    """Encode a label for JSON, and raise unless decoding gives it back."""
     encoded = _encoded(label)
     if type(encoded) is not str and label_key(_decoded(encoded)) != label_key(label):
         raise InputTypeError(
@@ -176,7 +215,7 @@ def _checked_encoding(name: str, label: Any) -> Any:
 
 
 def _encoded(label: Any) -> Any:
-    """None for what cannot be stored."""
+    """Encode a label as a JSON value, or as a list for `_REBUILD`. None if it cannot be stored."""
     if isinstance(label, tuple):
         return ["tuple", *map(_encoded, label)]
     if type(label) is datetime.date:

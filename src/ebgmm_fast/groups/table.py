@@ -16,13 +16,21 @@ from ..errors import Note
 
 @dataclass(frozen=True)
 class Sums:
-    """Each group's total weight, and the means and co-moments of the columns that vary in it."""
+    """Each group's total weight, and the means and co-moments of its summed columns.
 
-    records: Floats  # laid out as `kernels.sums` describes
+    Attributes
+    ----------
+    records : (groups, 1 + d + d(d + 1)/2) array
+        Laid out as `kernels.sums` describes.
+    width : int
+        d.
+    """
+
+    records: Floats
     width: int
 
     def shifted(self, by: Floats) -> "Sums":
-        """With `by` added to the means."""
+        """Return the sums with the (d,) array `by` added to every group's means."""
         if not (self.width and by.any()):
             return self
         moved = Sums(self.records.copy(), self.width)
@@ -31,18 +39,21 @@ class Sums:
 
     @cached_property
     def weights(self) -> Floats:
+        """Each group's Σ w, (groups,)."""
         return np.ascontiguousarray(self.records[:, 0])
 
     @property
     def means(self) -> Floats:
+        """Each group's weighted means, as a (groups, d) view of the records."""
         return self.records[:, 1 : 1 + self.width]
 
     @property
     def packed_comoments(self) -> Floats:
+        """The lower triangle of each group's Σ w(x - x̄)(x - x̄)′, (groups, d(d + 1)/2)."""
         return self.records[:, 1 + self.width :]
 
     def unpack(self, packed: Floats) -> Floats:
-        """Symmetric matrices from rows of packed co-moments."""
+        """Expand packed co-moments (..., d(d + 1)/2) into symmetric matrices (..., d, d)."""
         position = np.empty((self.width, self.width), np.int64)
         lower = np.tril_indices(self.width)
         position[lower] = position[lower[::-1]] = np.arange(len(lower[0]))
@@ -50,18 +61,25 @@ class Sums:
 
     @property
     def squares(self) -> Floats:
-        """The diagonals of the co-moments."""
+        """The diagonals of the co-moments, (groups, d)."""
         j = np.arange(self.width)
         return self.packed_comoments[:, j * (j + 3) // 2]
 
 
 def record_length(width: int) -> int:
+    """Count the numbers in a record of `width` columns: its weight, means and co-moments."""
     return 1 + width + width * (width + 1) // 2
 
 
 @dataclass(frozen=True)
 class GroupLabels:
-    """A label for each group: `levels[codes]`."""
+    """A label for each group: `levels[codes]`.
+
+    Attributes
+    ----------
+    codes : (groups,) int32 array
+    levels : (levels,) array
+    """
 
     codes: Codes
     levels: Array
@@ -69,22 +87,44 @@ class GroupLabels:
 
 @dataclass(frozen=True)
 class GroupTable:
-    """Rows grouped by their labels and by the values of their discrete instruments and controls."""
+    """Rows grouped by their labels and by the values of their discrete instruments and controls.
+
+    Attributes
+    ----------
+    spec : Spec
+    labels : dict
+        `GroupLabels` for each column of labels.
+    discrete : dict
+        A (groups,) array for each numeric column that is constant within groups.
+    summed : tuple of str
+        The d other numeric columns, in the order that `sums` has them.
+    origin : (d,) array
+        The means in `sums` are measured from here, to keep their low digits.
+    sums : Sums
+        Under the rows' weights.
+    dropped : Dropped
+    notes : tuple of Note
+        On how the rows were read.
+    row_counts : Sums or None
+        Of width 0. Kept only under sampling weights, which do not count rows.
+    squared_sums : Sums or None
+        Under squared sampling weights. Not kept if clusters give V.
+    """
 
     spec: Spec
     labels: dict[str, GroupLabels]
-    discrete: dict[str, Floats]  # numeric columns that are constant in each group
-    summed: tuple[str, ...]  # the other numeric columns, in the order of `sums`
-    origin: Floats  # the means in `sums` are measured from here, to keep their low digits
+    discrete: dict[str, Floats]
+    summed: tuple[str, ...]
+    origin: Floats
     sums: Sums
     dropped: Dropped
-    notes: tuple[Note, ...] = ()  # on how the rows were read
-    row_counts: Sums | None = None  # under sampling weights, which do not count rows
-    squared_sums: Sums | None = None  # under their squares, unless clusters give V
+    notes: tuple[Note, ...] = ()
+    row_counts: Sums | None = None
+    squared_sums: Sums | None = None
 
     @property
     def all_sums(self) -> list[Sums]:
-        """Those that it has, in the order in which `named_sums` takes them."""
+        """Whichever of `sums`, `row_counts` and `squared_sums` the table has, in that order."""
         return [each for each in (self.sums, self.row_counts, self.squared_sums) if each]
 
     @property
@@ -94,10 +134,11 @@ class GroupTable:
 
     @property
     def squared(self) -> Sums:
-        """The sums under the weights that the rows have in V."""
+        """The sums for the meat of V: `squared_sums` if the table has them, and else `sums`."""
         return self.squared_sums or self.sums
 
     def check_magnitudes(self) -> None:
+        """Raise InputError if the values or weights are too large or small to compute with."""
         sums = self.sums
         spreads = np.sqrt(np.abs(sums.squares / sums.weights[:, None]).max(axis=0))
         largest = np.abs(sums.means + self.origin).max(axis=0) + spreads
@@ -107,9 +148,10 @@ class GroupTable:
 
     @cached_property
     def nobs(self) -> int:
+        """The number of rows n, with frequency weights counted as repeats."""
         return int(self.counts.sum())
 
 
 def named_sums(all_sums: Sequence[Sums]) -> dict[str, Any]:
-    """As the fields of a `GroupTable`."""
+    """Name a list in the order of `GroupTable.all_sums`, as keywords for a `GroupTable`."""
     return dict(zip(("sums", "row_counts", "squared_sums"), all_sums, strict=False))

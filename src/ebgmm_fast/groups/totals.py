@@ -13,7 +13,21 @@ from .table import Sums, record_length
 
 
 class Totals:
-    """Groups in order of first appearance, each with a record of every width in the plan."""
+    """Groups in order of first appearance, each with a record of every width in the plan.
+
+    Parameters
+    ----------
+    plan : Plan
+    layout : KeyLayout
+        How a group's labels and discrete columns are packed into its key.
+
+    Attributes
+    ----------
+    index : KeyIndex
+        The keys so far.
+    dropped : Dropped
+        The rows left out so far.
+    """
 
     def __init__(self, plan: Plan, layout: KeyLayout) -> None:
         self._plan, self._layout, self._widths = plan, layout, plan.widths
@@ -21,6 +35,17 @@ class Totals:
         self._records = [np.zeros((0, record_length(width))) for width in self._widths]
 
     def add(self, keys: Ints, records: Sequence[Floats], dropped: Dropped) -> None:
+        """Merge some groups into the totals.
+
+        Parameters
+        ----------
+        keys : (groups, layout.width) int64 array
+            Each group's packed key.
+        records : sequence of (groups, record length) arrays
+            One for each of the plan's widths.
+        dropped : Dropped
+            The rows that were left out of these groups.
+        """
         groups = self.index.add(keys)
         if self.index.count > len(self._records[0]):
             self._plan.check_groups(self.keys(), self.index.count)
@@ -30,9 +55,11 @@ class Totals:
         self.dropped += dropped
 
     def keys(self) -> list[Array]:
+        """Unpack the keys, into one (groups,) array for each label and discrete column."""
         return self._layout.unpack(self.index.keys)
 
     def sums(self) -> list[Sums]:
+        """Check the plan's limits once more, and return `Sums` for each of its widths."""
         self._plan.check_groups(self.keys(), self.index.count)
         each = zip(self._records, self._widths, strict=True)
         return [Sums(records[: self.index.count], width) for records, width in each]
