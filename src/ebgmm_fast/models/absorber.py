@@ -1,8 +1,17 @@
-"""Take the absorbed effects out of a model's cross-products.
+"""Absorb the fixed effects, working on cross-products and never on rows.
 
-The largest effect, F, goes exactly: its own cross-product is diagonal, so a column's coefficients
-on it are its means P by level. The other effects, E, are then solved for, with coefficients Γ. A
-column a is left with ã = a - FP_a - (E - FP_E)Γ_a. The rows are never needed.
+F holds the indicators of the main effect, which is the one with the most levels, and E those of the
+other effects. By the Frisch-Waugh-Lovell theorem, the residual of a column a on both is
+
+    ã = a - FP_a - ĒΓ_a,    with Ē = E - FP_E.
+
+P_a = (F′F)⁻¹F′a holds the means of a by level, which are cheap as F′F is diagonal. Γ_a solves
+Ē′ĒΓ_a = Ē′a; see `other_effects`. All these products carry the regression's weights. Here z stands
+for the m instrument columns, and x for the d controls, outcome and treatments.
+
+A fit uses P and Γ twice. `Absorber.absorbed` has the residuals' cross-products, from which come the
+estimate and the bread of its sandwich. `Absorber.reweighted` gives the cross-products of the same
+residuals under other weights, such as ê², from which comes the meat.
 """
 
 from collections.abc import Sequence
@@ -28,157 +37,249 @@ from ..threads import run_together
 from .design import BlockLayout
 from .other_effects import Job, solve_for_others
 
-_WORTH_THREADS = 1 << 17  # entries of F′z
+_WORTH_THREADS = 1 << 17  # the entries of F′z from which threads pay
 
 
 class Absorbed(NamedTuple):
-    """Cross-products of the instruments z and the columns x, without the effects."""
+    """Cross-products of the instruments z and the columns x, with the effects absorbed.
 
-    cell_blocks: Floats  # z′z is these blocks, (cells, q, q), less root · root′
+    Attributes
+    ----------
+    cell_blocks : (m/q, q, q) array
+        Diagonal blocks of size q = `BlockLayout.block_size`. z̃′z̃ is their matrix minus UU′.
+    root : (m, j) array
+        U.
+    zx, xx : (m, d) and (d, d) arrays
+        z̃′x̃ and x̃′x̃.
+    rank : int
+        The rank of all the effects' indicators.
+    z_squares, x_squares : (m,) and (d,) arrays
+        Each column's sum of squares before anything is absorbed.
+    x_within : (d,) array
+        The sums of squares of x within the levels of the main effect.
+    loadings : (m + d, levels of E) array
+        Γ′ times the lengths of E's columns. Rounding errors in the cross-products reach a residual
+        in proportion to these.
+    """
+
+    cell_blocks: Floats
     root: Floats
     zx: Floats
     xx: Floats
-    rank: int  # of the effects
-    z_squares: Floats  # each column's sum of squares as it was summed
+    rank: int
+    z_squares: Floats
     x_squares: Floats
-    x_within: Floats  # and within the levels of the largest effect
-    # Each column's coefficients on E times the lengths of E's columns: (m + columns, levels).
-    # Rounding errors in the cross-products reach a column in proportion to these.
+    x_within: Floats
     loadings: Floats
 
 
 class Absorber:
-    """The effects' coefficients, and the cross-products that they leave as `absorbed`.
+    """The regression of every column on the absorbed effects.
+
+    Parameters
+    ----------
+    products : CrossProducts
+        The cross-products of z, x, F and E under the regression's weights.
+    design : BlockLayout
+        Which effect is the main one, and how the others are solved for.
+    threads : int
+        The most threads to use.
 
     Attributes
     ----------
-    main_weights : array
+    absorbed : Absorbed
+        The cross-products of the residuals.
+    main_weights : (levels of F,) array
         The diagonal of F′F.
-    z_means, x_means, set_means : blocks
-        P, for the instruments, the columns, and the indicators of each set of other effects.
-    on_sets : list of arrays
-        Each set's Γ, for the columns [z, x].
+    z_means, x_means : (levels of F, m) and (levels of F, d) blocks
+        P_z and P_x.
+    effect_means : list of (levels of F, levels of the set) blocks
+        P_E, for each of `design.effect_sets`.
+    on_effects : list of (levels of the set, m + d) arrays
+        Γ of the columns [z, x], for each of those sets.
     dense_factor : PivotedCholesky or None
-        Of the other effects' own cross-products within F, unless some are solved by iteration.
+        The factor of Ē′Ē. None if there are no other effects, or some are solved by iteration.
     """
 
     def __init__(self, products: CrossProducts, design: BlockLayout, threads: int) -> None:
         self.design, m, inverse = design, design.moments, 1 / products.ff
         self.main_weights = products.ff
         self._threads = threads if products.fz.size > _WORTH_THREADS else 1
-        self.z_means, self.x_means = (
-            scale_rows(inverse, products.fz),
-            scale_rows(inverse, products.fx),
-        )
-        self.set_means = [scale_rows(inverse, each.fe) for each in products.sets]
+        self.z_means = scale_rows(inverse, products.fz)
+        self.x_means = scale_rows(inverse, products.fx)
+        self.effect_means = [scale_rows(inverse, each.fe) for each in products.sets]
         squares = np.append(products.zz.diagonal(), products.xx.diagonal())
-        self.on_sets, root, rank, self.dense_factor = solve_for_others(
-            products, self.set_means, squares, design, self._threads
+        self.on_effects, root, rank, self.dense_factor = solve_for_others(
+            products, self.effect_means, squares, design, self._threads
         )
 
         within = products.xx - self.x_means.T @ products.fx
         zz, main_root = self._without_main(products)
         loadings = [
             on.T * np.sqrt(each.ee.diagonal())
-            for on, each in zip(self.on_sets, products.sets, strict=True)
+            for on, each in zip(self.on_effects, products.sets, strict=True)
         ]
         self.absorbed = Absorbed(
-            diagonal_blocks(zz, np.arange(m).reshape(-1, design.block_size)),
-            np.hstack([main_root, root[:m]]),
-            products.zx - cross(self.z_means, products.fx) - root[:m] @ root[m:].T,
-            symmetrised(within - root[m:] @ root[m:].T),
-            len(products.ff) + rank,
-            squares[:m],
-            squares[m:],
-            within.diagonal(),
-            np.hstack([np.zeros((len(squares), 0)), *loadings]),
+            cell_blocks=diagonal_blocks(zz, np.arange(m).reshape(-1, design.block_size)),
+            root=np.hstack([main_root, root[:m]]),
+            zx=products.zx - cross(self.z_means, products.fx) - root[:m] @ root[m:].T,
+            xx=symmetrised(within - root[m:] @ root[m:].T),
+            rank=len(products.ff) + rank,
+            z_squares=squares[:m],
+            x_squares=squares[m:],
+            x_within=within.diagonal(),
+            loadings=np.hstack([np.zeros((len(squares), 0)), *loadings]),
         )
 
     def coefficients(self, on_z: Floats | None, on_x: Floats) -> dict[Key, Floats]:
-        """What each effect's levels add to combinations of z and x, to leave their residuals."""
+        """The coefficients on the effects that turn a combination of columns into its residual.
+
+        For a = z·on_z + x·on_x, a row's ã is its a plus the returned value at its level of each
+        effect. So these are the regression coefficients of a, negated.
+
+        Parameters
+        ----------
+        on_z : (m,) or (m, j) array, or None
+            None stands for zeros.
+        on_x : (d,) or (d, j) array
+            The combination's coefficients on x.
+
+        Returns
+        -------
+        dict of (levels,) or (levels, j) arrays
+            By effect, with the main one first.
+        """
         design, m = self.design, self.design.moments
         on_main, found = -self.x_means @ on_x, dict[Key, Floats]()
         if on_z is not None:
             on_main -= self.z_means @ on_z
-        for effects, means, on_set in zip(design.sets, self.set_means, self.on_sets, strict=True):
+        for effects, means, on_set in zip(
+            design.effect_sets, self.effect_means, self.on_effects, strict=True
+        ):
             on_levels = -on_set[:, m:] @ on_x - (0 if on_z is None else on_set[:, :m] @ on_z)
             on_main -= means @ on_levels
             ends = np.cumsum([design.levels[effect] for effect in effects])
             found |= zip(effects, np.split(on_levels, ends[:-1]), strict=True)
         return {design.terms.effects[0]: on_main} | found
 
-    def residuals(self, z: Block, x: Floats, f: Block, sets: Sequence[Block]) -> Floats:
-        """[z̃, x̃] for any rows of z, x, F and each set's E. x may lack its last columns."""
+    def residuals(self, z: Block, x: Floats, f: Block, effect_sets: Sequence[Block]) -> Floats:
+        """Apply ã = a - FP_a - ĒΓ_a to given rows, or to sums of rows such as a cluster's.
+
+        Parameters
+        ----------
+        z : (rows, m) block
+            The rows' instruments.
+        x : (rows, j) array
+            The first j ≤ d columns of x.
+        f : (rows, levels of F) block
+            The rows' indicators of the main effect.
+        effect_sets : sequence of (rows, levels of the set) blocks
+            E, for each set of other effects.
+
+        Returns
+        -------
+        (rows, m + j) array
+            [z̃, x̃].
+        """
         z, x = as_dense(z) - as_dense(f @ self.z_means), x - f @ self.x_means[:, : x.shape[1]]
         both = np.hstack([z, x])
-        for e, means, on_set in zip(sets, self.set_means, self.on_sets, strict=True):
+        for e, means, on_set in zip(effect_sets, self.effect_means, self.on_effects, strict=True):
             both -= np.asarray((e - f @ means) @ on_set[:, : both.shape[1]])
         return both
 
     def reweighted(
         self, products: CrossProducts, is_low_rank: bool
     ) -> tuple[Matrix, Floats, Floats]:
-        """z̃′Wz̃, z̃′Wx̃ and x̃′Wx̃, from cross-products under W. Those may lack x's last columns.
+        """The cross-products of the residuals z̃ and x̃ under other row weights Ω.
 
-        For any a and b, (a - FP_a)′W(b - FP_b) = a′Wb - P_a′H_b - H_a′P_b, where
-        H_a = F′Wa - F′WF·P_a/2. The same identity then takes out E, with Γ in the place of P.
+        P and Γ stay those of the fit, so with Ω = diag(ê²) this is a meat. Write ā = a - FP_a.
+        Expanding the product, and sharing the term P_a′F′ΩFP_b equally between its two sides,
+
+            ā′Ωb̄ = a′Ωb - P_a′H_b - H_a′P_b,    H_a = F′Ωa - F′ΩF·P_a/2.
+
+        The same expansion of ã = ā - ĒΓ_a then removes the other effects:
+
+            ã′Ωb̃ = ā′Ωb̄ - Γ_a′J_b - J_a′Γ_b,    J_a = Ē′Ωā - Ē′ΩĒ·Γ_a/2.
+
+        Parameters
+        ----------
+        products : CrossProducts
+            The raw columns' cross-products under Ω, for the first j ≤ d columns of x. They may also
+            be those of clusters' sums, in which case F′ΩF is not diagonal.
+        is_low_rank : bool
+            Whether to return z̃′Ωz̃ as a `SparsePlusLowRank`.
+
+        Returns
+        -------
+        zz : (m, m) matrix
+        zx : (m, j) array
+        xx : (j, j) array
         """
 
-        def with_half(means: Block, block: Block) -> _Halves:
+        def main_terms(means: Block, block: Block) -> _MainTerms:
             if products.ff.ndim == 1:
-                return _Halves(means, less_scaled(block, products.ff / 2, means))
-            return _Halves(means, block - products.ff @ means / 2)
+                return _MainTerms(means, less_scaled(block, products.ff / 2, means))
+            return _MainTerms(means, block - products.ff @ means / 2)
 
         m, width = self.design.moments, self.design.moments + len(products.xx)
-        z = with_half(self.z_means, products.fz)
-        x = with_half(self.x_means[:, : len(products.xx)], products.fx)
-        sets = [
-            with_half(means, each.fe)
-            for means, each in zip(self.set_means, products.sets, strict=True)
+        z = main_terms(self.z_means, products.fz)
+        x = main_terms(self.x_means[:, : len(products.xx)], products.fx)
+        effect_sets = [
+            main_terms(means, each.fe)
+            for means, each in zip(self.effect_means, products.sets, strict=True)
         ]
-        on_sets = [on_set[:, :width] for on_set in self.on_sets]
+        on_effects = [on_set[:, :width] for on_set in self.on_effects]
 
-        def half_of_set(k: int) -> Floats:
-            e, own = sets[k], products.sets[k]
-            return np.hstack([own.ez - e.taken(z), own.ex - e.taken(x)])
+        # These three give the parts of J, the counterpart of H for a set of other effects.
+        def with_columns(k: int) -> Floats:
+            e, own = effect_sets[k], products.sets[k]
+            return np.hstack([own.ez - e.correction(z), own.ex - e.correction(x)])
 
         def within_set(k: int) -> Floats:
             # Only the symmetric part of Γ′·this is used, so P′H can stand for H′P.
-            return round_trip(*sets[k], on_sets[k]) - products.sets[k].ee @ on_sets[k] / 2
+            e, own, on_set = effect_sets[k], products.sets[k], on_effects[k]
+            return round_trip(e.means, e.adjusted, on_set) - own.ee @ on_set / 2
 
         def between_sets() -> Floats:
-            return (sets[0].taken(sets[1]) - as_dense(products.between_sets)) @ on_sets[1]
+            (iterated, dense), (_, on_dense) = effect_sets, on_effects
+            return (iterated.correction(dense) - as_dense(products.between_sets)) @ on_dense
 
         jobs: list[Job] = [
-            partial(job, k) for k in range(len(sets)) for job in (within_set, half_of_set)
+            partial(job, k) for k in range(len(effect_sets)) for job in (within_set, with_columns)
         ]
-        parts = run_together(jobs + [between_sets] * (len(sets) == 2), self._threads)
-        halves = [parts[2 * k] + parts[2 * k + 1] for k in range(len(sets))]
-        if len(sets) == 2:
-            halves[0] += parts[-1]
+        if len(effect_sets) == 2:
+            jobs.append(between_sets)
+        parts = iter(run_together(jobs, self._threads))
+        j_by_set = [next(parts) + next(parts) for _ in effect_sets]
+        if len(effect_sets) == 2:
+            j_by_set[0] += next(parts)  # the term that joins the two sets counts once
 
-        zz, zx, xx = (
-            self._z_without_main(products.zz, z, is_low_rank),
-            products.zx - z.taken(x),
-            products.xx - x.taken(x),
-        )
-        for on_set, half in zip(on_sets, halves, strict=True):
-            zz = less_both_ways(zz, on_set[:, :m], half[:, :m])
-            zx -= on_set[:, :m].T @ half[:, m:] + half[:, :m].T @ on_set[:, m:]
-            xx -= on_set[:, m:].T @ half[:, m:] + half[:, m:].T @ on_set[:, m:]
+        zz = self._z_without_main(products.zz, z, is_low_rank)
+        zx = products.zx - z.correction(x)
+        xx = products.xx - x.correction(x)
+        for on_set, j in zip(on_effects, j_by_set, strict=True):
+            gamma_z, gamma_x, j_z, j_x = on_set[:, :m], on_set[:, m:], j[:, :m], j[:, m:]
+            zz = less_both_ways(zz, gamma_z, j_z)
+            zx -= gamma_z.T @ j_x + j_z.T @ gamma_x
+            xx -= gamma_x.T @ j_x + j_x.T @ gamma_x
         return zz, zx, xx
 
-    def _z_without_main(self, zz: Block, z: "_Halves", is_low_rank: bool) -> Matrix:
+    def _z_without_main(self, zz: Block, z: "_MainTerms", is_low_rank: bool) -> Matrix:
+        """z′Ωz - P_z′H_z - H_z′P_z, as an (m, m) array or in low-rank form."""
         if not is_low_rank:
-            mixed = cross(*z)
+            mixed = cross(z.means, z.adjusted)
             return as_dense(zz) - mixed - mixed.T
         if self.design.keeps_cells_apart:
-            mixed = as_sparse(z.means).T @ as_sparse(z.half)
+            mixed = as_sparse(z.means).T @ as_sparse(z.adjusted)
             return SparsePlusLowRank.of(as_sparse(zz) - mixed - mixed.T)
-        return less_both_ways(SparsePlusLowRank.of(zz), as_dense(z.means), as_dense(z.half))
+        return less_both_ways(SparsePlusLowRank.of(zz), as_dense(z.means), as_dense(z.adjusted))
 
     def _without_main(self, products: CrossProducts) -> tuple[Block, Floats]:
-        """z′z within the levels of the largest effect, as a block-diagonal matrix less UU′."""
+        """z′z within the levels of the main effect, as B - UU′: the (m, m) B and the (m, j) U.
+
+        B is block diagonal. U is empty if each level lies in one cell, since the means then change
+        only the blocks. Otherwise UU′ = z′F(F′F)⁻¹F′z, and U has at most m columns.
+        """
         m = self.design.moments
         if self.design.keeps_cells_apart:
             return products.zz - self.z_means.T @ products.fz, np.zeros((m, 0))
@@ -188,12 +289,20 @@ class Absorber:
         return products.zz, gram_root(explained, products.zz.diagonal())
 
 
-class _Halves(NamedTuple):
-    """P and H of some columns."""
+class _MainTerms(NamedTuple):
+    """The two factors with which `Absorber.reweighted` removes the main effect from columns a.
+
+    Attributes
+    ----------
+    means : (levels of F, columns) block
+        P_a.
+    adjusted : (levels of F, columns) block
+        H_a = F′Ωa - F′ΩF·P_a/2.
+    """
 
     means: Block
-    half: Block
+    adjusted: Block
 
-    def taken(self, other: "_Halves") -> Floats:
-        """What the largest effect takes from their weighted products with others."""
-        return cross_both((self.means, self.half), (other.half, other.means))
+    def correction(self, other: "_MainTerms") -> Floats:
+        """P_a′H_b + H_a′P_b, which is a′Ωb - ā′Ωb̄, for the columns b of `other`."""
+        return cross_both((self.means, self.adjusted), (other.adjusted, other.means))

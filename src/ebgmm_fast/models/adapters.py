@@ -28,7 +28,23 @@ _AUTOCORRELATED = "its errors allow for autocorrelation", "Use robust or cluster
 
 @dataclass
 class Foreign:
-    """A model as another package holds it. Each role has a mapping from name to column."""
+    """A linear IV model as another package fitted it.
+
+    Attributes
+    ----------
+    package : str
+        That package's name.
+    columns : dict
+        For each role, such as "outcome" or "cluster", a mapping from name to column.
+    params, std_errors : (p,) arrays
+        What it reports for the treatments.
+    n_dropped : int
+        The rows that it dropped.
+    weight_type : {"sampling", "frequency"}
+    weighting : {"2sls", "efficient"}
+    lacks_a_level : bool
+        Whether it left a reference level out of dummies that it made for the instruments.
+    """
 
     package: str
     columns: dict[str, dict[str, Any]]
@@ -37,10 +53,28 @@ class Foreign:
     n_dropped: int
     weight_type: str = "sampling"
     weighting: str = "2sls"
-    lacks_a_level: bool = False  # by the package's own way of making dummies
+    lacks_a_level: bool = False
 
 
 def linearmodels(result: Any) -> Foreign:
+    """Read the columns and the estimate from a result of linearmodels.
+
+    Parameters
+    ----------
+    result : IVResults or IVGMMResults
+        The fitted model.
+
+    Returns
+    -------
+    Foreign
+
+    Raises
+    ------
+    InputTypeError
+        If it is another kind of object.
+    InputError
+        If `iv` cannot fit the same model, as with LIML, no constant or kernel errors.
+    """
     if not is_instance(result, "linearmodels.iv.results", "IVResults", "IVGMMResults"):
         raise InputTypeError(
             "from_linearmodels takes the result of IV2SLS(...).fit() or IVGMM(...).fit() with "
@@ -87,6 +121,24 @@ def _weights_as_2sls(model: Any) -> bool:
 
 
 def pyfixest(result: Any) -> Foreign:
+    """Read the columns and the estimate from an IV result of pyfixest.
+
+    Parameters
+    ----------
+    result : Feiv
+        The fitted model.
+
+    Returns
+    -------
+    Foreign
+
+    Raises
+    ------
+    InputTypeError
+        If it is another kind of object.
+    InputError
+        If it kept no data, or `iv` cannot fit the same model.
+    """
     if not (is_instance(result, "pyfixest.estimation", "Feiv")):
         raise InputTypeError(
             "from_pyfixest takes one result of feols with an IV part, not "
@@ -135,6 +187,26 @@ def _from_pyfixest_internals(result: Any) -> Foreign:
 
 
 def moments_of(model: Foreign, threads: int | None, debias: bool) -> Moments:
+    """Fit another package's model again, and check that the estimates agree.
+
+    Parameters
+    ----------
+    model : Foreign
+        The model as that package fitted it.
+    threads : int or None
+        The most threads to use.
+    debias : bool
+        Whether to prepare for the debiased estimator.
+
+    Returns
+    -------
+    Moments
+
+    Raises
+    ------
+    InputError
+        If the estimates differ by over a thousandth of a standard error.
+    """
     roles, data = dict[str, list[str]](), dict[str, Any]()
     # The instruments come before the labels, and so keep their names.
     for role in (*Roles._fields, "weights", "cluster"):
@@ -196,7 +268,8 @@ def _has_contrasts(names: Iterable[str]) -> bool:
 
 def _expands_a_factor(given: Any) -> bool:
     """linearmodels turns a categorical column into dummies for all but its first level."""
-    return len(given.cols) > (*np.shape(given.original), 1)[1]
+    shape = np.shape(given.original)
+    return len(given.cols) > (shape[1] if len(shape) > 1 else 1)
 
 
 def _omits_a_combination(names: Iterable[str], data: Any) -> bool:
@@ -213,7 +286,10 @@ def _omits_a_combination(names: Iterable[str], data: Any) -> bool:
 
 
 def _sum_to_about_one_dummy(instruments: dict[str, Any], moments: Moments) -> bool:
-    """Given the constant, dummies that leave out one level vary together only as that one does."""
+    """Whether the instruments look like exclusive dummies that omit a reference level.
+
+    Their sum is then 1 minus the omitted dummy, so it varies only about as much as one dummy does.
+    """
     overlap = sum((values != 0).astype(np.int32) for values in instruments.values())
     if moments.basis is not None or np.max(overlap) > 1:
         return False

@@ -15,11 +15,16 @@ FEW_ROWS = 10
 
 
 def set_title(each: InstrumentSet) -> str:
+    """The name of a set of instruments in labels and messages: its columns and its cells."""
     return title(tuple(filter(None, [", ".join(each.instruments), *each.cells])))
 
 
 def moment_labels(first_pass: FirstPass) -> list[Hashable]:
-    """A moment's cell; after its set's title and before its instrument, where there are several."""
+    """A label for each of the m moments.
+
+    It is the moment's cell, preceded by its set's title if there are several sets, and followed by
+    its instrument if the set has several or has no cells.
+    """
     sets, labels = first_pass.spec.sets, list[Hashable]()
     for each in sets:
         prefix = (set_title(each),) if len(sets) > 1 and each.cells else ()
@@ -31,7 +36,23 @@ def moment_labels(first_pass: FirstPass) -> list[Hashable]:
 
 
 def described_cells(first_pass: FirstPass, labels: list[Hashable], varies: Mask) -> Cells | None:
-    """Several sets share no cell columns, so their moments stand for their cells."""
+    """The cell of each kept moment, and its share q̂ of the rows.
+
+    Parameters
+    ----------
+    first_pass : FirstPass
+        The model's sums over the rows.
+    labels : list of m labels
+        The moments' labels. They stand for the cells if there are several sets of instruments,
+        which have no cell columns in common.
+    varies : (m,) boolean array
+        Which moments are kept.
+
+    Returns
+    -------
+    Cells or None
+        None if the model has no cells.
+    """
     (first, *others), kept = first_pass.terms.sets, np.flatnonzero(varies).tolist()
     if not first_pass.spec.cells:
         return None
@@ -43,7 +64,22 @@ def described_cells(first_pass: FirstPass, labels: list[Hashable], varies: Mask)
 
 
 def rows_behind_moments(first_pass: FirstPass, design: BlockLayout) -> Floats:
-    """Each moment's cell size or, for a binary instrument, the rows that identify it."""
+    """The number of rows that identify each moment.
+
+    That is its cell's size, unless the instrument is binary. Then it is the rows on the rarer side
+    if the cells are absorbed, and otherwise those at which the instrument is not zero.
+
+    Parameters
+    ----------
+    first_pass : FirstPass
+        The model's sums over the rows.
+    design : BlockLayout
+        The model's effects and the sizes of its blocks.
+
+    Returns
+    -------
+    (m,) array
+    """
     each = (_rows_behind(first_pass, s, s.cells in design.effect_within) for s in design.terms.sets)
     return np.concatenate(list(each))
 
@@ -66,6 +102,7 @@ def _rows_behind(first_pass: FirstPass, term: CellTerm, are_cells_absorbed: bool
 
 
 def is_dummy(first_pass: FirstPass, entry: int) -> bool:
+    """Whether the instrument at this entry of v takes no values but 0 and 1."""
     values = first_pass.summary.instrument_values[entry - 1]
     return values is not None and values <= {0, 1}
 
@@ -81,7 +118,7 @@ def _shares(first_pass: FirstPass, term: CellTerm) -> Floats:
 
 
 def _sum_above(first_pass: FirstPass, sums: Floats, entry: int, value: float) -> Floats:
-    """Each cell's sum of an instrument less a value, from its sums of (1, instruments - origin)."""
+    """Each cell's Σ(z - value), from its sums of (1, instruments - origin): (C,)."""
     return sums[:, entry] + sums[:, 0] * (first_pass.origin[entry] - value)
 
 

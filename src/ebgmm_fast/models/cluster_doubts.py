@@ -1,4 +1,4 @@
-"""Whether the clusters leave σ² identified, and lesser doubts about them."""
+"""Whether the clusters leave σ² identified, and warnings about too few of them."""
 
 from collections.abc import Hashable, Mapping
 
@@ -17,7 +17,31 @@ _LINKED = 0.1  # the share of a moment's sum of squares that ties it to a cluste
 def cluster_doubts(
     ways: Mapping[str, Clusters], labels: list[Hashable], varies: Mask, rank: int, weighting: str
 ) -> tuple[str | None, list[Note]]:
-    """Why V absorbs the errors b, if it does; and lesser doubts."""
+    """Judge whether the clusters can tell the moments' errors b from sampling noise.
+
+    They cannot if most moments lie almost wholly in one cluster each. The thresholds are this
+    package's own.
+
+    Parameters
+    ----------
+    ways : mapping from str to Clusters
+        Each way of clustering, by its column's name.
+    labels : list of m labels
+        The moments' labels, for the messages.
+    varies : (m,) boolean array
+        Which moments are kept.
+    rank : int
+        The number of independent moments.
+    weighting : str
+        The choice of the weight matrix W.
+
+    Returns
+    -------
+    reason : str or None
+        Why V holds the errors b, so that σ² is not identified; None if it does not.
+    notes : list of Note
+        Warnings of few clusters.
+    """
     if not ways:
         return None, []
     shares = {name: clusters.concentration * varies for name, clusters in ways.items()}
@@ -59,11 +83,25 @@ def cluster_doubts(
     return None, notes
 
 
-def independent_sets(squares: Entries, per_cell: int, varies: Mask) -> tuple[int, ...]:
-    """Number the moments' clusters from 0, where the cells nest inside them.
+def number_moment_clusters(squares: Entries, per_cell: int, varies: Mask) -> tuple[int, ...]:
+    """Number the cluster of each moment from 0, where the cells nest inside the clusters.
 
-    `squares` has each cluster's Σ w·z² by cell. The few moments that do not nest join the clusters
-    in which they have much weight into one.
+    A moment that does not nest merges all the clusters that hold over a tenth of its sum of
+    squares.
+
+    Parameters
+    ----------
+    squares : (clusters, C) Entries
+        Each cluster's Σ wz² by cell, from `squares_by_cluster`.
+    per_cell : int
+        The number of moments in a cell.
+    varies : (m,) boolean array
+        Which moments are kept.
+
+    Returns
+    -------
+    tuple of int
+        A number for each kept moment.
     """
     from scipy.sparse.csgraph import connected_components
 
@@ -76,6 +114,8 @@ def independent_sets(squares: Entries, per_cell: int, varies: Mask) -> tuple[int
         moments.append(moment[is_linked])
         clusters.append(m + squares.rows[is_linked])
     ends = np.concatenate(moments), np.concatenate(clusters)
-    graph = sparse_module().coo_array((np.ones(len(ends[0])), ends), shape=(m + count,) * 2)
-    sets = connected_components(graph, directed=False)[1][:m][varies]
-    return tuple(np.unique(sets, return_inverse=True)[1].tolist())
+    edges = np.ones(sum(map(len, moments)))
+    graph = sparse_module().coo_array((edges, ends), shape=(m + count,) * 2)
+    _, components = connected_components(graph, directed=False)  # the moments' come first
+    _, numbers = np.unique(components[:m][varies], return_inverse=True)
+    return tuple(numbers.tolist())

@@ -33,14 +33,30 @@ _MOST_SHARES = 1024
 
 @dataclass(frozen=True)
 class Clusters:
-    """What some whole clusters add up to."""
+    """Totals over some whole clusters. Those of disjoint clusters add with `+`.
+
+    Attributes
+    ----------
+    count : int
+        The number of clusters.
+    meats : sequence of (m, m) matrices
+        Σ ss′ over their scores, in the order of `Meat.matrices`.
+    spread : (2, 2, m) array
+        The sums of `ClusterTabulator.spread`.
+    links : (effects,) integer array
+        The counts of `ClusterTabulator.links`.
+    residual_squares : float
+        Σ wê², over all the rows that have been read.
+    notes : tuple of Note
+        On how the clusters' labels were read.
+    """
 
     count: int = 0
-    meats: Sequence[Matrix] = ()  # Σ ss′, as in `Meat.matrices`
-    spread: Floats = field(default_factory=lambda: np.zeros(()))  # as `ClusterTabulator` gives it
-    links: Ints = field(default_factory=lambda: np.zeros((), np.int64))  # likewise
-    residual_squares: float = 0.0  # Σ wê², of all the rows that have been read
-    notes: tuple[Note, ...] = ()  # on how their labels were read
+    meats: Sequence[Matrix] = ()
+    spread: Floats = field(default_factory=lambda: np.zeros(()))
+    links: Ints = field(default_factory=lambda: np.zeros((), np.int64))
+    residual_squares: float = 0.0
+    notes: tuple[Note, ...] = ()
 
     def __add__(self, other: "Clusters") -> "Clusters":
         return Clusters(
@@ -54,7 +70,11 @@ class Clusters:
 
     @property
     def concentration(self) -> Floats:
-        """Σ(a cluster's share of a moment's sum of squares)²: the share of its b² that V takes."""
+        """For each moment, the sum of the clusters' squared shares of its Σ wz²: (m,).
+
+        This is about the share of its b² that V holds, and one over its effective number of
+        clusters. Of the instrument as given and as centred, the larger value counts.
+        """
         totals, squares = self.spread
         return np.max(squares / np.where(totals > 0, totals, 1.0) ** 2, axis=0)
 
@@ -62,7 +82,24 @@ class Clusters:
 def sum_over_clusters(
     regression: Regression, key: Key, residuals: Residuals, leading: int = 0
 ) -> Clusters:
-    """`leading` is the column of the key in whose order the rows may come."""
+    """Sum the clustered meats, in as many passes as the limit on memory calls for.
+
+    Parameters
+    ----------
+    regression : Regression
+        The model, with its effects and controls partialled out.
+    key : Key
+        The column of clusters, or two columns for their intersection.
+    residuals : Residuals
+        ê, and any other residuals that share its pass.
+    leading : int
+        Which column of the key the rows may be sorted by.
+
+    Returns
+    -------
+    Clusters
+        The totals over all clusters.
+    """
     scores = LookedUpScores.if_affordable(regression)
     # Only numbers have an order and a hash that are the same in every batch and process.
     is_numbered = regression.first_pass.summary.has_numbered_clusters
@@ -81,15 +118,32 @@ def sum_over_clusters(
 
 
 def squares_by_cluster(regression: Regression, key: Key, residuals: Residuals) -> Entries:
-    """Those of the first set of instruments for all the clusters at once, from another pass."""
+    """Each cluster's Σ wz² by cell for the first set of instruments, from another pass.
+
+    Parameters
+    ----------
+    regression : Regression
+        The model, with its effects and controls partialled out.
+    key : Key
+        The column of clusters.
+    residuals : Residuals
+        ê, and any other residuals that share its pass.
+
+    Returns
+    -------
+    (clusters, C) Entries
+        With the layers of `ClusterTabulator.squares`.
+    """
     tabulator = ClusterTabulator.of(regression, key, residuals)
     tables = _one_pass(regression, _Work(tabulator), np.inf).open
-    tables = regression.first_pass.with_typed_labels(tables)[0].summed()
-    return tabulator.squares(tables, tabulator.terms.sets[0])
+    tables, _ = regression.first_pass.with_typed_labels(tables)
+    return tabulator.squares(tables.summed(), tabulator.terms.sets[0])
 
 
 @dataclass(frozen=True)
 class _Progress:
+    """The sums of the clusters that are still open, and the totals of the finished ones."""
+
     open: Tables = field(default_factory=Tables)
     whole: Clusters = field(default_factory=Clusters)
     ranges: tuple[tuple[float, float], ...] = ()  # each chunk's lowest and highest cluster
@@ -97,6 +151,8 @@ class _Progress:
 
 @dataclass(frozen=True)
 class _Work:
+    """What a pass does with each chunk, for the clusters in share `share` of `shares`."""
+
     tabulator: ClusterTabulator
     scores: LookedUpScores | None = None  # if a chunk in order may finish its inner clusters
     leading: int = 0
@@ -116,17 +172,17 @@ class _Work:
             return _Progress(tables, whole)
         codes, labels = rows.codings[key].codes, rows.codings[key].labels[self.leading]
         if _ascends(labels) and (_ascends(codes) or _ascends(labels[codes])):
-            start, stop = (
-                int(labels.searchsorted(labels[0], "right")),
-                labels.searchsorted(labels[-1]),
-            )
+            # Only the first and the last cluster can go on in another chunk.
+            start = int(labels.searchsorted(labels[0], "right"))
+            stop = int(labels.searchsorted(labels[-1]))
             if start < stop:
-                tables, inner = tables.ends_and_middle(key, slice(start, int(stop)))
+                tables, inner = tables.ends_and_middle(key, slice(start, stop))
                 whole += _whole(self.tabulator, inner.summed(), self.scores.meats)
         return _Progress(tables, whole, ((labels.min().item(), labels.max().item()),))
 
 
 def _one_pass(regression: Regression, work: _Work, most_floats: float) -> _Progress:
+    """Read the rows, raising StartAgain if the open clusters take over `most_floats`."""
     keys = [*work.tabulator.terms.keys, work.tabulator.key]
     progress = regression.first_pass.reduce(work, partial(_merged, most_floats), keys)
     if not (progress.whole.count and _overlap(progress.ranges)):
@@ -138,7 +194,7 @@ def _one_pass(regression: Regression, work: _Work, most_floats: float) -> _Progr
 def _finished(
     regression: Regression, work: _Work, scores: LookedUpScores | None, progress: _Progress
 ) -> Clusters:
-    """Once a pass is over, the open clusters are whole too."""
+    """The totals of a completed pass, whose open clusters are now whole too."""
     if not progress.open.sums:
         return progress.whole
     first_pass, tabulator = regression.first_pass, work.tabulator
@@ -184,7 +240,7 @@ def _overlap(ranges: Iterable[tuple[float, float]]) -> bool:
 
 
 def _in_share(labels: list[Array], share: int, shares: int) -> Mask:
-    """By a hash of the values, so that 6 and 6.0 go together."""
+    """Which clusters fall in a share, by a hash of their labels under which 6 equals 6.0."""
     mixed = np.zeros(len(labels[0]), np.uint64)
     for column in labels:
         bits = mixed + np.add(column, 0.0, dtype=np.float64).view(np.uint64)

@@ -1,4 +1,8 @@
-"""From whole clusters' sums to their part of the meat, Σ ss′."""
+"""From whole clusters' sums to their part of the meat, Σ ss′.
+
+A cluster's score is s = Σ wêz̃. As z̃ is linear in a row's instruments, controls and indicators, s
+is the same linear function of the cluster's sums of wê times each of those.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -26,16 +30,26 @@ _CLUSTERS_PER_TASK, _AT_ONCE = 1 << 15, 8 * BLOCK
 
 @dataclass(frozen=True)
 class LookedUpScores:
-    """With few moments, a score is the sum of a few rows of coefficients, each m long.
+    """Scores for a model with few moments, from a table of the coefficients that give z̃.
 
-    That needs nothing else of the fit, so a pass can finish with a cluster as soon as it is whole.
+    A score is a weighted sum of a few of the table's rows. That needs nothing else of the fit, so a
+    pass can finish with a cluster as soon as it is whole.
+
+    Attributes
+    ----------
+    moments : int
+        m.
+    coefficients : list of arrays
+        Those of Z̃ on z (the identity), on the controls and on each effect. Each has m columns,
+        padded for the kernels.
     """
 
     moments: int
-    coefficients: list[Floats]  # of Z̃ on z (the identity), on the controls and on each effect
+    coefficients: list[Floats]
 
     @classmethod
     def if_affordable(cls, regression: Regression) -> "LookedUpScores | None":
+        """The table of a regression; None if V is in low-rank form or the table is too large."""
         design, m = regression.design, regression.design.moments
         # The coefficients may take as much memory as keeping every cluster's sums would.
         room = min(max(1 << 24, 24 * regression.first_pass.summary.nobs), 1 << 28)
@@ -46,7 +60,20 @@ class LookedUpScores:
         return cls(m, list(map(aligned_copy, [np.eye(m), on_controls, *on_effects.values()])))
 
     def meats(self, sums: Sequence[ClusterSums], threads: int = 1) -> Sequence[Matrix]:
-        """For each residual, and then for their `meat_pairs`."""
+        """Σ ss′ over some whole clusters.
+
+        Parameters
+        ----------
+        sums : sequence of ClusterSums
+            One for each residual.
+        threads : int
+            The most threads to use.
+
+        Returns
+        -------
+        sequence of (m, m) arrays
+            One for each residual, and then for each of their `meat_pairs`.
+        """
         blocks = [
             [None if isinstance(each.z, np.ndarray) else compressed(each.z)]
             + [compressed(block) for block in (each.controls, *each.effects)]
@@ -80,44 +107,63 @@ class LookedUpScores:
 def meats_of_many_moments(
     regression: Regression, shares: int, sums: Sequence[ClusterSums]
 ) -> Sequence[Matrix]:
-    """The same without looking up. These clusters are one of `shares` parts of them."""
+    """Σ ss′ over some whole clusters, without the table of `LookedUpScores`.
+
+    Parameters
+    ----------
+    regression : Regression
+        The model, with its effects and controls partialled out.
+    shares : int
+        These clusters are one of so many parts of about equal size.
+    sums : sequence of ClusterSums
+        One for each residual.
+
+    Returns
+    -------
+    sequence of (m, m) matrices
+        One for each residual, and then for each of their `meat_pairs`.
+    """
     pairs = (sums[a].plus(sums[b]) for a, b in meat_pairs(len(sums)))
     return [_meat(regression, each, shares) for each in chain(sums, pairs)]
 
 
 def _meat(regression: Regression, sums: ClusterSums, shares: int) -> Matrix:
-    """SparsePlusLowRank where the clusters allow."""
-    design, partial, count = regression.design, regression.partial, len(sums.controls)
+    """One residual's (m, m) Σ ss′, in low-rank form if clusters are few or lie in cells."""
+    design, partialled, count = regression.design, regression.partial, len(sums.controls)
     z, x, f = as_sparse(sums.z), sums.controls, as_sparse(sums.effects[0])
     by_effect = dict(zip(design.terms.effects, sums.effects, strict=True))
-    sets = [as_sparse(joined([[by_effect[effect] for effect in each]])) for each in design.sets]
+    effect_sets = [
+        as_sparse(joined([[by_effect[effect] for effect in each]])) for each in design.effect_sets
+    ]
     if design.is_low_rank and not sums.lie_in_cells and design.stays_thin(count * shares):
-        scores = partial.instrument_residuals(z, x, f, sets).T
+        scores = partialled.instrument_residuals(z, x, f, effect_sets).T
         return SparsePlusLowRank.diagonal_of(np.zeros(len(scores))).plus_thin(scores, scores)
     is_low_rank = design.is_low_rank and sums.lie_in_cells
     design.require_memory(is_low_rank)
 
     # Many small clusters stay sparse. A few large ones would link every level to every other.
     width = design.moments + sum(design.effect_levels[1:])
-    lengths = sum((np.diff(each.indptr) for each in (f, *sets)), np.zeros(count))
+    lengths = sum((np.diff(each.indptr) for each in (f, *effect_sets)), np.zeros(count))
     if is_low_rank or (count * width > BLOCK_ENTRIES and lengths @ lengths <= 32 * lengths.sum()):
-        return partial.reweighted(_products_of(z, x, f, sets), is_low_rank)
+        return partialled.reweighted(_products_of(z, x, f, effect_sets), is_low_rank)
     step = max(1, BLOCK_ENTRIES // width)
     meat = np.zeros((design.moments, design.moments))
     for at in (slice(start, start + step) for start in range(0, count, step)):
-        scores = partial.instrument_residuals(z[at], x[at], f[at], [each[at] for each in sets])
+        scores = partialled.instrument_residuals(
+            z[at], x[at], f[at], [each[at] for each in effect_sets]
+        )
         meat += scores.T @ scores
     return meat
 
 
-def _products_of(z: Sparse, x: Floats, f: Sparse, sets: list[Sparse]) -> CrossProducts:
+def _products_of(z: Sparse, x: Floats, f: Sparse, effect_sets: list[Sparse]) -> CrossProducts:
     """The cross-products of the clusters' sums, as if each were a row."""
 
     def product(left: Sparse, right: Sparse) -> Sparse:
         return as_sparse(left.T @ right)
 
-    of_sets = [SetProducts(product(f, e), cross(e, z), e.T @ x, product(e, e)) for e in sets]
-    between = product(*sets) if len(sets) == 2 else None
+    of_sets = [SetProducts(product(f, e), cross(e, z), e.T @ x, product(e, e)) for e in effect_sets]
+    between = product(*effect_sets) if len(effect_sets) == 2 else None
     return CrossProducts(
         product(z, z), z.T @ x, x.T @ x, product(f, f), product(f, z), f.T @ x, of_sets, between
     )

@@ -16,15 +16,25 @@ from .residuals import Residuals
 
 
 class ClusterSums(NamedTuple):
-    """For each cluster, Σ wê times each instrument, control and effect's indicator."""
+    """For each cluster, Σ wê times each instrument, control and effect's indicator.
+
+    Attributes
+    ----------
+    z : (clusters, m) block
+    controls : (clusters, k) array
+    effects : list of (clusters, levels) blocks
+        One for each effect, with the largest first.
+    lie_in_cells : bool
+        Whether there is one set of instruments, and each cluster lies in one of its cells.
+    """
 
     z: Block
     controls: Floats
-    effects: list[Block]  # the largest first
+    effects: list[Block]
     lie_in_cells: bool
 
     def plus(self, other: "ClusterSums") -> "ClusterSums":
-        """Those of the sum of two residuals."""
+        """The sums for ê₁ + ê₂, from these for ê₁ and the `other` for ê₂."""
         effects = [a + b for a, b in zip(self.effects, other.effects, strict=True)]
         return ClusterSums(
             self.z + other.z, self.controls + other.controls, effects, self.lie_in_cells
@@ -33,12 +43,32 @@ class ClusterSums(NamedTuple):
 
 @dataclass(frozen=True)
 class ClusterTabulator:
-    """The tables' rows are clusters, matched by label. Their columns are numbered as in the fit.
+    """Sums chunks of rows into tables by cluster, and reads the merged tables.
 
-    Each table has layers for one residual after another. One by cell has wê·(1, z) for each.
-    It ends with w·z² for each instrument, as it was given and, where the effects allow, centred.
-    A dummy for one cluster, once centred, seems to spread over all of them. The intersection of
-    two ways of clustering is not judged by these squares, and has none.
+    A table's rows are clusters, matched between chunks by label. Its columns are the levels of an
+    effect or the cells, numbered as in the fit. It has layers for one residual after another: wê
+    for an effect, and wê·(1, z) for cells.
+
+    A table by cell ends with layers of wz², from which `Clusters.concentration` comes. Each
+    instrument is squared as given and, where the effects allow, centred. Both are needed, as a
+    dummy for one cluster seems to spread over all of them once it is centred. The intersection of
+    two ways of clustering has no such layers.
+
+    Attributes
+    ----------
+    key : Key
+        The column of clusters, or two columns for their intersection.
+    terms : Terms
+        The model's terms, without y and T.
+    levels : dict from Key to int
+        The number of cells, and of each effect's levels.
+    origin : array
+        What the first pass subtracted from each entry of v.
+    centred : dict from int to Line
+        The centred instruments, by their entry of v.
+    refinement : Refinement
+        What the rows go through before the residuals apply to them.
+    residuals : Residuals
     """
 
     key: Key
@@ -51,6 +81,7 @@ class ClusterTabulator:
 
     @classmethod
     def of(cls, regression: Regression, key: Key, residuals: Residuals) -> "ClusterTabulator":
+        """The tabulator of a regression's `residuals`, for the clusters of `key`."""
         first_pass, design = regression.first_pass, regression.design
         return cls(
             key,
@@ -63,7 +94,19 @@ class ClusterTabulator:
         )
 
     def tabulate(self, rows: Rows) -> tuple[Tables, float]:
-        """The tables, and Σ wê² for the first residual."""
+        """Sum one chunk by cluster.
+
+        Parameters
+        ----------
+        rows : Rows
+            The chunk, not yet refined.
+
+        Returns
+        -------
+        tables : Tables
+        residual_squares : float
+            Σ wê² for the structural residual.
+        """
         terms, clusters, refined = self.terms, rows.codings[self.key], self.refinement(rows)
         residuals, weights = self.residuals.at(refined), rows.weighted(0)
         scored = [replace(refined, weights=each * weights) for each in residuals]
@@ -94,7 +137,7 @@ class ClusterTabulator:
         return tables, float(np.einsum("n,n->", scored[0].weighted(0), residuals[0]))
 
     def sums(self, tables: Tables) -> list[ClusterSums]:
-        """For each residual."""
+        """Read the `ClusterSums` of each residual from the tables of whole clusters."""
         terms, each = self.terms, []
         by_cell = tables.sums[self._sides(terms.sets[0].cells)]
         lie_in_cells = len(terms.sets) == 1 and _has_one_entry_a_row(by_cell)
@@ -111,17 +154,41 @@ class ClusterTabulator:
         return each
 
     def links(self, tables: Tables) -> Ints:
-        """For each effect, at most the number of pairs of a cluster and a level that occur."""
+        """For each effect, an upper bound on the number of (cluster, level) pairs that occur."""
         return np.array([pairs_in(tables.sums[self._sides(each)]) for each in self.terms.effects])
 
     def squares(self, tables: Tables, term: CellTerm) -> Entries:
-        """Each cluster's Σ w·z² by cell, with a layer for each way of centring each instrument."""
+        """Each cluster's Σ wz² by cell, for one set of instruments.
+
+        Parameters
+        ----------
+        tables : Tables
+            Those that `tabulate` gives, merged over the chunks.
+        term : CellTerm
+            The set.
+
+        Returns
+        -------
+        (clusters, C) Entries
+            A layer for each instrument as given, then one for each that can be centred.
+        """
         by_cell, squared = listed(tables.sums[self._sides(term.cells)]), self._squared(term.cells)
         each = zip(squared, by_cell.layers[-len(squared) :], strict=True)
         return replace(by_cell, layers=[layer for (j, _), layer in each if j in term.entries])
 
     def spread(self, tables: Tables) -> Floats:
-        """Σs and Σs² over the clusters' sums s of w·z²: (2, two ways of centring, moments)."""
+        """Σa and Σa² over the clusters, where a is a cluster's Σ wz² for one moment.
+
+        Parameters
+        ----------
+        tables : Tables
+            Those of whole clusters.
+
+        Returns
+        -------
+        (2, 2, m) array
+            By power of a, then by z as given or centred, then by moment.
+        """
         by_set = []
         for term in self.terms.sets:
             squares = self.squares(tables, term)

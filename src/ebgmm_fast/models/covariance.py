@@ -1,4 +1,21 @@
-"""The meat of the sandwich, Σ ê²z̃z̃′ or its clustered form, from a later pass over the rows."""
+"""The meat of the sandwich, Σ ê²z̃z̃′ or its clustered form, from a later pass over the rows.
+
+A standard error of linear IV is computed in five steps, which `linear.iv_moments` joins:
+
+    1. `Regression.of` absorbs the effects (`absorber`) and the controls (`partial`) from the
+       first pass's cross-products. That gives Z̃′Z̃ and Z̃′Ỹ, and from them θ̂ (`reduced`).
+    2. `Partialled.residual` writes ê = ỹ - T̃θ̂ as a function of a raw row.
+    3. `Covariance.meat` reads the rows again, or their groups. `Robust` sums the raw columns'
+       cross-products under the weights ê², and `Partialled.reweighted` turns those into
+       Σ ê²z̃z̃′. `Clustered` sums ê times the raw columns by cluster (`cluster_pass`), and
+       turns those into scores (`cluster_scores`). Neither forms the n × m matrix Z̃.
+    4. V = n(Z̃′Z̃)⁻¹·meat·(Z̃′Z̃)⁻¹, by `Partialled.zz.sandwich`, goes into `Moments`.
+    5. `inference.estimators` gives GMM the covariance ΛVΛ′/n. BC and EB get L(V + σ̂²Q)L′/n,
+       with L their own sensitivity: Kline (2026), section 8.2.
+
+There is no small-sample factor. OLS takes steps 1 to 3 with the treatments as instruments, and its
+covariance is (T̃′T̃)⁻¹·meat·(T̃′T̃)⁻¹.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -22,52 +39,98 @@ _NO_RESIDUAL = 1e-12  # the share of the outcome's sum of squares that is roundi
 
 
 class Meat(NamedTuple):
-    matrices: Sequence[Matrix]  # for each residual, and then for each of their `meat_pairs`
-    clusters: Mapping[str, Clusters] = {}  # by column, for each way of clustering that counts
+    """The meats that one pass has summed.
+
+    Attributes
+    ----------
+    matrices : sequence of (m, m) matrices
+        One for each of the `Residuals`, with ê first; then one for each of their `meat_pairs`.
+    clusters : mapping from str to Clusters
+        By the column's name, for each way of clustering that counts. Empty without clusters.
+    notes : tuple of Note
+        On how the clusters' labels were read, and on nested ways of clustering.
+    """
+
+    matrices: Sequence[Matrix]
+    clusters: Mapping[str, Clusters] = {}
     notes: tuple[Note, ...] = ()
 
     @property
+    def structural(self) -> Matrix:
+        """The (m, m) meat of the structural residual ê, from which V is made."""
+        return self.matrices[0]
+
+    @property
     def counts(self) -> dict[str, int]:
+        """The number of clusters in each way of clustering, by the column's name."""
         return {name: each.count for name, each in self.clusters.items()}
 
 
 class Covariance(ABC):
-    """How the rows' errors may covary."""
+    """An assumption on how the rows' errors covary, which decides how the meat is summed."""
 
     @staticmethod
     def of(spec: Spec) -> "Covariance":
-        return (Robust, Clustered, TwoWay)[len(spec.cluster)](*spec.cluster)
+        """`Robust`, `Clustered` or `TwoWay`, as the model has no, one or two cluster columns."""
+        if not spec.cluster:
+            return Robust()
+        return Clustered(*spec.cluster) if len(spec.cluster) == 1 else TwoWay(*spec.cluster)
 
     @abstractmethod
     def meat(self, regression: Regression, residuals: Residuals) -> Meat:
-        """For the instruments, with each of the residuals, in one pass."""
+        """Sum the meat of the partialled instruments with each residual.
+
+        Parameters
+        ----------
+        regression : Regression
+            The rows, and the coefficients that turn z into z̃.
+        residuals : Residuals
+            ê, and any others that share its pass.
+
+        Returns
+        -------
+        Meat
+
+        Raises
+        ------
+        InputError
+            If ê is zero but for rounding, or all rows lie in one cluster.
+        """
 
 
 class Robust(Covariance):
-    """Independent rows: the sums of the first pass again, under weights ê²."""
+    """Independent rows, whose errors may be heteroscedastic."""
 
     def meat(self, regression: Regression, residuals: Residuals) -> Meat:
+        """Σ ê²z̃z̃′, with each term times its frequency weight or its squared sampling weight.
+
+        This repeats the sums of the first pass under those weights. See `Covariance.meat` for the
+        arguments.
+        """
         first_pass, terms = regression.first_pass, regression.design.terms_without_y
         weigh = partial(_times_squared_residuals, regression.refinement, residuals)
-        each = first_pass.sum_again(terms, weigh, for_meat=True)
+        by_residual = first_pass.sum_again(terms, weigh, for_meat=True)
         mean_weight = first_pass.total_weight / first_pass.summary.nobs
-        require_noise(regression, each[0].by_level(CONSTANT)[0, 0, 0] / mean_weight)
+        # The first residual is ê, and the sum of 1 × 1 under its weights is the sum of those.
+        residual_squares = by_residual[0].by_level(CONSTANT)[0, 0, 0]
+        require_noise(regression, residual_squares / mean_weight)
 
         def from_tables(tables: Tables) -> Matrix:
-            products = cross_products(tables, terms, regression.design.sets)
+            products = cross_products(tables, terms, regression.design.effect_sets)
             return regression.partial.reweighted(products, regression.design.is_low_rank)
 
         threads = 1 if regression.design.is_iterated else first_pass.threads  # to spare memory
-        return Meat(list(ordered_map(from_tables, each, threads)))
+        return Meat(list(ordered_map(from_tables, by_residual, threads)))
 
 
 @dataclass(frozen=True)
 class Clustered(Covariance):
-    """Σ ss′ over the clusters' scores s = Σ w ê z̃."""
+    """Errors that may covary within the clusters of the column `name`."""
 
     name: str
 
     def meat(self, regression: Regression, residuals: Residuals) -> Meat:
+        """Σ ss′ over the clusters' scores s = Σ wêz̃. See `Covariance.meat` for the arguments."""
         clusters = sum_over_clusters(regression, (self.name,), residuals)
         require_clusters(self.name, clusters.count)
         require_noise(regression, clusters.residual_squares)
@@ -76,12 +139,18 @@ class Clustered(Covariance):
 
 @dataclass(frozen=True)
 class TwoWay(Covariance):
-    """The meats of each way, less that of their intersection (Cameron, Gelbach and Miller 2011)."""
+    """Errors that may covary within the clusters of either column, `first` or `second`."""
 
     first: str
     second: str
 
     def meat(self, regression: Regression, residuals: Residuals) -> Meat:
+        """The sum of each way's meat, minus that of their intersection.
+
+        This is the estimator of Cameron, Gelbach and Miller (2011), and need not be positive
+        semidefinite. If one way nests in the other, the coarser one's meat is returned. See
+        `Covariance.meat` for the arguments.
+        """
         names = self.first, self.second
         one, other = ways = [Clustered(name).meat(regression, residuals) for name in names]
         is_second_finer = other.counts[self.second] > one.counts[self.first]
@@ -97,6 +166,7 @@ class TwoWay(Covariance):
 
 
 def require_clusters(name: str, count: int) -> int:
+    """Return `count`, or raise InputError if the column `name` has a single cluster."""
     if count == 1:
         raise InputError(
             f"All rows lie in one cluster of {name!r}, which leaves no sampling error "
@@ -108,6 +178,7 @@ def require_clusters(name: str, count: int) -> int:
 def _times_squared_residuals(
     refinement: Refinement, residuals: Residuals, rows: Rows
 ) -> list[Rows]:
+    """The refined rows once for each meat, with their weights times its squared residual."""
     rows = refinement(rows)
     squares = with_pairs(residuals.at(rows))
     for weights in squares:
@@ -118,6 +189,15 @@ def _times_squared_residuals(
 
 
 def require_noise(regression: Regression, residual_squares: float) -> None:
+    """Raise InputError if the residuals' sum of squares is no more than rounding error.
+
+    Parameters
+    ----------
+    regression : Regression
+        The model, with its effects and controls partialled out.
+    residual_squares : float
+        Σ wê².
+    """
     if residual_squares <= _NO_RESIDUAL * regression.partial.yy_scale[0]:
         raise InputError(
             f"The outcome {regression.first_pass.spec.outcome[0]!r} is an exact linear function of "

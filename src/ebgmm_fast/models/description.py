@@ -9,6 +9,20 @@ _MOST_LISTED = 20
 
 
 def description(first_pass: FirstPass, clusters: Mapping[str, int]) -> tuple[tuple[str, str], ...]:
+    """The lines that describe a linear model at the head of its summary.
+
+    Parameters
+    ----------
+    first_pass : FirstPass
+        The model's sums over the rows.
+    clusters : mapping from str to int
+        The number of clusters, by the column's name.
+
+    Returns
+    -------
+    tuple of (str, str)
+        A heading and its text, for each role that the model fills.
+    """
     spec, tables = first_pass.spec, first_pass.tables
     rows = {
         "Outcome": spec.outcome[0],

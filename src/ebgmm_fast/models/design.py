@@ -14,23 +14,53 @@ from ..products.terms import CellTerm, Terms
 
 MOST_DENSE_LEVELS = 2000  # of the effects beside the largest, together
 MOST_SMALL_LEVELS = 128  # of those that stay dense once others are iterated on
-# V is kept structured from this many moments on, if they outnumber its thin part by this factor.
+# V is kept in low-rank form from this many moments on, if they outnumber the columns of its
+# low-rank part by this factor.
 FEWEST_FOR_LOW_RANK, THINNESS = 300, 16
-# Of the largest dense matrices, and of a structured one's thin part, over a whole fit.
+# How many copies a fit may hold of its largest dense matrix, and of a low-rank part.
 _DENSE_COPIES, _THIN_COPIES = 12, 100
 
 
 @dataclass(frozen=True)
 class BlockLayout:
-    terms: Terms  # with the largest effect first, and none that another spans
-    levels: dict[Key, int]  # of the cells and of each of those effects
+    """The sizes of a linear model's blocks, and the choice of solver that follows from them.
+
+    Attributes
+    ----------
+    terms : Terms
+        With the largest effect first, and without any effect that another spans.
+    levels : dict from Key to int
+        The number of cells of each set of instruments, and of levels of each effect.
+    controls : int
+        k.
+    effect_within : dict from Key to Key
+        For the cells that have one, the largest effect whose levels each lie in one cell.
+    may_iterate : bool
+        False forces a factorisation however large, as exact leverages need one.
+    """
+
+    terms: Terms
+    levels: dict[Key, int]
     controls: int
-    # For the cells that have one: the largest effect whose levels each lie in one cell.
     effect_within: dict[Key, Key]
-    may_iterate: bool = True  # exact leverages need a factorisation, however large
+    may_iterate: bool = True
 
     @classmethod
     def of(cls, first_pass: FirstPass, may_iterate: bool = True) -> "BlockLayout":
+        """Work out the layout from the tables of a first pass.
+
+        Parameters
+        ----------
+        first_pass : FirstPass
+            The model's sums over the rows.
+        may_iterate : bool
+            Whether effects with many levels may be solved by iteration.
+
+        Returns
+        -------
+        BlockLayout
+            A design that would not fit in memory is refused.
+        """
         tables, terms, effects = first_pass.tables, first_pass.terms, list[Key]()
         for effect in sorted(terms.effects, key=lambda effect: -tables.count(effect)):
             if not any(_determines(tables, finer, effect) for finer in effects):
@@ -51,36 +81,42 @@ class BlockLayout:
 
     @cached_property
     def places(self) -> dict[CellTerm, slice]:
-        """Of each set of instruments among the moments."""
+        """The slice of the m moments that each set of instruments takes."""
         sets = self.terms.sets
         ends = accumulate((self.levels[each.cells] * len(each.entries) for each in sets), initial=0)
         return {each: slice(*at) for each, at in zip(sets, pairwise(ends), strict=True)}
 
     @property
     def moments(self) -> int:
+        """The number m of instrument columns, before any is dropped."""
         return self.places[self.terms.sets[-1]].stop
 
     @property
     def block_size(self) -> int:
-        """Of z′z, which is block diagonal by cell unless several sets cross."""
+        """The size of the diagonal blocks of z′z: a cell's instruments, or m for several sets."""
         return self.moments if len(self.terms.sets) > 1 else len(self.terms.sets[0].entries)
 
     @property
     def terms_without_y(self) -> Terms:
-        """All that the meat needs."""
+        """The terms without the outcome and treatments, which the meat does not need."""
         return replace(self.terms, columns=self.terms.columns[: self.controls])
 
     @property
     def effect_levels(self) -> list[int]:
+        """The number of levels of each effect, with the largest first."""
         return [self.levels[effect] for effect in self.terms.effects]
 
     @property
     def is_iterated(self) -> bool:
+        """Whether some of the effects are solved by conjugate gradients."""
         return self.may_iterate and sum(self.effect_levels[1:]) > MOST_DENSE_LEVELS
 
     @property
-    def sets(self) -> list[list[Key]]:
-        """The effects beside the largest: any that are iterated on, then any that are dense."""
+    def effect_sets(self) -> list[list[Key]]:
+        """The effects other than the largest, in up to two sets that are each solved as one.
+
+        Any that are solved by iteration come first, then any that are factorised.
+        """
         iterated, dense = list(self.terms.effects[1:]), list[Key]()
         if not self.is_iterated:
             return [iterated] if iterated else []
@@ -91,22 +127,26 @@ class BlockLayout:
             dense.insert(0, iterated.pop())
         return [iterated, dense] if dense else [iterated]
 
+    sets = effect_sets  # under the name that `cross_products` gives them
+
     @property
     def keeps_cells_apart(self) -> bool:
-        """Whether the instruments of different cells stay orthogonal without the largest effect."""
+        """Whether different cells' instruments stay orthogonal once the largest effect is out."""
         only, *others = self.terms.sets
         return not others and self.effect_within.get(only.cells) == self.terms.effects[0]
 
     @property
     def is_low_rank(self) -> bool:
-        """Whether Z̃′Z̃ is block diagonal plus a thin product."""
+        """Whether Z̃′Z̃ is held as a block-diagonal matrix plus a low-rank one."""
         return not self.is_iterated and len(self.terms.sets) == 1 and self.stays_thin(0)
 
     def stays_thin(self, more_columns: int) -> bool:
+        """Whether the low-rank form would still pay with `more_columns` in its low-rank part."""
         thin = self._thin_columns + more_columns
         return self.moments >= max(FEWEST_FOR_LOW_RANK, THINNESS * thin)
 
     def require_memory(self, is_low_rank: bool) -> None:
+        """Refuse a design that would not fit in memory, with V in low-rank form or dense."""
         m, others = self.moments, sum(self.effect_levels[1:])
         dense = len(self.terms.columns) + (MOST_SMALL_LEVELS if self.is_iterated else others)
         needed = _DENSE_COPIES * (m + dense) * (dense + (0 if is_low_rank else m))
@@ -121,11 +161,12 @@ class BlockLayout:
 
     @property
     def _thin_columns(self) -> int:
-        return self.controls + sum(self.effect_levels[self.keeps_cells_apart :])
+        levels = self.effect_levels[1:] if self.keeps_cells_apart else self.effect_levels
+        return self.controls + sum(levels)
 
 
 def _determines(tables: Tables, finer: Key, coarser: Key) -> bool:
     """Whether each level of one lies within a level of the other."""
-    return set(coarser) <= set(finer) or pairs_in(tables.by_pair(finer, coarser)) == tables.count(
-        finer
-    )
+    if set(coarser) <= set(finer):
+        return True
+    return pairs_in(tables.by_pair(finer, coarser)) == tables.count(finer)

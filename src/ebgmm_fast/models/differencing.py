@@ -1,4 +1,7 @@
-"""Differenced moments Dĝ, from which an error common to all moments has cancelled."""
+"""Differenced moments Dĝ, from which an error common to all moments has cancelled.
+
+See Kline (2026), section 5 and appendix C.
+"""
 
 from dataclasses import replace
 from typing import Any
@@ -23,7 +26,22 @@ UNIDENTIFIED = (
 
 
 class Differencing:
-    """D, with orthonormal rows and Da = 0. No result depends on which such D it is."""
+    """The (m - 1, m) matrix D with orthonormal rows and Da = 0, applied without forming it.
+
+    No result depends on which such D it is.
+
+    Parameters
+    ----------
+    direction : (m,) array
+        a, the direction of a common error: 1, or its image in the moments' basis.
+    p : int
+        The number of parameters.
+
+    Raises
+    ------
+    InputError
+        If m - p < 3, which leaves too few moments to estimate σ².
+    """
 
     def __init__(self, direction: Floats, p: int) -> None:
         if (m := len(direction)) - p < 3:
@@ -34,29 +52,59 @@ class Differencing:
         self._direction, self._complement = direction, Complement(direction[:, None])
 
     def basis(self, before: Matrix | None, weight: Matrix) -> Matrix:
-        """The basis of the differenced moments, held as the weight is."""
+        """The map from the original moments to the differenced ones.
+
+        Parameters
+        ----------
+        before : (m, original moments) matrix or None
+            The basis before differencing. None stands for the identity.
+        weight : (m, m) matrix
+            Only its form matters: the identity is dense or in low-rank form as this is.
+
+        Returns
+        -------
+        (m - 1, original moments) matrix
+        """
         return self._complement.coordinates(identity_like(weight) if before is None else before)
 
     def columns(self, x: Floats) -> Floats:
-        """DX."""
+        """DX, for an (m, j) array X."""
         return self._complement.coordinates(x)
 
     def cov(self, cov: Matrix) -> Matrix:
-        """DVD′."""
+        """DVD′, for an (m, m) matrix V."""
         return symmetrised(self._complement.restrict(cov))
 
     def removed(self, weight: Matrix) -> Floats:
-        """u, such that g′Wg - (u′g)² is the objective of the differenced moments."""
+        """The (m,) vector u = Wa/√(a′Wa), with which the differenced objective is g′Wg - (u′g)²."""
         pull = weight @ self._direction
         return pull / np.sqrt(pull @ self._direction)[..., None]
 
     def weight(self, weight: Matrix) -> Matrix:
-        """(DW⁻¹D′)⁻¹, without an inverse."""
+        """The differenced moments' weight (DW⁻¹D′)⁻¹, computed as D(W - uu′)D′."""
         return self.cov(minus_square(weight, self.removed(weight)))
 
 
 def differenced_moments(moments: Moments) -> Moments:
-    """The estimate moves by one Gauss-Newton step, which is exact for linear moments. V is kept."""
+    """Difference fitted moments, and move the estimate by one Gauss-Newton step.
+
+    The step is exact for linear moments. V is not estimated again at the new estimate.
+
+    Parameters
+    ----------
+    moments : Moments
+        In levels.
+
+    Returns
+    -------
+    Moments
+        With one moment fewer; or the same, if a common error cancels already.
+
+    Raises
+    ------
+    InputError
+        If differencing leaves a parameter unidentified, or too few moments.
+    """
     check_layout(moments)
     levels = RepairMaps(moments)
     if common_error_cancels(levels.direction, levels.count):

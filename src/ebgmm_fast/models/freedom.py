@@ -1,11 +1,13 @@
 """The share of the noise that residuals have lost to the fit, where leverages cannot restore it.
 
-For n independent rows of equal weight it is (K + L)/n, with K instruments and L controls and
-levels. Small cells, unequal weights and clusters leave fewer independent pieces, and so lose more.
+For n independent rows of equal weight it is (m + L)/n, with m independent instruments and L
+controls and levels. Small cells, unequal weights and clusters leave fewer independent pieces, and
+so lose more. These approximations are this package's own, and serve only the debiased estimator.
 """
 
 from collections.abc import Iterable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,20 +21,40 @@ from .cluster_pass import Clusters
 from .leverage import FITTED_EXACTLY, leverage
 from .regression import Refinement, Regression
 
-# Of the loss beyond (K + L)/n, times √K. An error in that loss moves the score by about so much.
+# The limit on √m times the loss beyond (m + L)/n, above which the user is warned. An error in
+# that loss moves the score by about this product.
 MOST_UNCERTAIN = 0.35
 _CROWDED = 0.02  # a mean leverage from which some rows may well have 1
 
 
-def lost_freedom(regression: Regression, ways: Iterable[Clusters]) -> tuple[float, list[Note]]:
-    """The share, and what there is to say of it. Of two ways of clustering, the worse decides."""
+class LostNoise(NamedTuple):
+    """A share of the noise that the residuals do not show, with any notes for the user."""
+
+    share: float
+    notes: list[Note]
+
+
+def lost_freedom(regression: Regression, ways: Iterable[Clusters]) -> LostNoise:
+    """Approximate the share of the noise that the reduced-form residuals have lost.
+
+    Parameters
+    ----------
+    regression : Regression
+        The model, with its effects and controls partialled out.
+    ways : iterable of Clusters
+        Each way of clustering, if any. Of two, the one that loses more decides.
+
+    Returns
+    -------
+    LostNoise
+    """
     each = [_lost_freedom(regression, clusters) for clusters in ways]
-    return max(each, key=lambda found: found[0]) if each else _lost_freedom(regression, None)
+    return max(each, key=lambda found: found.share) if each else _lost_freedom(regression, None)
 
 
-def _lost_freedom(regression: Regression, clusters: Clusters | None) -> tuple[float, list[Note]]:
-    first_pass, design, partial = regression.first_pass, regression.design, regression.partial
-    rows, fitted, notes = first_pass.summary.nobs, partial.rank, list[Note]()
+def _lost_freedom(regression: Regression, clusters: Clusters | None) -> LostNoise:
+    first_pass, design, partialled = regression.first_pass, regression.design, regression.partial
+    rows, fitted, notes = first_pass.summary.nobs, partialled.rank, list[Note]()
     # What a cell's own effect takes is counted with its moments.
     cells = sum(design.levels[key] for key in design.effect_within)
     if clusters:
@@ -43,10 +65,10 @@ def _lost_freedom(regression: Regression, clusters: Clusters | None) -> tuple[fl
         by_moment, design_effect = clusters.concentration, 1.0
     else:
         by_moment, design_effect = _lost_within_cells(regression)
-    instruments = partial.instrument_rank
+    instruments = partialled.instrument_rank
     plain = (instruments + fitted) / rows
     beyond_cells = max(fitted - cells, 0) * design_effect / rows
-    lost = max(plain, float(by_moment[partial.varies].mean()) + beyond_cells)
+    lost = max(plain, float(by_moment[partialled.varies].mean()) + beyond_cells)
     if not (clusters or first_pass.spec.has_sampling_weights):
         text = (
             "The effects have too many levels for exact leverages, so the debiased estimate uses "
@@ -60,36 +82,49 @@ def _lost_freedom(regression: Regression, clusters: Clusters | None) -> tuple[fl
             "roughly. Its tests may be off, the score test included."
         )
         notes.append(Note(text, is_doubt=True))
-    return lost, notes
+    return LostNoise(lost, notes)
 
 
-def unmeasured_noise(regression: Regression, full: Quadratic) -> tuple[float, list[Note]]:
-    """The share that lies in rows with a leverage of 1, and what there is to say of it.
+def unmeasured_noise(regression: Regression, full: Quadratic) -> LostNoise:
+    """The share of the instruments' noise that lies in rows with a leverage of 1.
 
-    Such a row holds 1 - h_W instruments' worth, where h_W is its leverage without them. So a
-    singleton of an effect holds none, and a judge's only case holds one.
+    Such a row accounts for 1 - h_W of the instruments' rank, where h_W is its leverage without
+    them. So a singleton of an effect accounts for none, and a judge's only case for one. The rows
+    are read only if cells are small or the mean leverage is high.
+
+    Parameters
+    ----------
+    regression : Regression
+        The model, with its effects and controls partialled out.
+    full : Quadratic
+        A row's leverage on the instruments, controls and effects.
+
+    Returns
+    -------
+    LostNoise
     """
-    first_pass, design, fitted = regression.first_pass, regression.design, regression.partial
+    first_pass, design, partialled = regression.first_pass, regression.design, regression.partial
     behind = rows_behind_moments(first_pass, design)
-    instruments = fitted.instrument_rank
-    is_crowded = instruments + fitted.rank > _CROWDED * first_pass.summary.nobs
-    if not is_crowded and behind[fitted.varies].min() >= FEW_ROWS:
-        return 0.0, []
-    without = leverage(fitted, with_instruments=False)
+    instruments = partialled.instrument_rank
+    is_crowded = instruments + partialled.rank > _CROWDED * first_pass.summary.nobs
+    if not is_crowded and behind[partialled.varies].min() >= FEW_ROWS:
+        return LostNoise(0.0, [])
+    without = leverage(partialled, with_instruments=False)
     work = partial(_exact_fits, regression.refinement, full, without)
     count, held = first_pass.reduce(work, partial(_total, 2), design.terms.keys)
     if not round(count):
-        return 0.0, []
+        return LostNoise(0.0, [])
     text = (
         f"The instruments fit {counted(round(count), 'row')} exactly, as a judge's only case is "
         "fitted. Their noise cannot be measured, which biases the debiased estimate, the score "
         "test included. Drop such rows, or pool small cells."
     )
-    return held / instruments, [Note(text, is_doubt=held > MOST_UNCERTAIN * instruments**0.5)]
+    is_doubt = held > MOST_UNCERTAIN * instruments**0.5
+    return LostNoise(held / instruments, [Note(text, is_doubt=is_doubt)])
 
 
 def _exact_fits(refinement: Refinement, full: Quadratic, without: Quadratic, rows: Rows) -> Floats:
-    """The rows that only the instruments fit exactly, and the instruments' worth that they hold."""
+    """The count of rows with h = 1 only once the instruments are in, and their Σ(1 - h_W)."""
     rows = refinement(rows)
     own = without.at(rows)
     weights = rows.weighted(0) * ((full.at(rows) > FITTED_EXACTLY) & (own <= FITTED_EXACTLY))

@@ -17,24 +17,39 @@ _DEPENDENT = 1e-8  # of a column's sum of squares, once the effects and controls
 
 
 def exchangeability_of_sets(regression: Regression) -> tuple[str | None, list[Note]]:
-    """Why it is not defined, if it is not; and what there is to say of it otherwise."""
-    first_pass, partial, moments = regression.first_pass, regression.partial, {}
+    """Check that one mean and one variance can describe the errors of all sets of instruments.
+
+    They cannot if a set adds nothing to the others, or if sets in different units overlap.
+
+    Parameters
+    ----------
+    regression : Regression
+        The model, with its effects and controls partialled out.
+
+    Returns
+    -------
+    reason : str or None
+        Why the model of the errors is not defined; None if it is.
+    notes : list of Note
+        What BC and EB assume, if it is defined and there are several sets.
+    """
+    first_pass, partialled, moments = regression.first_pass, regression.partial, {}
     are_dummies = True
     for stated, (term, at) in zip(
         first_pass.spec.sets, regression.design.places.items(), strict=True
     ):
-        if partial.varies[at].any():
-            moments[stated] = np.zeros_like(partial.varies)
-            moments[stated][at] = partial.varies[at]
+        if partialled.varies[at].any():
+            moments[stated] = np.zeros_like(partialled.varies)
+            moments[stated][at] = partialled.varies[at]
             are_dummies &= all(is_dummy(first_pass, j) for j in term.instruments)
     if len(moments) < 2:
         return None, []
     share_units = are_dummies or len({frozenset(each.instruments) for each in moments}) == 1
-    if partial.zz.nullity:
-        zz = as_dense(partial.zz.matrix(is_low_rank=False))
-        whole = _rank(zz, partial.varies)
+    if partialled.zz.nullity:
+        zz = as_dense(partialled.zz.matrix(is_low_rank=False))
+        whole = _rank(zz, partialled.varies)
         for stated, own in reversed(moments.items()):
-            if _rank(zz, partial.varies & ~own) == whole:
+            if _rank(zz, partialled.varies & ~own) == whole:
                 return (
                     f"the instruments {set_title(stated)} add nothing to the other sets, so the "
                     "errors' model would depend on whether they are listed. Leave them out"

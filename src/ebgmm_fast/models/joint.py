@@ -27,32 +27,46 @@ from .reduced import ReducedForm
 from .regression import Regression
 from .residuals import meat_pairs
 
-_MOST_LOST = 0.9  # of the noise, that a factor is trusted to restore
+_MOST_LOST = 0.9  # the largest lost share of the noise that rescaling is trusted to restore
 
 
 @dataclass(frozen=True)
 class JointResiduals:
-    """Those of ỹ - T̃·origin and of each treatment, each over its `scales`."""
+    """The reduced-form residuals of ỹ - T̃·origin and of each treatment, scaled alike.
+
+    Attributes
+    ----------
+    origin : (p,) array
+        A first estimate of θ.
+    scales : (1 + p,) array
+        The length of each of those columns, by which its residual is divided.
+    lines : list of 1 + p Lines
+        The scaled residuals, as functions of a row.
+    leverage : Quadratic or None
+        A row's h. None with clusters, sampling weights or effects solved by iteration, for which
+        `lost_freedom` gives one factor for all rows.
+    """
 
     origin: Floats
     scales: Floats
     lines: list[Line]
-    leverage: Quadratic | None  # if it is a function of the regressors, and can be had exactly
+    leverage: Quadratic | None
 
     @classmethod
     def of(cls, regression: Regression, origin: Floats) -> "JointResiduals":
-        partial, spec = regression.partial, regression.first_pass.spec
+        """The residuals of a regression, about the (p,) estimate `origin`."""
+        partialled, spec = regression.partial, regression.first_pass.spec
         columns = np.eye(1 + len(origin))
         columns[1:, 0] = -origin
         scales = np.sqrt(
-            np.maximum(np.vecdot(columns.T, columns.T @ partial.yy), partial.yy_scale * 1e-12)
+            np.maximum(np.vecdot(columns.T, columns.T @ partialled.yy), partialled.yy_scale * 1e-12)
         )
-        lines = [partial.reduced_form_residual(column) for column in (columns / scales).T]
+        lines = [partialled.reduced_form_residual(column) for column in (columns / scales).T]
         is_exact = not (spec.cluster or spec.has_sampling_weights or regression.design.is_iterated)
-        return cls(origin, scales, lines, leverage(partial) if is_exact else None)
+        return cls(origin, scales, lines, leverage(partialled) if is_exact else None)
 
     def __call__(self, rows: Rows) -> list[Floats]:
-        """Each over √(1 - h)."""
+        """Each residual at some refined rows, divided by √(1 - h) if h is known."""
         residuals = [line.at(rows) for line in self.lines]
         if self.leverage:
             left = self.leverage.at(rows)
@@ -65,13 +79,32 @@ class JointResiduals:
     def added_to(
         self, source: Provenance, regression: Regression, form: ReducedForm, meat: Meat
     ) -> Provenance:
-        """With the joint estimates or why there are none. `meat` has ê's, then these residuals'."""
+        """Attach the joint estimates to the moments' provenance.
+
+        Parameters
+        ----------
+        source : Provenance
+            The description of the fit, and its notes.
+        regression : Regression
+            The model, with its effects and controls partialled out.
+        form : ReducedForm
+            The model's δ, π and basis.
+        meat : Meat
+            That of ê, then those of these residuals and of their pairs.
+
+        Returns
+        -------
+        Provenance
+            With the `JointEstimates` and the effective F, or with the reason that there are none.
+        """
         if source.why_no_dispersion:
             return replace(source, joint=source.why_no_dispersion)
         if self.leverage:
-            lost, (unmeasured, doubts) = 0.0, unmeasured_noise(regression, self.leverage)
+            lost = 0.0
+            unmeasured, doubts = unmeasured_noise(regression, self.leverage)
         else:
-            unmeasured, (lost, doubts) = 0.0, lost_freedom(regression, meat.clusters.values())
+            unmeasured = 0.0
+            lost, doubts = lost_freedom(regression, meat.clusters.values())
         if max(lost, unmeasured) > _MOST_LOST:
             return replace(source, joint="too few independent rows lie behind each moment")
         joint = self._estimates(regression, form, meat, lost)
@@ -81,6 +114,7 @@ class JointResiduals:
     def _estimates(
         self, regression: Regression, form: ReducedForm, meat: Meat, lost: float
     ) -> JointEstimates:
+        """The coefficients and their covariances C_uv, divided by 1 - `lost`."""
         zz, count = regression.partial.zz, len(self.lines)
         own = meat.matrices[1 : 1 + count]
         of_sums = dict(zip(meat_pairs(1 + count), meat.matrices[1 + count :], strict=True))

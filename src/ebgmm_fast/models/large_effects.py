@@ -36,7 +36,31 @@ Preconditioner: TypeAlias = Callable[[Floats], Floats]
 def solve_by_iteration(
     equations: "LargeEffects", targets: Floats, squares: Floats, threads: int
 ) -> tuple[Floats, Floats]:
-    """Γ, and U with UU′ = B′Γ. `squares` has the sums of squares of the targets' columns."""
+    """Solve for Γ with a diagonal preconditioner or, if that is slow, a graph-based one.
+
+    Parameters
+    ----------
+    equations : LargeEffects
+        The system to solve.
+    targets : (levels, j) array
+        B.
+    squares : (j,) array
+        The sums of squares of the columns that are regressed, which scale the tolerance.
+    threads : int
+        The most threads to use.
+
+    Returns
+    -------
+    coefficients : (levels, j) array
+        Γ.
+    root : (j, rank) array
+        U with UU′ = B′Γ, the cross-products that these effects explain.
+
+    Raises
+    ------
+    ConvergenceError
+        If `MOST_ITERATIONS` are not enough.
+    """
     solved: list[tuple[Floats, Floats]] = []
 
     def solves_the_rest(precondition: Preconditioner, most: int) -> bool:
@@ -67,14 +91,28 @@ def solve_by_iteration(
 
 
 class LargeEffects:
-    """The system. `means` is (F′F)⁻¹F′E, `explained` is R, and `levels` has each effect's count."""
+    """The normal equations of the effects that are solved by iteration.
+
+    Parameters
+    ----------
+    products : SetProducts
+        Their cross-products, of which E′E and F′E are used.
+    means : (levels of F, levels) block
+        (F′F)⁻¹F′E.
+    explained : (levels, j) array
+        R.
+    levels : sequence of int
+        The number of levels of each of these effects.
+    """
 
     def __init__(
         self, products: SetProducts, means: Block, explained: Floats, levels: Sequence[int]
     ) -> None:
         self._own, self._links, self._means = map(as_sparse, (products.ee, products.fe, means))
         self._explained = np.ascontiguousarray(explained)
-        self._operands = [compressed(each) for each in (self._own, self._links, self._means)]
+        self._own_rows = compressed(self._own)
+        self._link_rows = compressed(self._links)
+        self._mean_rows = compressed(self._means)
         self._effects = [slice(*ends) for ends in pairwise(np.cumsum([0, *levels]).tolist())]
 
     def solve(
@@ -85,16 +123,37 @@ class LargeEffects:
         squares: Floats,
         panel: slice,
     ) -> tuple[Floats, Floats] | None:
+        """Run conjugate gradients on one panel of right-hand sides.
+
+        Parameters
+        ----------
+        precondition : callable
+            An approximate inverse of the system.
+        most : int
+            The limit on iterations.
+        targets : (levels, j) array
+            B.
+        squares : (j,) array
+            The sums of squares that scale each column's tolerance.
+        panel : slice
+            Which columns to solve for.
+
+        Returns
+        -------
+        tuple of two (levels, PANEL) arrays, or None
+            The solutions and their residuals; None if they did not converge.
+        """
         limits = _TOLERANCE**2 * as_panel(squares[None, panel])[0]
         return conjugate_gradients(
             self._times, precondition, as_panel(targets[:, panel]), limits, most
         )
 
     def diagonal_preconditioner(self) -> Preconditioner:
-        """The system's own diagonal, to which workers who never change firm add nothing."""
+        """Division by the diagonal of E′E - E′F(F′F)⁻¹F′E, or of E′E where that one vanishes."""
         links, weights = self._links, self._own.diagonal()
         taken = np.zeros(len(weights))
-        add_at(taken, read_only(self._operands[1][1]), read_only(links.data * self._means.data))
+        _, link_columns, _ = self._link_rows
+        add_at(taken, read_only(link_columns), read_only(links.data * self._means.data))
         diagonal = weights - taken
         inverse = 1 / np.where(diagonal > _UNLINKED * weights, diagonal, weights)
         return lambda residuals: residuals * inverse[:, None]
@@ -103,7 +162,8 @@ class LargeEffects:
         """The sum of an approximate inverse for each effect, and for each pair of them.
 
         An effect's own block is the Laplacian of the graph that the largest effect links. A pair's
-        cross-products are one too, once the signs of the second effect are turned.
+        cross-products are one too, once the signs of the second effect are turned. Each gets the
+        approximate Cholesky factor of Gao, Kyng and Spielman (2025).
         """
         weights, levels = self._own.diagonal(), np.arange(self._own.shape[0])
         parts = [
@@ -129,10 +189,19 @@ class LargeEffects:
         return precondition
 
     def rank(self, with_small: Block | None) -> int:
-        """What these effects add to that of the others, given their products with the small ones.
+        """The rank that these effects add to that of the largest and the small ones.
 
-        Each group of levels that is linked to no other loses one. With three effects or more the
-        groups are counted pair by pair, which gives an upper bound.
+        Each connected component of an effect's levels loses one. With three effects or more the
+        components are counted pair by pair, which gives an upper bound.
+
+        Parameters
+        ----------
+        with_small : (levels, small effects' levels) block or None
+            The cross-products with the small effects, if there are any.
+
+        Returns
+        -------
+        int
         """
         before = [self._links] if with_small is None else [self._links, as_sparse(with_small.T)]
         redundant = 0
@@ -143,10 +212,10 @@ class LargeEffects:
         return self._effects[-1].stop - redundant
 
     def _times(self, x: Floats) -> Floats:
-        own, links, means = self._operands
+        """(E′E - E′F(F′F)⁻¹F′E - RR′)x, for a (levels, PANEL) array x."""
         product = aligned_zeros(len(x), PANEL)
-        add_product(product, own, 0, x)
-        add_round_trip(product, links, means, x, -1.0)
+        add_product(product, self._own_rows, 0, x)
+        add_round_trip(product, self._link_rows, self._mean_rows, x, -1.0)
         product -= self._explained @ (self._explained.T @ x)
         return product
 

@@ -25,40 +25,57 @@ from .partial import Partialled
 FITTED_EXACTLY = 1 - 1e-8  # a leverage above this is 1 but for rounding
 
 
-def leverage(partial: Partialled, with_instruments: bool = True) -> Quadratic:
-    """Per unit of weight, on the effects, the controls and, if asked, the instruments.
+def leverage(partialled: Partialled, with_instruments: bool = True) -> Quadratic:
+    """A row's leverage per unit of its weight, as a function of the row.
 
-    No effect of the design may be solved by iteration.
+    Parameters
+    ----------
+    partialled : Partialled
+        None of its effects may be solved by iteration.
+    with_instruments : bool
+        Whether the regressors include the instruments, beside the effects and controls.
+
+    Returns
+    -------
+    Quadratic
     """
-    absorber, design = partial.absorber, partial.absorber.design
-    others = absorber.set_means[0] if design.sets else np.zeros((len(absorber.main_weights), 0))
+    absorber, design = partialled.absorber, partialled.absorber.design
+    others = (
+        absorber.effect_means[0]
+        if design.effect_sets
+        else np.zeros((len(absorber.main_weights), 0))
+    )
     means = {"e": others, "x": absorber.x_means[:, : design.controls]}
     if with_instruments:
         means["z"] = absorber.z_means
-    inverse = _inverse(partial, with_instruments)
+    inverse = _inverse(partialled, with_instruments)
     with_main = {b: product_at(means[b], [(means[a], inverse[a, b]) for a in means]) for b in means}
     own = 1 / absorber.main_weights + sum(row_products(with_main[b], means[b]) for b in means)
     blocks = _blocks(design, own, with_main, inverse)
     return Quadratic(blocks, design.terms.first_column + design.controls)
 
 
-def _inverse(partial: Partialled, with_instruments: bool) -> dict[tuple[str, str], Matrix]:
+def _inverse(partialled: Partialled, with_instruments: bool) -> dict[tuple[str, str], Matrix]:
     """A, in blocks for the other effects e, the controls x and the instruments z.
 
     Each is taken out of the next, so A is a sum of one inverse for each, carried back to r.
     """
-    absorber, m, k = partial.absorber, len(partial.varies), partial.absorber.design.controls
-    on_effects = absorber.on_sets[0] if absorber.on_sets else np.zeros((0, m + k))
+    absorber, m, k = (
+        partialled.absorber,
+        len(partialled.varies),
+        partialled.absorber.design.controls,
+    )
+    on_effects = absorber.on_effects[0] if absorber.on_effects else np.zeros((0, m + k))
     parts = {"e": slice(len(on_effects)), "x": slice(len(on_effects), None)}
     controls = np.vstack([-on_effects[:, m : m + k], np.eye(k)])  # x̃, in terms of e and x
-    root = controls @ partial.control_basis
+    root = controls @ partialled.control_basis
     dense, inverse = root @ root.T, dict[tuple[str, str], Matrix]()
     if absorber.dense_factor:
         dense[parts["e"], parts["e"]] += absorber.dense_factor.inverse()
     if with_instruments:
-        removed = controls @ partial.z_on_controls  # z - z̃, likewise
+        removed = controls @ partialled.z_on_controls  # z - z̃, likewise
         removed[parts["e"]] += on_effects[:, :m]
-        inverse["z", "z"] = partial.zz.inverse(absorber.design.is_low_rank, partial.varies)
+        inverse["z", "z"] = partialled.zz.inverse(absorber.design.is_low_rank, partialled.varies)
         with_z = -removed @ inverse["z", "z"]
         dense -= with_z @ removed.T
         for name, part in parts.items():
@@ -72,6 +89,7 @@ def _blocks(
     with_main: dict[str, Block],
     inverse: dict[tuple[str, str], Block],
 ) -> Iterator[tuple[Term, Term, Block]]:
+    """The terms of 1/N + p′Ap (`own`), -2p′Ar (p′A is `with_main`) and r′Ar, for `Quadratic`."""
     terms, first = design.terms, design.terms.first_column
 
     def indicators(effect: Key) -> Term:
@@ -89,7 +107,9 @@ def _blocks(
     yield main, Term(CONSTANT, 1, range(1)), own[:, None]
     for term, name, at in places:
         yield main, term, with_main[name][:, at] * -2
-        own_block = inverse[name, name]  # only that of a lone set of instruments is structured
+        own_block = inverse[
+            name, name
+        ]  # only that of a lone set of instruments can be in low-rank form
         yield (
             term,
             term,

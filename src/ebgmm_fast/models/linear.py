@@ -1,4 +1,9 @@
-"""Linear IV: from a first pass to the moments ĝ(θ) = δ - πθ at the GMM estimate."""
+"""Linear IV: from a first pass to the moments ĝ(θ) = δ - πθ at the GMM estimate.
+
+    S = Z̃′Z̃/n    δ = S⁻¹Z̃′y/n    π = S⁻¹Z̃′T/n    V = S⁻¹(meat/n)S⁻¹
+
+The moments are those of Kline (2026), section 9.2. `covariance` explains how V is computed.
+"""
 
 from collections.abc import Hashable
 from dataclasses import replace
@@ -15,7 +20,7 @@ from ..linalg.low_rank import Matrix, as_dense, submatrix
 from ..products.first_pass import FirstPass
 from . import differencing
 from .cells import FEW_ROWS, described_cells, moment_labels, rows_behind_moments
-from .cluster_doubts import cluster_doubts, independent_sets
+from .cluster_doubts import cluster_doubts, number_moment_clusters
 from .cluster_pass import squares_by_cluster
 from .covariance import Covariance, Meat
 from .description import description
@@ -32,6 +37,28 @@ _NO_FIRST_STAGE = 1e-14  # a partial R² that is rounding error
 def iv_moments(
     first_pass: FirstPass, weighting: str, differenced: bool, debias: bool = False
 ) -> Moments:
+    """Fit linear IV, and gather its moments, their covariance and the notes on the fit.
+
+    Parameters
+    ----------
+    first_pass : FirstPass
+        The model's sums over the rows.
+    weighting : {"2sls", "efficient", "identity"}
+        The choice of the weight matrix W.
+    differenced : bool
+        Whether to difference away an error common to all moments.
+    debias : bool
+        Whether to sum the joint covariance that the debiased estimator needs, too.
+
+    Returns
+    -------
+    Moments
+
+    Raises
+    ------
+    InputError
+        If the model is not over-identified, or leaves no sampling error to measure.
+    """
     regression, spec, labels = Regression.of(first_pass), first_pass.spec, moment_labels(first_pass)
     form = _reduced_form(regression, labels)
     f_statistic = _first_stage_f(
@@ -40,11 +67,10 @@ def iv_moments(
         "first stage is zero, or collinear across treatments. Use other instruments.",
     )
     rank, options = form.sums_of_squares.instruments, list[tuple[str, str]]()
-    shares = (
-        form.sums_of_squares.explained.diagonal()[1:] / form.sums_of_squares.total.diagonal()[1:]
-    )
+    explained, total = form.sums_of_squares.explained, form.sums_of_squares.total
+    shares = explained.diagonal()[1:] / total.diagonal()[1:]  # each treatment's partial R²
     copies = reproduced_treatments(spec.treatment, shares)
-    not_exchangeable, on_sets = exchangeability_of_sets(regression)
+    not_exchangeable, set_notes = exchangeability_of_sets(regression)
     if differenced:
         if not_exchangeable:
             raise InputError(f"There is no common error to difference away: {not_exchangeable}.")
@@ -54,21 +80,21 @@ def iv_moments(
     if weighting != "2sls":
         options.append(("Weighting", WEIGHTINGS[weighting]))
 
-    partial, summary = regression.partial, first_pass.summary
-    residuals = Residuals(partial.residual(form.first_step(weighting)))
+    partialled, summary = regression.partial, first_pass.summary
+    residuals = Residuals(partialled.residual(form.first_step(weighting)))
     joint = JointResiduals.of(regression, form.first_step("2sls")) if debias else None
     meat = Covariance.of(spec).meat(regression, replace(residuals, joint=joint))
     why_cov_holds_errors, doubts = cluster_doubts(
-        meat.clusters, labels, partial.varies, rank, weighting
+        meat.clusters, labels, partialled.varies, rank, weighting
     )
     weak = weak_first_stage(f_statistic, debias, not (why_cov_holds_errors or not_exchangeable))
-    notes = *regression.notes(meat.notes), *_notes(regression, labels, rank, weak), *on_sets
+    notes = *regression.notes(meat.notes), *_notes(regression, labels, rank, weak), *set_notes
     source = Provenance(
         (*description(first_pass, meat.counts), *options),
         summary.dropped.total,
         f_statistic,
         (*notes, *copies, *doubts),
-        described_cells(first_pass, labels, partial.varies),
+        described_cells(first_pass, labels, partialled.varies),
         form.sums_of_squares,
         why_cov_holds_errors=why_cov_holds_errors,
         not_exchangeable=not_exchangeable,
@@ -81,7 +107,7 @@ def iv_moments(
     )
     if joint:
         source = joint.added_to(source, regression, form, meat)
-    cov = partial.zz.sandwich(meat.matrices[0]) * summary.nobs
+    cov = partialled.zz.sandwich(meat.structural) * summary.nobs
     if len(meat.clusters) == 2:
         form, cov, source = _with_semidefinite_cov(form, cov, source)
     return form.moments(weighting, cov, source)
@@ -90,17 +116,20 @@ def iv_moments(
 def _moment_clusters(
     regression: Regression, meat: Meat, residuals: Residuals
 ) -> tuple[int, ...] | None:
-    """None if a second way of clustering, or a second set of instruments, ties them together."""
+    """Each moment's cluster; None if two-way clusters or several instrument sets link them."""
     if len(meat.clusters) > 1 or len(regression.design.terms.sets) > 1:
         return None
     squares = squares_by_cluster(regression, tuple(meat.clusters), residuals)
-    return independent_sets(squares, regression.design.block_size, regression.partial.varies)
+    return number_moment_clusters(squares, regression.design.block_size, regression.partial.varies)
 
 
 def _with_semidefinite_cov(
     form: ReducedForm, cov: Matrix, source: Provenance
 ) -> tuple[ReducedForm, Matrix, Provenance]:
-    """V is repaired in the moments that the fit uses."""
+    """Set the negative eigenvalues of a two-way clustered V to zero, in the fit's basis.
+
+    The V that is returned is in that basis already, so the returned form's `in_basis` does nothing.
+    """
     cov = as_dense(form.in_basis(cov))
     if (lacking := negative_part(cov)).size:
         text = (
@@ -114,15 +143,16 @@ def _with_semidefinite_cov(
 
 
 def _reduced_form(regression: Regression, labels: list[Hashable]) -> ReducedForm:
-    partial, first_pass = regression.partial, regression.first_pass
-    zz, varies, spec, n = partial.zz, partial.varies, first_pass.spec, first_pass.summary.nobs
-    if rank := partial.instrument_rank:
+    """δ, π and S for the moments that vary, in an orthonormal basis if they are collinear."""
+    partialled, first_pass = regression.partial, regression.first_pass
+    zz, varies, spec, n = partialled.zz, partialled.varies, first_pass.spec, first_pass.summary.nobs
+    if rank := partialled.instrument_rank:
         require_overidentified(rank, len(spec.treatment))
     regression.require_instruments(len(spec.treatment))
 
     # Dropping a reference level instead would make the answer depend on the level dropped.
     basis: Matrix | None = zz.range_basis(varies) if zz.nullity else None
-    if basis is not None and len(spec.sets) > 1:  # it then has no structure to keep
+    if basis is not None and len(spec.sets) > 1:  # several sets have no low-rank form
         basis = as_dense(basis)
     kept, total = np.flatnonzero(varies), first_pass.total_weight
 
@@ -131,12 +161,12 @@ def _reduced_form(regression: Regression, labels: list[Hashable]) -> ReducedForm
             matrix = submatrix(matrix, kept)
         return symmetrised(matrix if basis is None else basis @ matrix @ basis.mT)
 
-    coefficients = partial.coefficients
-    explained = symmetrised(partial.zy.T @ coefficients)
+    coefficients = partialled.coefficients
+    explained = symmetrised(partialled.zy.T @ coefficients)
     return ReducedForm(
         coefficients[varies] if basis is None else basis @ coefficients[varies],
         in_basis(zz.matrix(regression.design.is_low_rank) * (1 / total)),
-        SumsOfSquares(explained / total, partial.yy / total, n, rank, partial.rank),
+        SumsOfSquares(explained / total, partialled.yy / total, n, rank, partialled.rank),
         spec.treatment,
         [label for label, keep in zip(labels, varies, strict=True) if keep],
         basis,
@@ -156,15 +186,15 @@ def _first_stage_f(sums_of_squares: SumsOfSquares, refusal: str) -> float:
 def _notes(
     regression: Regression, labels: list[Hashable], rank: int, weak: list[Note]
 ) -> list[Note]:
-    partial, design, notes = regression.partial, regression.design, []
-    if flat := [labels[j] for j in np.flatnonzero(~partial.varies)]:
+    partialled, design, notes = regression.partial, regression.design, []
+    if flat := [labels[j] for j in np.flatnonzero(~partialled.varies)]:
         notes.append(
             Note(f"Dropped {counted(len(flat), 'moment')} with no variation left: {listing(flat)}.")
         )
-    if tied := [labels[j] for j in np.flatnonzero(partial.zz.collinear())]:
+    if tied := [labels[j] for j in np.flatnonzero(partialled.zz.collinear())]:
         text = (
             f"The instruments for {listing(tied, most=4)} are linearly dependent, given the "
-            f"controls. Rather than drop any of them, the {partial.varies.sum():,} "
+            f"controls. Rather than drop any of them, the {partialled.varies.sum():,} "
             f"moments enter as {rank:,} orthonormal combinations."
         )
         notes.append(Note(text))
@@ -176,7 +206,7 @@ def _notes(
         notes.append(Note(text))
     notes += weak
     rows = rows_behind_moments(regression.first_pass, design)
-    is_small = partial.varies & (rows < FEW_ROWS)
+    is_small = partialled.varies & (rows < FEW_ROWS)
     if small := [labels[j] for j in np.flatnonzero(is_small)]:
         text = (
             f"Very few rows (under {FEW_ROWS}) lie behind {counted(len(small), 'moment')}: "

@@ -1,7 +1,7 @@
 """A user's moment function, checked at every call, and its derivatives."""
 
 from collections.abc import Callable, Hashable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,8 +16,32 @@ _WIDENING, _DISAGREEMENT = 8.0, 1e-3
 _RESULT = "The result of moment_function"
 
 
+class _Cached(NamedTuple):
+    """An array, and the θ at which it was computed."""
+
+    params: Floats
+    result: Floats
+
+
 class MomentFunction:
-    """θ to the contributions (n, m), with names for the parameters and the moments."""
+    """A user's function from θ to the rows' moment contributions, with its derivatives.
+
+    Parameters
+    ----------
+    function : callable
+        Takes a (p,) θ to an (n, m) array.
+    jacobian : callable or None
+        Takes θ to the (m, p) derivatives of the mean moments. None uses central differences.
+    start : (p,) array_like
+        Where the function is first called, and must be finite.
+    param_names, labels : sequences or None
+        By default those of a pandas `start`, and of a pandas result.
+
+    Attributes
+    ----------
+    nobs, count : int
+        n and m.
+    """
 
     def __init__(
         self,
@@ -51,31 +75,36 @@ class MomentFunction:
                 f"first in row {bad[0]}. Drop rows with missing values, or start elsewhere."
             )
         self.nobs, self.count = first.shape
-        self._latest = (self.start, first)
-        self._latest_jacobian: tuple[Floats, Floats] | None = None
+        self._latest = _Cached(self.start, first)
+        self._latest_jacobian: _Cached | None = None
 
     @property
     def is_analytic(self) -> bool:
+        """Whether the user gave a Jacobian."""
         return self._jacobian is not None
 
     def contributions(self, params: Floats) -> Floats:
-        if not np.array_equal(params, self._latest[0]):  # the optimiser asks twice at each point
-            self._latest = (params.copy(), self._evaluate(params))
-        return self._latest[1]
+        """The (n, m) contributions at θ. The latest are kept, as the optimiser asks twice."""
+        if not np.array_equal(params, self._latest.params):
+            self._latest = _Cached(params.copy(), self._evaluate(params))
+        return self._latest.result
 
     def values(self, params: Floats) -> Floats:
+        """ĝ(θ), the (m,) mean of the contributions."""
         return _column_means(self.contributions(params))
 
     def cov(self, params: Floats) -> Floats:
-        """Uncentred, and with no small-sample factor, as for linear IV."""
+        """The (m, m) V at θ: the contributions' mean outer product, uncentred as for linear IV."""
         contributions = self.contributions(params)
         return contributions.T @ contributions / self.nobs
 
     def jacobian(self, params: Floats) -> Floats:
-        """The search, its checks and the next step all ask at the point where a search ends."""
-        if self._latest_jacobian is None or not np.array_equal(params, self._latest_jacobian[0]):
-            self._latest_jacobian = (params.copy(), self._differentiate(params))
-        return self._latest_jacobian[1]
+        """The (m, p) G at θ. The latest is kept, as it is needed often where a search ends."""
+        if self._latest_jacobian is None or not np.array_equal(
+            params, self._latest_jacobian.params
+        ):
+            self._latest_jacobian = _Cached(params.copy(), self._differentiate(params))
+        return self._latest_jacobian.result
 
     def _differentiate(self, params: Floats) -> Floats:
         if self._jacobian is None:
@@ -94,7 +123,24 @@ class MomentFunction:
         return given.reshape(shape)
 
     def numerical_jacobian(self, params: Floats, widening: float = 1.0) -> Floats:
-        """Central differences, over steps `widening` times as long as they would be."""
+        """G by central differences, with steps fitted to each parameter's scale.
+
+        Parameters
+        ----------
+        params : (p,) array
+            θ.
+        widening : float
+            A factor on the steps.
+
+        Returns
+        -------
+        (m, p) array
+
+        Raises
+        ------
+        ConvergenceError
+            If the moments are not finite or not smooth near θ.
+        """
         columns = []
         for k, unit in enumerate(np.eye(len(params))):
             ahead = self._calibrate(params, k)
@@ -110,13 +156,34 @@ class MomentFunction:
         return np.column_stack(columns)
 
     def row_slopes_along(self, params: Floats, direction: Floats) -> Floats:
-        """The derivative of every contribution along a direction of θ: (n, m)."""
+        """The derivative of every contribution along a direction of θ, by central differences.
+
+        Parameters
+        ----------
+        params, direction : (p,) arrays
+            θ, and the direction in which it moves.
+
+        Returns
+        -------
+        (n, m) array
+        """
         step = 1 / np.abs(direction / self._steps).sum()
         ahead, behind = (self._evaluate(params + h * direction) for h in (step, -step))
         return (ahead - behind) / (2 * step)
 
     def derivative_fault(self, params: Floats) -> str | None:
-        """Compare the Jacobian with differences, or with wider ones if it is made of them."""
+        """Check the Jacobian against differences, or against wider ones if it is numerical.
+
+        Parameters
+        ----------
+        params : (p,) array
+            θ.
+
+        Returns
+        -------
+        str or None
+            A message for the user if they disagree.
+        """
         used = self.jacobian(params)
         other = self.numerical_jacobian(params, 1.0 if self.is_analytic else _WIDENING)
         units = _column_sizes(self.contributions(params))[:, None]

@@ -29,6 +29,30 @@ def gmm_moments(
     max_evaluations: int,
     differenced: bool,
 ) -> Moments:
+    """Minimise ĝ′Wĝ, and gather the moments at the estimate: Kline (2026), section 1.
+
+    Parameters
+    ----------
+    function : MomentFunction
+        The user's moments.
+    weight : (m, m) array_like or None
+        The first step's W. None is the identity.
+    steps : {1, 2}
+        With 2, a second step uses W = V⁻¹ from the first.
+    max_evaluations : int
+        The budget of each search.
+    differenced : bool
+        Whether to difference the moments, after a first search in levels.
+
+    Returns
+    -------
+    Moments
+
+    Raises
+    ------
+    ConvergenceError
+        If a search ends away from a minimum, or numerical derivatives are unreliable.
+    """
     require_choice("steps", steps, [1, 2])
     require_count("max_evaluations", max_evaluations)
     m, p = function.count, len(function.start)
@@ -112,7 +136,12 @@ def _uneven_scales(moments: Moments) -> str:
 
 
 def _with_noise(function: MomentFunction, maps: RepairMaps) -> Moments:
-    """The moments, with E κ̂ for the case 1 = Gc. Then M̂1 = -M̂(Ĝ - G)c, and c is about -Λ1."""
+    """The moments, with the κ̂ that noise in Ĝ would give if μ were not identified.
+
+    In that case 1 = Gc for some c, which is about -Λ1. So M̂1 = -M̂(Ĝ - G)c, whose expected squared
+    length follows from the spread of the rows' derivatives along c. This check is the package's
+    own.
+    """
     moments = maps.moments
     if not maps.mu_identified or not maps.bias_per_mu.any():
         return moments

@@ -15,15 +15,30 @@ from .sample_estimate import SampleEstimate, checked_for_clusters
 
 
 def least_squares_fit(first_pass: FirstPass) -> SampleEstimate:
-    """From a pass in which the treatments are their own instruments."""
+    """OLS, with the covariance (T̃′T̃)⁻¹·meat·(T̃′T̃)⁻¹ and no small-sample factor.
+
+    Parameters
+    ----------
+    first_pass : FirstPass
+        One in which the treatments are their own instruments.
+
+    Returns
+    -------
+    SampleEstimate
+
+    Raises
+    ------
+    InputError
+        If a treatment is collinear, or there is no sampling error to measure.
+    """
     regression, spec, summary = Regression.of(first_pass), first_pass.spec, first_pass.summary
-    partial = regression.partial
-    params = minimiser(partial.yy)
-    meat = Covariance.of(spec).meat(regression, Residuals(partial.residual(params)))
-    bread, line = np.linalg.inv(partial.yy[1:, 1:]), np.append(1.0, -params)
-    cov = symmetrised(bread @ as_dense(meat.matrices[0]) @ bread)
+    partialled = regression.partial
+    params = minimiser(partialled.yy)
+    meat = Covariance.of(spec).meat(regression, Residuals(partialled.residual(params)))
+    bread, line = np.linalg.inv(partialled.yy[1:, 1:]), np.append(1.0, -params)
+    cov = symmetrised(bread @ as_dense(meat.structural) @ bread)
     cov, doubts = checked_for_clusters(cov, meat.counts)
-    homoscedastic = bread.diagonal() * (line @ partial.yy @ line) / summary.nobs
+    homoscedastic = bread.diagonal() * (line @ partialled.yy @ line) / summary.nobs
     if (is_zero := cov.diagonal() <= NEGLIGIBLE * homoscedastic).any():
         raise InputError(
             f"The treatment {spec.treatment[is_zero.argmax()]!r} varies only in rows that "

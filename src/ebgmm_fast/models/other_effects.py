@@ -1,7 +1,8 @@
-"""Solve for the effects beside the largest, within its levels.
+"""Solve for the effects other than the largest, within the levels of the largest.
 
-Those of a dense set go by a pivoted Cholesky factorisation, which finds their rank. Any that are
-too large for that then go by iteration, on what the dense ones leave.
+With Ē their indicators minus the means by those levels, the coefficients of a column a solve Ē′ĒΓ =
+Ē′a. Small effects are solved by a pivoted Cholesky factorisation, which finds their rank. Any that
+are too large for that are solved by iteration, with the small ones partialled out.
 """
 
 from collections.abc import Callable, Sequence
@@ -23,10 +24,24 @@ Job: TypeAlias = Callable[[], Floats]
 
 
 class EffectsSolution(NamedTuple):
-    coefficients: list[Floats]  # each set's Γ, for the columns [z, x]
-    root: Floats  # U such that these effects explain UU′ of the columns' cross-products
-    rank: int  # that they add to the largest effect's
-    factor: PivotedCholesky | None = None  # of their cross-products, if all are dense
+    """The regression of the columns [z, x] on the effects other than the largest.
+
+    Attributes
+    ----------
+    coefficients : list of (levels of the set, m + d) arrays
+        Γ, for each set of effects.
+    root : (m + d, j) array
+        U, such that these effects explain UU′ of the columns' cross-products.
+    rank : int
+        The rank that they add to the largest effect's.
+    factor : PivotedCholesky or None
+        The factor of Ē′Ē, if no effect is solved by iteration.
+    """
+
+    coefficients: list[Floats]
+    root: Floats
+    rank: int
+    factor: PivotedCholesky | None = None
 
 
 def solve_for_others(
@@ -36,33 +51,51 @@ def solve_for_others(
     design: BlockLayout,
     threads: int,
 ) -> EffectsSolution:
-    """`means` has each set's (F′F)⁻¹F′E, and `squares` the columns' sums of squares."""
-    if not (sets := products.sets):
+    """Regress the columns [z, x] on the effects other than the largest.
+
+    Parameters
+    ----------
+    products : CrossProducts
+        The cross-products of the columns and the effects.
+    means : sequence of (levels of F, levels of the set) blocks
+        (F′F)⁻¹F′E for each set of effects, with F the largest effect's indicators.
+    squares : (m + d,) array
+        The columns' sums of squares.
+    design : BlockLayout
+        The model's effects and the sizes of its blocks.
+    threads : int
+        The most threads to use.
+
+    Returns
+    -------
+    EffectsSolution
+    """
+    if not (effect_sets := products.sets):
         return EffectsSolution([], np.zeros((len(squares), 0)), 0)
 
     def targets_of(k: int) -> Floats:
         with_z, with_x = (cross(means[k], block) for block in (products.fz, products.fx))
-        return np.hstack([sets[k].ez - with_z, sets[k].ex - with_x])
+        return np.hstack([effect_sets[k].ez - with_z, effect_sets[k].ex - with_x])
 
     def dense_gram() -> Floats:
-        scaled = scale_rows(products.ff**-0.5, sets[-1].fe)
-        return as_dense(sets[-1].ee) - cross(scaled, scaled)
+        scaled = scale_rows(products.ff**-0.5, effect_sets[-1].fe)
+        return as_dense(effect_sets[-1].ee) - cross(scaled, scaled)
 
     def between_sets() -> Floats:
-        return as_dense(products.between_sets) - cross(means[0], sets[1].fe)
+        return as_dense(products.between_sets) - cross(means[0], effect_sets[1].fe)
 
     def iterate(targets: Floats, explained: Floats) -> EffectsSolution:
-        levels = [design.levels[effect] for effect in design.sets[0]]
-        equations = LargeEffects(sets[0], means[0], explained, levels)
+        levels = [design.levels[effect] for effect in design.effect_sets[0]]
+        equations = LargeEffects(effect_sets[0], means[0], explained, levels)
         coefficients, root = solve_by_iteration(equations, targets, squares, threads)
         return EffectsSolution([coefficients], root, equations.rank(products.between_sets))
 
-    if design.is_iterated and len(sets) == 1:
-        return iterate(targets_of(0), np.zeros((len(sets[0].ez), 0)))
+    if design.is_iterated and len(effect_sets) == 1:
+        return iterate(targets_of(0), np.zeros((len(effect_sets[0].ez), 0)))
     jobs: list[Job] = [between_sets, partial(targets_of, 0)] if design.is_iterated else []
     jobs += [dense_gram, partial(targets_of, -1)]
     *of_large, gram, targets = run_together(jobs, threads)
-    factor = PivotedCholesky(gram, sets[-1].ee.diagonal(), COLLINEAR)
+    factor = PivotedCholesky(gram, effect_sets[-1].ee.diagonal(), COLLINEAR)
     root = factor.whiten(targets).T
     if not design.is_iterated:
         return EffectsSolution([factor.solve(targets)], root, len(factor.kept), factor)

@@ -1,4 +1,17 @@
-"""Partial the controls out of cross-products that the effects have already left."""
+"""Partial the controls out of cross-products from which the effects are already absorbed.
+
+With X the controls after absorption, and B a basis with B′X′XB = I, the Frisch-Waugh-Lovell theorem
+gives the cross-product of two columns' residuals on X as
+
+    ã′b̃ = a′b - (a′XB)(b′XB)′.
+
+That yields Z̃′Z̃, Z̃′Ỹ and Ỹ′Ỹ for Ỹ = (ỹ, T̃), which are all that a point estimate needs. For its
+standard error, `Partialled.zz` is the inverse of the bread, `residual` gives ê as a function of the
+row, and `reweighted` turns sums under the weights ê² into the meat: see `covariance`.
+
+Subtracting cross-products loses digits. So the rounding error of each is tracked, to tell a
+collinear column from one that must be summed again. Those rules are this package's own.
+"""
 
 from collections.abc import Sequence
 from functools import cached_property
@@ -26,35 +39,42 @@ class Partialled:
 
     Parameters
     ----------
-    z_floor, x_floor : arrays
-        The least scale of each instrument column, and of each control and column of Y.
+    absorber : Absorber
+        The regression on the effects.
+    z_floor, x_floor : (m,) and (d,) arrays
+        Lower bounds on the sums of squares against which collinearity is judged, for the
+        instruments and for x = (controls, y, T).
 
     Attributes
     ----------
-    zy, yy : arrays
+    zy, yy : (m, 1 + p) and (1 + p, 1 + p) arrays
         Z̃′Ỹ and Ỹ′Ỹ.
-    control_basis, z_on_controls : arrays
-        Orthonormal combinations of the controls, as columns; and Z's coefficients on the controls.
-    x_scale : array
-        What `COLLINEAR` is a share of, for each control and column of Y.
-    yy_scale : array
-        The same for Y, with rounding error allowed for.
-    varies : boolean array
+    control_basis : (k, independent controls) array
+        B, whose columns give orthonormal combinations of the controls.
+    z_on_controls : (k, m) array
+        The coefficients of Z on the controls, with the effects absorbed.
+    x_scale : (d,) array
+        A column of x is collinear if its residual's sum of squares is under `COLLINEAR` times this.
+    yy_scale : (1 + p,) array
+        `x_scale` for y and T, raised where rounding error is larger.
+    varies : (m,) boolean array
         Which instrument columns have variation left.
     rank : int
         The rank of the effects and controls together.
-    is_redundant : boolean array
-        Which controls were skipped.
-    is_imprecise : boolean array
-        Which controls and columns of Y are too small a part of what was summed to be trusted.
+    is_redundant : (k,) boolean array
+        Which controls were dropped as collinear.
+    is_imprecise : (d,) boolean array
+        Which columns of x have lost too many digits, and should be summed again as residuals.
     """
 
     def __init__(self, absorber: Absorber, z_floor: Floats, x_floor: Floats) -> None:
         self.absorber, absorbed = absorber, absorber.absorbed
         m, k, xx = len(z_floor), absorber.design.controls, absorbed.xx
+        # The size of all that was added and subtracted to get each x̃′x̃, which sets its error.
         gross = absorbed.x_squares + (absorbed.loadings[m:] ** 2).sum(axis=1)
         self.x_scale = np.maximum(x_floor, absorbed.x_within - _PRODUCT_ERROR * gross)
 
+        # Find the independent controls, and regress every column on them.
         scale = np.maximum(self.x_scale, gross * (_PRODUCT_ERROR / COLLINEAR))
         ties = 1 + 1e-9 * np.arange(k)  # list order, not rounding, decides which control goes
         factor = PivotedCholesky(xx[:k, :k], scale[:k] * ties, COLLINEAR)
@@ -68,6 +88,8 @@ class Partialled:
         self._residuals = np.eye(len(xx))
         self._residuals[:k] -= x_on_controls
         self._residuals[:k, factor.kept] = basis * factor.pivots
+
+        # Compare what is left of each column with the rounding error in it.
         net = xx - x_on_basis @ x_on_basis.T
         left = net.diagonal().copy()
         left[factor.kept] = factor.pivots**2
@@ -77,6 +99,8 @@ class Partialled:
         self.yy = symmetrised(net[k:, k:])
         self.yy_scale = np.maximum(self.x_scale, error * (_PRODUCT_ERROR / COLLINEAR))[k:]
 
+        # Z̃′Z̃ is the cells' blocks minus root·root′. An instrument that is left with no more
+        # than rounding error is zeroed.
         noise = np.hstack([absorbed.loadings[:m], self.z_on_controls.T * np.sqrt(gross[:k])])
         noise *= np.sqrt(_PRODUCT_ERROR)
         root = np.hstack([absorbed.root, z_on_basis])
@@ -89,56 +113,142 @@ class Partialled:
 
     @cached_property
     def zz(self) -> BlocksMinusLowRank:
-        """Z̃′Z̃. A moment without variation holds a 1 on the diagonal and zeros elsewhere."""
+        """The (m, m) Z̃′Z̃, ready for solves. A moment without variation has the identity's row."""
         blocks = _where_both_vary(self.absorber.absorbed.cell_blocks, self.varies)
         return BlocksMinusLowRank(blocks, self._z_root, COLLINEAR, self._z_noise)
 
     @cached_property
     def coefficients(self) -> Floats:
-        """Of Ỹ on Z̃: δ, then π."""
+        """[δ, π] = (Z̃′Z̃)⁻¹Z̃′Ỹ, the reduced form and the first stages: (m, 1 + p)."""
         return self.zz.solve(self.zy)
 
     @property
     def instrument_rank(self) -> int:
+        """The rank of Z̃."""
         return int(self.varies.sum()) - self.zz.nullity
 
     def residual(self, params: Floats) -> Line:
-        """ê = ỹ - T̃θ."""
+        """The structural residual ê = ỹ - T̃θ.
+
+        Parameters
+        ----------
+        params : (p,) array
+            θ.
+
+        Returns
+        -------
+        Line
+            ê as a linear function of a row.
+        """
         return self.residual_of(np.append(1.0, -params))
 
     def residual_of(self, on_y: Floats) -> Line:
-        """A combination of the columns of Ỹ."""
+        """The residual of a combination of y and T on the effects and controls.
+
+        Parameters
+        ----------
+        on_y : (1 + p,) array
+            The coefficients c on (y, T).
+
+        Returns
+        -------
+        Line
+            Ỹc as a linear function of a row.
+        """
         return self._line(self._residuals[:, -len(self.yy) :] @ on_y)
 
     def reduced_form_residual(self, on_y: Floats) -> Line:
-        """The same, less what the instruments explain of it."""
+        """The residual of a combination of y and T on the instruments, effects and controls.
+
+        Parameters
+        ----------
+        on_y : (1 + p,) array
+            The coefficients c on (y, T).
+
+        Returns
+        -------
+        Line
+            (Ỹ - Z̃[δ, π])c as a linear function of a row.
+        """
         on_z, on_x = -self.coefficients @ on_y, self._residuals[:, -len(self.yy) :] @ on_y
         on_x[: len(self.z_on_controls)] -= self.z_on_controls @ on_z
         return self._line(on_x, on_z)
 
     def residual_of_column(self, column: int) -> Line:
-        """A stand-in for a control or a column of Y that leaves the model as it is."""
+        """The residual of one column of x, which can replace it without changing the model.
+
+        It is taken on the effects and controls. For a kept control, only the controls that were
+        pivoted before it count, so that together they span what they did.
+
+        Parameters
+        ----------
+        column : int
+            Its place in x = (controls, y, T).
+
+        Returns
+        -------
+        Line
+        """
         return self._line(self._residuals[:, column])
 
     def reweighted(self, products: CrossProducts, is_low_rank: bool) -> Matrix:
-        """Z̃′WZ̃, from cross-products under W whose only columns x are the controls."""
+        """Z̃′ΩZ̃ for other row weights Ω, which is the meat when Ω = diag(ê²).
+
+        With z and X the instruments and controls after absorption, and A = `z_on_controls`, Z̃ = z
+        - XA. So Z̃′ΩZ̃ = z′Ωz - A′H - H′A, where H = X′Ωz - X′ΩX·A/2.
+
+        Parameters
+        ----------
+        products : CrossProducts
+            The raw cross-products under Ω, whose only columns x are the controls.
+        is_low_rank : bool
+            Whether to return a `SparsePlusLowRank`.
+
+        Returns
+        -------
+        (m, m) matrix
+        """
         zz, zx, xx = self.absorber.reweighted(products, is_low_rank)
         return less_both_ways(zz, self.z_on_controls, zx.T - xx @ self.z_on_controls / 2)
 
     def instrument_residuals(
-        self, z: Block, controls: Floats, f: Block, sets: Sequence[Block]
+        self, z: Block, controls: Floats, f: Block, effect_sets: Sequence[Block]
     ) -> Floats:
-        """Z̃ for any rows of the instruments, the controls and the effects' indicators."""
-        both, m = self.absorber.residuals(z, controls, f, sets), len(self.varies)
+        """Z̃ for given rows. It is linear, so a cluster's sums of wê times them give its score.
+
+        Parameters
+        ----------
+        z : (rows, m) block
+            The rows' instruments.
+        controls : (rows, k) array
+            The rows' controls.
+        f : (rows, levels) block
+            The indicators of the main effect.
+        effect_sets : sequence of (rows, levels) blocks
+            The indicators of each set of other effects.
+
+        Returns
+        -------
+        (rows, m) array
+        """
+        both, m = self.absorber.residuals(z, controls, f, effect_sets), len(self.varies)
         return both[:, :m] - both[:, m:] @ self.z_on_controls
 
     def instrument_coefficients(self) -> tuple[Floats, dict[Key, Floats]]:
-        """What the controls, and each effect's levels, add to Z to leave Z̃."""
+        """The coefficients in Z̃ = Z + controls·on_controls + Σ indicators·on_effects.
+
+        Returns
+        -------
+        on_controls : (k, m) array
+        on_effects : dict of (levels, m) arrays
+            By effect, with the main one first.
+        """
         m = len(self.varies)
         on_x = np.vstack([-self.z_on_controls, np.zeros((len(self.yy), m))])
         return -self.z_on_controls, self.absorber.coefficients(np.eye(m), on_x)
 
     def _line(self, on_x: Floats, on_z: Floats | None = None) -> Line:
+        """The residual of x·on_x + z·on_z on the effects, as a function of a row."""
         design = self.absorber.design
         slopes = np.append(np.zeros(design.terms.first_column), on_x)
         by_cell: dict[tuple[Key, int], Floats] = {}
@@ -149,5 +259,6 @@ class Partialled:
 
 
 def _where_both_vary(blocks: Floats, varies: Mask) -> Floats:
+    """The blocks, with the identity's row and column for each moment that does not vary."""
     by_cell = varies.reshape(blocks.shape[:2])
     return np.where(by_cell[:, :, None] & by_cell[:, None, :], blocks, np.eye(blocks.shape[1]))

@@ -16,7 +16,18 @@ _SAME_COLUMN = 1e-7  # of its length
 
 
 def fitted_columns(result: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The right-hand sides of the second and of the first stage, each by name."""
+    """The regressors of a pyfixest result, with the effects left in where that is possible.
+
+    Parameters
+    ----------
+    result : Feiv
+        The fitted model.
+
+    Returns
+    -------
+    second_stage, first_stage : dicts of (n,) arrays
+        The right-hand side of each stage, by name.
+    """
     stages = columns_of(result._Xd), columns_of(result._Zd)
     if not result._has_fixef:
         return stages
@@ -31,11 +42,12 @@ def fitted_columns(result: Any) -> tuple[dict[str, Any], dict[str, Any]]:
 
 
 def columns_of(frame: Any) -> dict[str, Any]:
+    """A pandas frame's columns as arrays by name. None gives an empty dict."""
     return {} if frame is None else {str(name): frame[name].to_numpy() for name in frame}
 
 
 def _evaluated_again(result: Any) -> dict[str, Any]:
-    """No columns if the kept rows alone will not do, as for a lag or an array from outside."""
+    """The formula's columns on the kept rows; none if that fails, as it may for a lag."""
     from pyfixest.estimation.formula.model_matrix import create_model_matrix
 
     try:

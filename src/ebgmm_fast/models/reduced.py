@@ -20,18 +20,37 @@ WEIGHTINGS = {"2sls": "2SLS", "efficient": "efficient two-step", "identity": "id
 
 @dataclass(frozen=True)
 class ReducedForm:
-    """One model, or a stack of them along leading axes."""
+    """The coefficients of y and T on the instruments: Kline (2026), section 9.2.
 
-    coefficients: Floats  # δ, then π
-    second_moment: Matrix  # S
+    Leading axes of the arrays, if any, run over a stack of separate models.
+
+    Attributes
+    ----------
+    coefficients : (m, 1 + p) array
+        δ, then π.
+    second_moment : (m, m) matrix
+        S.
+    sums_of_squares : SumsOfSquares
+        Those of (ỹ, T̃), in total and as explained by the instruments.
+    param_names : sequence of p str
+    labels : sequence
+        The labels of the original moments that are kept.
+    basis : (m, labels) matrix or None
+        The combinations of those that the fit uses, if not the moments themselves.
+    in_basis : callable
+        Takes a covariance of all the original moments to that of the m in use.
+    """
+
+    coefficients: Floats
+    second_moment: Matrix
     sums_of_squares: SumsOfSquares
     param_names: Sequence[str]
     labels: Sequence[Hashable]
     basis: Matrix | None = None
-    in_basis: Callable[[Matrix], Matrix] = lambda cov: cov  # from the V of the original moments
+    in_basis: Callable[[Matrix], Matrix] = lambda cov: cov
 
     def differenced(self) -> "ReducedForm":
-        """The model whose instruments are DS⁻¹z̃."""
+        """The model whose instruments are DS⁻¹z̃; or this one, if a common error cancels."""
         direction = mean_direction(self.basis, len(self.labels))
         if common_error_cancels(direction, len(self.labels)):
             return self
@@ -52,21 +71,34 @@ class ReducedForm:
         )
 
     def first_step(self, weighting: str) -> Floats:
-        """The θ at whose residuals V is taken."""
+        """The (p,) θ at whose residuals V is taken: 2SLS, unless `weighting` is "identity"."""
         if weighting == "identity":
             return minimiser(self.coefficients.mT @ self.coefficients)
         return minimiser(self.sums_of_squares.explained)
 
     def moments(self, weighting: str, cov: Matrix, source: Provenance | None = None) -> Moments:
-        """At the GMM estimate, given the original moments' V at the first step.
+        """The moments at the GMM estimate.
 
-        Two-step GMM keeps that V, so that W = V⁻¹.
+        Parameters
+        ----------
+        weighting : {"2sls", "efficient", "identity"}
+            The choice of the weight matrix W.
+        cov : matrix
+            The original moments' V at `first_step`. Two-step GMM keeps it, so that W = V⁻¹.
+        source : Provenance, optional
+            The description of the fit, and its notes.
+
+        Returns
+        -------
+        Moments
+
+        Raises
+        ------
+        InputError
+            If the weighting is efficient and V has no usable inverse.
         """
-        coefficients, params, cov = (
-            self.coefficients,
-            self.first_step(weighting),
-            self.in_basis(cov),
-        )
+        coefficients, params = self.coefficients, self.first_step(weighting)
+        cov = self.in_basis(cov)
         weight = (
             identity_like(self.second_moment) if weighting == "identity" else self.second_moment
         )
@@ -90,7 +122,26 @@ class ReducedForm:
 
 
 def efficient_weight(cov: Matrix, remedy: str, scale: Floats | None = None) -> Matrix:
-    """V⁻¹. Its rank is judged on the given scale, by default its diagonal."""
+    """The efficient weight matrix V⁻¹.
+
+    Parameters
+    ----------
+    cov : (m, m) matrix
+        V.
+    remedy : str
+        The option that the error message suggests instead.
+    scale : (m,) array, optional
+        The variances against which V's rank is judged. By default its diagonal.
+
+    Returns
+    -------
+    (m, m) matrix
+
+    Raises
+    ------
+    InputError
+        If V is singular.
+    """
     factor = cholesky(cov, NEGLIGIBLE, scale)
     if not factor.is_full_rank:
         raise InputError(
@@ -101,7 +152,17 @@ def efficient_weight(cov: Matrix, remedy: str, scale: Floats | None = None) -> M
 
 
 def minimiser(form: Floats) -> Floats:
-    """The θ at which the quadratic form in (1, -θ) is least."""
+    """The θ that minimises (1, -θ′)A(1, -θ′)′, solved with A scaled to a unit diagonal.
+
+    Parameters
+    ----------
+    form : (..., 1 + p, 1 + p) array
+        A.
+
+    Returns
+    -------
+    (..., p) array
+    """
     lengths = np.sqrt(diagonal(form)[..., 1:])
     scaled = form[..., 1:, 1:] / outer(lengths, lengths)
     return np.linalg.solve(scaled, (form[..., 1:, 0] / lengths)[..., None])[..., 0] / lengths

@@ -28,24 +28,36 @@ _FLOPS_PER_ROW = 500  # that BLAS could do in the time of a pass
 _BETTER_SERIAL = range(100, 400)
 # A column is redundant too if all that is left is the last digits of the values themselves.
 _LAST_DIGITS = 1e-29
-# Of an instrument's sum of squares. Its rank is judged on what the cells' effects leave of it.
+# An instrument is centred and summed again if its cells' effects leave less than this share of
+# its sum of squares, since its rank is judged on what they leave.
 _LEAST_SHARE = 1e-3
 
 
 @dataclass(frozen=True)
 class Refinement:
-    """Any change of weights; then rounds that replace entries of v by functions of the row."""
+    """The changes that rows go through as they are read, before they are summed.
+
+    Attributes
+    ----------
+    reweigh : callable or None
+        Changes the rows' weights. It is applied first.
+    rounds : tuple of dicts from int to Line
+        Each round replaces some entries of v by functions of the row, such as their residuals.
+    """
 
     reweigh: Callable[[Rows], Rows] | None = None
     rounds: tuple[dict[int, Line], ...] = ()
 
     def tables(self, first_pass: FirstPass, terms: Terms) -> Tables:
-        return first_pass.sum_again(terms, self._as_one_weighting)[0]
+        """Sum the tables of `terms` again, from the refined rows."""
+        (tables,) = first_pass.sum_again(terms, self._as_one_weighting)
+        return tables
 
     def _as_one_weighting(self, rows: Rows) -> list[Rows]:
         return [self(rows)]
 
     def __call__(self, rows: Rows) -> Rows:
+        """The rows with their weights changed and their values replaced."""
         rows = self.reweigh(rows) if self.reweigh else rows
         for lines in self.rounds:
             rows = rows.with_values({j: line.at(rows) for j, line in lines.items()})
@@ -54,23 +66,53 @@ class Refinement:
 
 @dataclass(frozen=True)
 class Regression:
+    """A linear model whose effects and controls have been partialled out.
+
+    Attributes
+    ----------
+    first_pass : FirstPass
+        The raw sums, and the means to read the rows again.
+    design : BlockLayout
+    refinement : Refinement
+        What rows must go through before any residual of `partial` is evaluated on them.
+    partial : Partialled
+        The residuals' cross-products.
+    """
+
     first_pass: FirstPass
     design: BlockLayout
-    refinement: Refinement  # what the rows go through before `partial` describes them
+    refinement: Refinement
     partial: Partialled
 
     @classmethod
     def of(cls, first_pass: FirstPass, may_iterate: bool = True) -> "Regression":
-        """Refused unless the outcome and each treatment have variation of their own."""
+        """Partial out the effects and controls, and check that y and T still vary.
+
+        Parameters
+        ----------
+        first_pass : FirstPass
+            The model's sums over the rows.
+        may_iterate : bool
+            Whether effects with many levels may be solved by iteration.
+
+        Returns
+        -------
+        Regression
+
+        Raises
+        ------
+        InputError
+            If the outcome or a treatment has no variation left, or the treatments are collinear.
+        """
         return cls.unchecked(first_pass, may_iterate)._with_variation()
 
     @classmethod
     def unchecked(cls, first_pass: FirstPass, may_iterate: bool = True) -> "Regression":
-        """The same, whatever is left of those columns."""
+        """Partial out the effects and controls as `of` does, even if nothing is left of y or T."""
         return cls._refined(first_pass, BlockLayout.of(first_pass, may_iterate), Refinement())
 
     def reweighted(self, reweigh: Callable[[Rows], Rows]) -> "Regression":
-        """The same model under other weights, all positive."""
+        """This model fitted under the weights that `reweigh` gives, which must be positive."""
         return self._refined(self.first_pass, self.design, Refinement(reweigh))._with_variation()
 
     def _with_variation(self) -> "Regression":
@@ -81,6 +123,7 @@ class Regression:
     def _refined(
         cls, first_pass: FirstPass, design: BlockLayout, refinement: Refinement
     ) -> "Regression":
+        """Absorb and partial out; then sum imprecise columns again as residuals, up to twice."""
         tables = (
             refinement.tables(first_pass, design.terms) if refinement.reweigh else first_pass.tables
         )
@@ -91,11 +134,11 @@ class Regression:
         x_floor = first_pass.total_weight * floors[terms.first_column :]
         while True:
             absorber = Absorber(
-                cross_products(tables, terms, design.sets), design, first_pass.threads
+                cross_products(tables, terms, design.effect_sets), design, first_pass.threads
             )
-            partial = Partialled(absorber, z_floor, x_floor)
-            imprecise = np.flatnonzero(partial.is_imprecise).tolist()
-            lines = {terms.first_column + j: partial.residual_of_column(j) for j in imprecise}
+            partialled = Partialled(absorber, z_floor, x_floor)
+            imprecise = np.flatnonzero(partialled.is_imprecise).tolist()
+            lines = {terms.first_column + j: partialled.residual_of_column(j) for j in imprecise}
             if not refinement.rounds:
                 lines |= _imprecise_instruments(first_pass, design, absorber.absorbed.z_squares)
             # In OLS a treatment is also an instrument, and the meat is made from that copy.
@@ -105,13 +148,13 @@ class Regression:
             if not lines or len(refinement.rounds) == _MOST_REFINEMENTS:
                 break
             refinement = replace(refinement, rounds=(*refinement.rounds, lines))
-            tables, x_floor = refinement.tables(first_pass, terms), partial.x_scale
-        return cls(first_pass, design, refinement, partial)
+            tables, x_floor = refinement.tables(first_pass, terms), partialled.x_scale
+        return cls(first_pass, design, refinement, partialled)
 
     def require_instruments(self, least: int) -> None:
-        """Refused unless so many are independent, and they leave some of the rows unfitted."""
-        spec, n, partial = self.first_pass.spec, self.first_pass.summary.nobs, self.partial
-        if not partial.varies.any():
+        """Raise InputError if under `least` instruments are independent, or they fit every row."""
+        spec, n, partialled = self.first_pass.spec, self.first_pass.summary.nobs, self.partial
+        if not partialled.varies.any():
             raise InputError(
                 f"The instruments ({listing(spec.instruments or spec.cells)}) have no variation "
                 "once the constant, controls and absorbed effects are removed."
@@ -121,19 +164,29 @@ class Regression:
                     else " Cells that are the instruments cannot be absorbed."
                 )
             )
-        if (rank := partial.instrument_rank) < least:
+        if (rank := partialled.instrument_rank) < least:
             raise InputError(
                 f"{counted(rank, 'independent instrument')} cannot identify the effects of "
                 f"{least} treatments. Add instruments or cells."
             )
-        if n <= partial.rank + rank:
+        if n <= partialled.rank + rank:
             raise InputError(
                 f"The {rank:,} instruments, with the effects and controls, use up all "
                 f"{n:,} rows. Use coarser cells, and check that none is a row identifier."
             )
 
     def notes(self, more_on_reading: Sequence[Note]) -> list[Note]:
-        """On how the rows were read, and the rows and the controls that were dropped."""
+        """Notes on how the rows were read, and on the rows and controls that were dropped.
+
+        Parameters
+        ----------
+        more_on_reading : sequence of Note
+            Those of later passes. Repeats are left out.
+
+        Returns
+        -------
+        list of Note
+        """
         summary, controls = self.first_pass.summary, self.first_pass.spec.controls
         dropped, notes = summary.dropped, list(dict.fromkeys([*summary.notes, *more_on_reading]))
         if dropped.incomplete:
@@ -155,8 +208,12 @@ class Regression:
 
 
 def blas_beside_passes(first_pass: FirstPass) -> AbstractContextManager[None]:
-    """BLAS's threads spin for a tenth of a second after each call, and take cores from the pass
-    that follows. So where the rows are the larger part of the work, BLAS gets one thread."""
+    """A context that limits BLAS to one thread where more would slow the fit.
+
+    BLAS's threads spin for a tenth of a second after each call, and take cores from the pass that
+    follows. So it gets one where the rows are most of the work, or the matrices are of middling
+    size.
+    """
     tables, terms = first_pass.tables, first_pass.terms
     levels = sorted(map(tables.count, terms.effects))[:-1]
     size = sum(tables.count(each.cells) * len(each.entries) for each in terms.sets)
@@ -167,7 +224,20 @@ def blas_beside_passes(first_pass: FirstPass) -> AbstractContextManager[None]:
 
 
 def centred_instruments(tables: Tables, design: BlockLayout) -> dict[int, Line]:
-    """Each instrument less its means in an effect that lies within the cells, if there is one."""
+    """Each instrument minus its means by an effect that lies within its cells.
+
+    Parameters
+    ----------
+    tables : Tables
+        Those of the first pass.
+    design : BlockLayout
+        The model's effects and the sizes of its blocks.
+
+    Returns
+    -------
+    dict from int to Line
+        By entry of v, for the instruments whose cells have such an effect.
+    """
     units, lines = np.eye(design.terms.first_column, design.terms.width), dict[int, Line]()
     for each in design.terms.sets:
         if (effect := design.effect_within.get(each.cells)) is not None:
@@ -181,7 +251,7 @@ def centred_instruments(tables: Tables, design: BlockLayout) -> dict[int, Line]:
 def _imprecise_instruments(
     first_pass: FirstPass, design: BlockLayout, all_squares: Floats
 ) -> dict[int, Line]:
-    """Those that lie far from their origin, in some cell, beside their spread."""
+    """The centred form of each instrument that, in some cell, lies far from its origin."""
     tables, imprecise = first_pass.tables, []
     for each, at in design.places.items():
         if (effect := design.effect_within.get(each.cells)) is None or not each.instruments:
@@ -194,26 +264,27 @@ def _imprecise_instruments(
             values = first_pass.summary.instrument_values[j - 1]
             if values and first_pass.origin[j] in values:  # a dummy that seems constant is so
                 is_imprecise &= own > COLLINEAR * squares
-            imprecise += [j] * bool(is_imprecise.any())
+            if is_imprecise.any():
+                imprecise.append(j)
     lines = centred_instruments(tables, design) if imprecise else {}
     return {j: lines[j] for j in imprecise}
 
 
-def _require_variation(first_pass: FirstPass, partial: Partialled) -> None:
+def _require_variation(first_pass: FirstPass, partialled: Partialled) -> None:
     spec, nobs = first_pass.spec, first_pass.summary.nobs
-    if nobs <= partial.rank:
+    if nobs <= partialled.rank:
         raise InputError(
             f"The effects and controls use up all {counted(nobs, 'row')}. "
             "Absorb fewer levels, or use fewer controls."
         )
     for j, name in enumerate(spec.outcome + spec.treatment):
-        if partial.yy[j, j] <= COLLINEAR * partial.yy_scale[j]:
+        if partialled.yy[j, j] <= COLLINEAR * partialled.yy_scale[j]:
             raise InputError(
                 f"The {'treatment' if j else 'outcome'} {name!r} has no variation once the "
                 "constant, controls and absorbed effects are removed. Check the column, or leave "
                 "out the control or effect that determines it."
             )
-    dependent = PivotedCholesky(partial.yy[1:, 1:], partial.yy_scale[1:], COLLINEAR).dependent
+    dependent = PivotedCholesky(partialled.yy[1:, 1:], partialled.yy_scale[1:], COLLINEAR).dependent
     if len(dependent):
         raise InputError(
             f"The treatment {spec.treatment[dependent[0]]!r} is collinear with the other "

@@ -10,21 +10,29 @@ from ..products.terms import Line, Rows
 
 @dataclass(frozen=True)
 class Residuals:
-    """ê = ỹ - T̃θ and, to share its pass, any residuals whose joint covariance is wanted."""
+    """The residuals that share one pass for their meats.
+
+    Attributes
+    ----------
+    structural : Line
+        ê = ỹ - T̃θ.
+    joint : callable or None
+        Gives, for some rows, the further residuals whose joint covariance is wanted.
+    """
 
     structural: Line
     joint: Callable[[Rows], list[Floats]] | None = None
 
     def at(self, rows: Rows) -> list[Floats]:
-        """The rows must be refined already."""
+        """The values of ê and then of any joint residuals, at rows that are refined already."""
         return [self.structural.at(rows), *(self.joint(rows) if self.joint else [])]
 
 
 def meat_pairs(count: int) -> list[tuple[int, int]]:
-    """Of so many residuals, the pairs whose sums get a meat too: those of the joint ones."""
+    """The pairs among `count` residuals whose sums get a meat too: all that leave out ê, at 0."""
     return list(combinations(range(1, count), 2))
 
 
 def with_pairs(each: Sequence[Floats]) -> list[Floats]:
-    """From something linear in each residual, the same for all that get a meat."""
+    """The arrays of `each` residual, followed by their sums for each of the `meat_pairs`."""
     return [*each, *(each[a] + each[b] for a, b in meat_pairs(len(each)))]

@@ -17,7 +17,27 @@ _FEW_CLUSTERS = 10
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class SampleEstimate(Estimate):
-    """The result of `ols` or `ujive`: the treatments' coefficients, and their sample."""
+    """The result of `ols` or `ujive`: the treatments' coefficients, and their sample.
+
+    It has all the attributes and methods of `Estimate`, and prints as a table.
+
+    Attributes
+    ----------
+    params : (p,) array
+        The treatments' coefficients.
+    cov : (p, p) array
+        Their robust or clustered covariance, with no small-sample factor.
+    param_names : tuple of str
+        The treatments' names.
+    nobs : int
+        The number of rows used, or the sum of their frequency weights.
+    n_dropped : int
+        The rows dropped for missing values or zero weight and, in UJIVE, for an exact fit.
+    notes : tuple of str
+        What was dropped, and any warnings.
+    n_clusters : int or None
+        The number of clusters, or the lesser of two ways. None without clustering.
+    """
 
     param_names: tuple[str, ...]
     nobs: int
@@ -27,6 +47,14 @@ class SampleEstimate(Estimate):
     _title: str = "OLS"
 
     def to_dict(self) -> dict[str, Any]:
+        """The estimate and its sample as plain Python values.
+
+        Returns
+        -------
+        dict
+            The entries of `Estimate.to_dict`, with "param_names", "nobs", "n_dropped", "notes" and,
+            if errors are clustered, "n_clusters".
+        """
         sample = {"nobs": self.nobs, "n_dropped": self.n_dropped, "notes": list(self.notes)}
         sample |= {"n_clusters": self.n_clusters} if self.n_clusters else {}
         return {"param_names": list(self.param_names), **super().to_dict(), **sample}
@@ -41,7 +69,25 @@ class SampleEstimate(Estimate):
 
 
 def checked_for_clusters(cov: Floats, counts: Mapping[str, int]) -> tuple[Floats, list[Note]]:
-    """A covariance that is repaired if two ways of clustering call for it; and doubts."""
+    """Warn of few clusters, and set a two-way covariance's negative eigenvalues to zero.
+
+    Parameters
+    ----------
+    cov : (p, p) array
+        A symmetric estimate of a covariance.
+    counts : mapping from str to int
+        The number of clusters in each way of clustering.
+
+    Returns
+    -------
+    cov : (p, p) array
+    notes : list of Note
+
+    Raises
+    ------
+    InputError
+        If every eigenvalue is negative.
+    """
     notes = [
         Note(f"With {counted(count, 'cluster')} of {name!r}, standard errors are unreliable.", True)
         for name, count in counts.items()

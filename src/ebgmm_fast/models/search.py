@@ -13,10 +13,28 @@ _VANISHED = 1e-100  # of the contributions' size at the start; their squares wou
 def search(
     function: MomentFunction, whitener: Floats, start: Floats, max_evaluations: int
 ) -> tuple[Floats, bool]:
-    """The best θ found, and whether the evaluations ran out.
+    """Minimise ‖R·ĝ(θ)‖², by SciPy's trust region and full Gauss-Newton steps in turn.
 
-    Moments on unequal scales make a narrow, curved valley. A trust region crawls along it, where
-    a few full Gauss-Newton steps climb out and land at its end.
+    Moments on unequal scales make a narrow, curved valley. A trust region crawls along it, where a
+    few full Gauss-Newton steps climb out and land at its end.
+
+    Parameters
+    ----------
+    function : MomentFunction
+        The user's moments.
+    whitener : (j, m) array
+        R, with R′R the weight matrix.
+    start : (p,) array
+        The θ from which to search.
+    max_evaluations : int
+        The budget for evaluations of the objective.
+
+    Returns
+    -------
+    params : (p,) array
+        The best θ found.
+    ran_out : bool
+        Whether the budget was spent before the search stopped.
     """
     objective = _Objective(function, whitener, start)
     params, left = start, max_evaluations
@@ -37,6 +55,7 @@ class _Objective:
         self._floor = _VANISHED * np.abs(function.contributions(start)).max()
 
     def trust_region(self, start: Floats, evaluations: int) -> tuple[Floats, bool]:
+        """The θ that SciPy reaches, and whether it stopped before its `evaluations` ran out."""
         from scipy.optimize import least_squares  # slow to import, and most fits never need it
 
         # In these units the first trust region reaches about as far as a full step.

@@ -27,7 +27,15 @@ _ROUNDING = 1e-6  # of a published correlation
 
 
 class Summaries(NamedTuple):
-    """The arguments of `from_summary` that have an entry for each instrument."""
+    """The arguments of `from_summary` that have an entry for each instrument, unchecked.
+
+    Attributes
+    ----------
+    reduced_form, reduced_form_se : (m,) array_like
+        δ and its standard errors.
+    first_stage, first_stage_se : (m,) or (m, p) array_like
+        π and its standard errors.
+    """
 
     reduced_form: Any
     first_stage: Any
@@ -38,6 +46,33 @@ class Summaries(NamedTuple):
 def summary_moments(
     given: Summaries, correlation: Any, orient: bool, labels: Any, debias: bool
 ) -> Moments:
+    """The moments ĝ(θ) = δ - πθ at the inverse-variance weighted estimate.
+
+    With C_yy the covariance of δ and C_kk that of treatment k's π, W = C_yy⁻¹ and V = C_yy + Σ
+    θ̂_k²C_kk. The samples behind the columns are taken to be independent.
+
+    Parameters
+    ----------
+    given : Summaries
+        The published estimates and standard errors.
+    correlation : (m, m) array_like or None
+        The correlation between the instruments' estimates. None is the identity.
+    orient : bool
+        Whether to turn each instrument so that its first stage for the first treatment is positive.
+    labels : sequence of m labels, or None
+        By default a pandas argument's index, or else positions.
+    debias : bool
+        Whether to keep the joint estimates for the debiased estimator.
+
+    Returns
+    -------
+    Moments
+
+    Raises
+    ------
+    InputError
+        If shapes or labels disagree, a value is invalid, or the first stage identifies nothing.
+    """
     columns, errors = _checked_columns(given)
     m, p = len(columns), columns.shape[1] - 1
     labels, names = _labels(given, correlation, labels, m), _treatment_names(given, p)
@@ -118,7 +153,7 @@ def _checked_columns(given: Summaries) -> tuple[Floats, Floats]:
 
 
 def _labels(given: Summaries, correlation: Any, labels: Any, m: int) -> list[Hashable]:
-    """Entries are matched by position, so whatever labels them must agree."""
+    """The instruments' labels. Entries are matched by position, so all given labels must agree."""
     indexes = {name: list(x.index) for name, x in given._asdict().items() if _is_pandas(x)}
     if is_instance(correlation, "pandas", "DataFrame") and correlation.shape == (m, m):
         axes = zip(("rows", "columns"), map(list, correlation.axes), strict=True)
@@ -236,7 +271,7 @@ def _description(
 
 
 def _orientation_notes(standardised: Floats, orient: bool) -> list[Note]:
-    """A sign taken from a first stage that may be noise selects on that noise."""
+    """A warning if `orient` took a sign from a first stage that may be noise."""
     unsure = int(np.sum(np.abs(standardised[:, 0]) < 2))
     if not (orient and unsure):
         return []

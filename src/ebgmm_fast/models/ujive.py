@@ -49,11 +49,13 @@ class _FullRegression:
     has_sampling_weights: bool
 
     def leverages(self, leverage: Quadratic, rows: Rows) -> Floats:
+        """Each row's h, from a `leverage` per unit of weight. A frequency weight counts rows."""
         return (
             leverage.at(rows) * rows.weighted(0) if self.has_sampling_weights else leverage.at(rows)
         )
 
     def without_exact_fits(self, rows: Rows) -> Rows:
+        """The rows, with a vanishing weight on those that have h_X = 1."""
         is_exact = self.leverages(self.leverage, self.refinement(rows)) > FITTED_EXACTLY
         return replace(rows, weights=rows.weighted(0) * np.where(is_exact, _VANISHING, 1.0))
 
@@ -107,7 +109,22 @@ class _Sums:
 
 
 def ujive_fit(first_pass: FirstPass) -> SampleEstimate:
-    """From a first pass that can read the rows again."""
+    """UJIVE, with robust or clustered standard errors. Rows that are fitted exactly are dropped.
+
+    Parameters
+    ----------
+    first_pass : FirstPass
+        One that can read the rows again.
+
+    Returns
+    -------
+    SampleEstimate
+
+    Raises
+    ------
+    InputError
+        If the leave-one-out first stage is zero, or there is no sampling error to measure.
+    """
     spec, p = first_pass.spec, len(first_pass.spec.treatment)
     regression = Regression.of(first_pass, may_iterate=False)
     regression.require_instruments(p)
@@ -153,7 +170,10 @@ def ujive_fit(first_pass: FirstPass) -> SampleEstimate:
 
 
 def _sum_scores(full: _FullRegression, regression: Regression) -> tuple[Tables, Floats]:
-    """The sums, and OLS as the `start`: it keeps ỹ - T̃θ̂ from being a small difference."""
+    """The tables of `_Sums`, and the OLS estimate that they use as `start`.
+
+    Scores about OLS keep ỹ - T̃θ̂ from being a small difference of large sums.
+    """
     first_pass, of_controls = regression.first_pass, regression.partial
     start, terms = minimiser(of_controls.yy), regression.design.terms
     lines = [of_controls.residual(start), *map(of_controls.residual_of, np.eye(1 + len(start))[1:])]
@@ -170,7 +190,7 @@ def _sum_scores(full: _FullRegression, regression: Regression) -> tuple[Tables, 
 
 
 def _gram_of_scores(tables: Tables, keys: list[Key]) -> tuple[Floats, dict[str, int], list[Note]]:
-    """With the number of clusters in each way that counts, and any note on them."""
+    """Σ ss′ by row or cluster; the number of clusters in each way that counts; and notes."""
     if not keys:
         return tables.by_level(CONSTANT)[1:, 0, 1:], {}, []
     sums = [tables.by_level(key)[0] for key in keys]
@@ -179,8 +199,9 @@ def _gram_of_scores(tables: Tables, keys: list[Key]) -> tuple[Floats, dict[str, 
     counts = {key[0]: require_clusters(key[0], n) for key, n in zip(keys[:2], sizes, strict=False)}
     if len(keys) == 1:
         return grams[0], counts, []
-    gram = grams[0] + grams[1] - grams[2]
-    if nested := nesting(counts, sizes[2]):
+    (first, second, intersection), (_, _, intersections) = grams, sizes
+    gram = first + second - intersection
+    if nested := nesting(counts, intersections):
         return gram, {nested.coarser: counts[nested.coarser]}, [nested.note]
     return gram, counts, []
 
