@@ -21,6 +21,7 @@ _EXTRAS = {"matplotlib": "the figure", "tqdm": "a progress bar", "threadpoolctl"
 
 
 def main() -> None:
+    """Read the command line, print the chosen tables and save their figures."""
     parser = argparse.ArgumentParser("python -m ebgmm_fast.simulation", description=__doc__)
     names = list(PaperTables(0, 0, None).sections())
     parser.add_argument(

@@ -25,15 +25,44 @@ CovAt: TypeAlias = Callable[[Floats], Floats]  # V from the residuals at some θ
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """The arguments of `monte_carlo` that decide what a draw gives."""
+    """The arguments of `monte_carlo` that decide what a draw gives.
+
+    Attributes
+    ----------
+    design : Design
+    seed : int
+    dispersion : str
+        The estimator of σ².
+    comparisons : bool
+        Whether to add the differenced estimators and MBTSLS.
+    features : (d, m) array or None
+        The features to test beside cell noise. None runs no tests.
+    """
 
     design: Design
     seed: int
     dispersion: str
     comparisons: bool
-    features: Floats | None  # (d, m), or None for no tests
+    features: Floats | None
 
     def run(self, draws: range) -> Columns:
+        """Simulate some draws, and fit them as one stack.
+
+        Parameters
+        ----------
+        draws : range
+            The draws' numbers, which fix their random streams.
+
+        Returns
+        -------
+        Columns
+            A (draws,) array for each result.
+
+        Raises
+        ------
+        InputError
+            If a draw leaves too many cells empty, or cannot be fitted.
+        """
         drawn = [self.design._draw(rng, draw_records) for rng in streams(self.seed, draws)]
         errors, counts, records = map(np.array, zip(*drawn, strict=True))
         # As in `iv`, an empty cell has no moment. Draws that lack the same cells go together.
@@ -108,7 +137,12 @@ class Study:
 
 
 def _reduced_form(records: Floats, n: int) -> tuple[ReducedForm, CovAt]:
-    """With a constant as the only control, δ and π are cell means less the omitted cell's."""
+    """The draws' reduced forms, and their V as a function of θ: Kline (2026), section 9.2.
+
+    `records` is (draws, cells, length), with each cell's count, means and co-moments of (y, t), and
+    the omitted cell last. With a constant as the only control, δ and π are the cells' means minus
+    the omitted cell's.
+    """
     draws, cells, length = records.shape
     sums = Sums(records.reshape(-1, length), width=2)
     shares, means = sums.weights.reshape(draws, cells) / n, sums.means.reshape(draws, cells, 2)

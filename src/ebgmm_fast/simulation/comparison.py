@@ -1,4 +1,4 @@
-"""PaperTables of our figures beside the paper's, as Markdown."""
+"""Tables of our figures beside the paper's, as Markdown."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,13 +15,28 @@ LEGEND = (
 
 
 class Entry(NamedTuple):
+    """One figure of a table, with the paper's if it has one.
+
+    Attributes
+    ----------
+    ours : Measured or float
+        A float is taken to be exact.
+    paper : str or None
+        The paper's figure as printed, whose digits give its precision.
+    relative_draws : float
+        Our number of draws over the paper's.
+    decimals : int
+        The digits to show if the paper has no figure.
+    """
+
     ours: Measured | float
     paper: str | None = None
-    relative_draws: float = 1.0  # our number of draws over the paper's
-    decimals: int = 3  # if the paper has no figure to go by
+    relative_draws: float = 1.0
+    decimals: int = 3
 
     @property
     def differs(self) -> bool:
+        """Whether the gap to the paper's figure is more than simulation and rounding explain."""
         if self.paper is None:
             return False
         unit = 10.0**-self._decimals
@@ -44,13 +59,25 @@ class Entry(NamedTuple):
 
 @dataclass(frozen=True)
 class StudyTable:
+    """A table of results, which prints as Markdown.
+
+    Attributes
+    ----------
+    title : str
+    columns : list of str
+        The columns' headings.
+    rows : dict from str to list of Entry
+        By the row's heading.
+    footer : str
+    """
+
     title: str
     columns: list[str]
     rows: dict[str, list[Entry]]
     footer: str = ""
 
     def differences(self) -> list[str]:
-        """The entries that differ, by row or by column, whichever takes fewer lines."""
+        """The entries that differ from the paper's, by row or column, whichever is shorter."""
         return min(self._differences_by_row(), self.transposed()._differences_by_row(), key=len)
 
     def _differences_by_row(self) -> list[str]:
@@ -61,6 +88,7 @@ class StudyTable:
         return found
 
     def transposed(self) -> "StudyTable":
+        """The table with its rows and columns exchanged."""
         columns = zip(*self.rows.values(), strict=True)
         rows = dict(zip(self.columns, map(list, columns), strict=True))
         return StudyTable(self.title, list(self.rows), rows, self.footer)

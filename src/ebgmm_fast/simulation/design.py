@@ -1,4 +1,4 @@
-"""The paper's data-generating process and its population matrices."""
+"""The data-generating process of Kline (2026), section 9.1, and its population matrices."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -22,17 +22,27 @@ _INTERCEPT, _TAIL_DF = 1.0, 5
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """One data set. `data` has the columns y, t, z and cell, and `errors` is the realised b."""
+    """One simulated data set, as `Design.sample` returns it.
+
+    Attributes
+    ----------
+    data : dict of (n,) arrays
+        The outcome "y", the treatment "t", the instrument "z" and each row's "cell".
+    errors : (m,) array
+        The realised b. The instrument's direct effect in cell j is b_j/√n.
+    """
 
     data: dict[str, Array]
     errors: Floats
 
     @property
     def mu(self) -> float:
+        """The realised μ: the mean of `errors`."""
         return float(self.errors.mean())
 
     @property
     def sigma2(self) -> float:
+        """The realised σ²: the variance of `errors`, with the divisor m - 1."""
         return float(self.errors.var(ddof=1))
 
 
@@ -40,21 +50,38 @@ class Sample:
 class Design:
     """A binary treatment, and a binary instrument in m cells with direct effects b/√n.
 
-    The defaults are the paper's baseline. To fit a sample, pass its `data` to `iv` with
+    This is the design of Kline (2026), section 9.1, and the defaults are its baseline. With Z_j the
+    instrument times the indicator of cell j, and ν and η independent standard normals,
+
+        t = 1{Z′π* + ν > 0}
+        y = 1 + effect·t + (Z′b + b₀)/√n + noise·(rho·ν + √(1 - rho²)·η)
+
+    where b₀ is drawn with b and shared by all rows. To fit a sample, pass its `data` to `iv` with
     `outcome="y", treatment="t", instruments="z", cells="cell"`, and absorb nothing.
 
     Parameters
     ----------
-    n, m : int
-        Rows and cells.
+    n : int
+        The number of rows, at least 10m.
+    m : int
+        The number of cells, at least 4.
     mu, sigma : float
         The mean and standard deviation of b, which is multivariate t with 5 degrees of freedom.
     effect : float
         The treatment's coefficient.
-    rho, noise : float
-        The structural error's correlation with the first stage's, and its standard deviation.
+    rho : float
+        The correlation of the structural error with the first stage's.
+    noise : float
+        The standard deviation of the structural error.
     shift : sequence of m floats, optional
         Added to b, which is then not exchangeable. It serves to measure the tests' power.
+
+    Raises
+    ------
+    InputTypeError
+        If n or m is not a whole number.
+    InputError
+        If n or m is too small, sigma < 0, noise ≤ 0, |rho| > 1, or `shift` is not m finite numbers.
     """
 
     n: int = 10_000
@@ -84,13 +111,13 @@ class Design:
 
     @cached_property
     def shares(self) -> Floats:
-        """q: the probability that a row is in each cell with z = 1. They sum to 0.9."""
+        """The (m,) probabilities q that a row is in each cell with z = 1. They sum to 0.9."""
         raw = self._lognormal_grid(_SHARE_SPREAD)
         return read_only(raw * (1 - _OMITTED_SHARE) / raw.sum())
 
     @cached_property
     def index(self) -> Floats:
-        """π*: the instrument's shift of the treatment's probit index, in each cell."""
+        """The (m,) π*: the instrument's shift of the treatment's probit index, in each cell."""
         raw, half = self._lognormal_grid(_INDEX_SPREAD), (self.m + 1) // 2
         index = np.empty(self.m)
         index[::2], index[1::2] = raw[:half], raw[half:][::-1]
@@ -98,19 +125,39 @@ class Design:
 
     @cached_property
     def population(self) -> Moments:
-        """G = -π, W = S and V in the population, at the true effect."""
+        """The population's `Moments` at the true effect and b = 0, with G = -π, W = S and V."""
         return self._moments_at(self._all_shares, special.ndtr(self._all_index))
 
     @property
     def risk_ratio(self) -> float:
-        """V_EB/V_BC in the population, at σ² = sigma²."""
+        """The ratio of EB's variance to BC's in the population, at σ² = sigma²."""
         maps, s = RepairMaps(self.population), self.sigma**2
         bc = maps.bc_sensitivity
         eb = bc - shrunk_rows(maps, s)
         return float((maps.variance(eb, s) / maps.variance(bc, s))[0, 0])
 
     def sample(self, seed: int = 0, draw: int = 0) -> Sample:
-        """The data set that `monte_carlo` uses for this draw under this seed."""
+        """Simulate the data set that `monte_carlo` uses for one draw.
+
+        Parameters
+        ----------
+        seed : int
+            The study's seed.
+        draw : int
+            The draw's number, from 0.
+
+        Returns
+        -------
+        Sample
+            The n rows, and the realised errors b.
+
+        Raises
+        ------
+        InputTypeError
+            If `seed` or `draw` is not a whole number.
+        InputError
+            If either is negative.
+        """
         seed, draw = require_count("seed", seed, least=0), require_count("draw", draw, least=0)
         rng = next(streams(seed, range(draw, draw + 1)))
         errors, counts, rows = self._draw(rng, draw_rows)
@@ -157,15 +204,25 @@ class Design:
         )
 
     def _lognormal_grid(self, spread: float) -> Floats:
-        ends = special.ndtr([-_EXTREME_QUANTILE, _EXTREME_QUANTILE])
-        return np.exp(spread * special.ndtri(np.linspace(ends[0], ends[1], self.m)))
+        low, high = special.ndtr([-_EXTREME_QUANTILE, _EXTREME_QUANTILE])
+        return np.exp(spread * special.ndtri(np.linspace(low, high, self.m)))
 
 
 def streams(seed: int, draws: range) -> Iterator[np.random.Generator]:
     """A random stream for each draw, so that no result depends on how draws are shared out.
 
-    One generator is given a fresh random state each time: making another costs as much as
-    thousands of rows.
+    Parameters
+    ----------
+    seed : int
+        The study's seed.
+    draws : range
+        Consecutive numbers of draws.
+
+    Yields
+    ------
+    Generator
+        The same object each time, with a fresh state, so finish with it before taking the next.
+        Making another would cost as much as thousands of rows.
     """
     states = np.random.PCG64(seed).advance(4 * draws.start).random_raw((len(draws), 4))
     rng = np.random.Generator(np.random.SFC64(0))
@@ -176,7 +233,17 @@ def streams(seed: int, draws: range) -> Iterator[np.random.Generator]:
 
 
 def instrument_cov(shares: Floats) -> Floats:
-    """S = diag(q) - qq′, from every cell's share with the omitted cell's last."""
+    """The covariance S = diag(q) - qq′ of the cells' indicators.
+
+    Parameters
+    ----------
+    shares : (..., m + 1) array
+        q, followed by the omitted cell's share.
+
+    Returns
+    -------
+    (..., m, m) array
+    """
     q = shares[..., :-1]
     matrix = outer(q, -q)
     np.einsum("...jj->...j", matrix)[...] += q
@@ -184,7 +251,17 @@ def instrument_cov(shares: Floats) -> Floats:
 
 
 def contrast_cov(variances: Floats) -> Floats:
-    """The covariance of independent means less the last. At 1/q it is S⁻¹ (Sherman-Morrison)."""
+    """The covariance of independent means, each minus the last of them.
+
+    Parameters
+    ----------
+    variances : (..., m + 1) array
+        The means' variances. At one over the cells' shares, the result is S⁻¹.
+
+    Returns
+    -------
+    (..., m, m) array
+    """
     *stack, cells = variances.shape
     matrix = np.full((*stack, cells - 1, cells - 1), variances[..., -1:, None])
     np.einsum("...jj->...j", matrix)[...] += variances[..., :-1]

@@ -1,4 +1,4 @@
-"""The design diagnostics of the paper's Table B.1, which check its regularity conditions."""
+"""The design diagnostics of Kline (2026), appendix B, which check its regularity conditions."""
 
 from typing import NamedTuple
 
@@ -18,14 +18,29 @@ _STEP = 1e-5  # the share of a sampling error over which Π is differentiated
 
 
 class Diagnostics(NamedTuple):
-    cov_norm: float  # ‖V‖₂
-    squared_trace: float  # tr((MΣ_μ(0)M′)⁺²)/m, at ‖V‖₂ = 1
-    residual_norm: float  # the largest ‖(I - Π(s))M_μ‖₂
+    """The entries of the paper's Table B.1 that need no simulation.
+
+    Attributes
+    ----------
+    cov_norm : float
+        ‖V‖₂.
+    squared_trace : float
+        tr((MΣ_μ(0)M′)⁺²)/m, with V scaled to ‖V‖₂ = 1.
+    residual_norm : float
+        The largest ‖(I - Π(s))M_μ‖₂ over a grid of s.
+    leverage_bc, leverage_eb : float
+        The Lindeberg leverages of BC and EB.
+    """
+
+    cov_norm: float
+    squared_trace: float
+    residual_norm: float
     leverage_bc: float
     leverage_eb: float
 
 
 def exact_diagnostics(design: Design) -> Diagnostics:
+    """The `Diagnostics` of a design, from its population matrices."""
     maps, m, s = RepairMaps(design.population), design.m, design.sigma**2
     spectrum, cov_norm = Spectrum(maps), _cov_norm(design)
     # MM_μ = MM_μKK′, so this is a square root of MΣ_μ(0)M′ with no null directions to discard.
@@ -42,10 +57,23 @@ def exact_diagnostics(design: Design) -> Diagnostics:
 
 
 def plug_in_error(design: Design, draws: int, seed: int, threads: int | None) -> Measured:
-    """(n/m²)·E sup ‖(Π̂(s) - Π(s))M_μr‖² at ‖V‖₂ = 1, to first order.
+    """Simulate (n/m²)·E sup_s ‖(Π̂(s) - Π(s))M_μr‖² at ‖V‖₂ = 1, to first order.
 
-    Π̂ is linearised in the cells' shares and treatment rates, whose errors are drawn jointly with
-    r from their limiting normal distribution.
+    Π̂ is linearised in the cells' shares and treatment rates, whose errors are drawn jointly with r
+    from their limiting normal distribution.
+
+    Parameters
+    ----------
+    design : Design
+        The process that generates the data.
+    draws, seed : int
+        The number of draws, and the seed of their random streams.
+    threads : int or None
+        None uses every core.
+
+    Returns
+    -------
+    Measured
     """
     maps, n, m = RepairMaps(design.population), design.n, design.m
     spectrum, shares, index = Spectrum(maps), design._all_shares, design._all_index
@@ -65,9 +93,8 @@ def plug_in_error(design: Design, draws: int, seed: int, threads: int | None) ->
         moments = design.sigma * for_b[:, :-1] + design.noise * (noise[:, :-1] - noise[:, -1:])
         centred = maps.centre(moments[..., None])
         moved = design._moments_at(shares + _STEP * share_errors, treated + _STEP * rate_errors)
-        change = Spectrum(RepairMaps(moved)).shrink(_GRID, centred) - spectrum.shrink(
-            _GRID, centred
-        )
+        moved_spectrum = Spectrum(RepairMaps(moved))
+        change = moved_spectrum.shrink(_GRID, centred) - spectrum.shrink(_GRID, centred)
         return ((change / _STEP) ** 2).sum(axis=1).max(axis=1)
 
     largest = np.concatenate(run_batches(work, design, draws, threads, None))

@@ -36,22 +36,41 @@ def monte_carlo(
 ) -> MonteCarlo:
     """Fit `design.sample(seed, draw)` for each draw by GMM, BC, EB and the two oracles.
 
+    This is the study of Kline (2026), section 9. The oracles know each draw's realised μ and σ².
+
     Parameters
     ----------
     design : Design
-    draws, seed : int
+        The process that generates the data.
+    draws : int
+        The number of data sets, at least 2.
+    seed : int
         A seed gives the same result at any thread count.
     dispersion : {"moments", "j", "reml"}
+        The estimator of σ².
     comparisons : bool
         Add differenced GMM and EB, and MBTSLS in levels and differences.
     tests : bool
         Add the Hausman test, the t test of cell noise, and the joint test of it and `features`.
-    features : (m, d) array, optional
-        A row for each cell. The columns, with a constant, must not be collinear.
+    features : (m,) or (m, d) array, optional
+        A row for each cell. Giving it turns `tests` on. The columns must not be collinear with each
+        other, a constant, cell noise or the first stage.
     threads : int, optional
         By default every core.
     progress : bool, optional
         Show a progress bar. By default on a terminal, if tqdm is installed.
+
+    Returns
+    -------
+    MonteCarlo
+        Every draw's estimates and p-values, with methods that summarise them.
+
+    Raises
+    ------
+    InputTypeError
+        If `design` is not a `Design`, or a count is not a whole number.
+    InputError
+        If an argument is invalid, or the design has too few rows for some draw to be fitted.
     """
     if not isinstance(design, Design):
         raise InputTypeError(f"design must be a simulation.Design, not {type(design).__name__}.")
@@ -76,7 +95,26 @@ def run_batches(
     threads: int | None,
     progress: bool | None,
 ) -> list[_Result]:
-    """`work` on consecutive ranges of draws, whose lengths depend on the design alone."""
+    """Run `work` on consecutive ranges of draws, on a pool of threads.
+
+    Parameters
+    ----------
+    work : callable
+        Takes a range of draws.
+    design : Design
+        It alone sets the ranges' length, so that results do not depend on the threads.
+    draws : int
+        The number of draws in all.
+    threads : int or None
+        None uses every core.
+    progress : bool or None
+        Whether to show a progress bar. None shows one on a terminal.
+
+    Returns
+    -------
+    list
+        The result for each range, in order.
+    """
     length = max(1, min(_BATCH_ENTRIES // design.m**2, _BATCH_ROWS // design.n))
     batches = [range(draws)[start : start + length] for start in range(0, draws, length)]
     results = []

@@ -23,6 +23,15 @@ _WEAK_STYLES = {
 
 
 def save_rejection_rates(studies: Sequence[MonteCarlo], path: Path) -> None:
+    """Plot each estimator's rejection rate against m, and save the figure.
+
+    Parameters
+    ----------
+    studies : sequence of MonteCarlo
+        In order of m.
+    path : Path
+        Its suffix sets the format.
+    """
     figure = Figure(figsize=(6.5, 4.2), layout="constrained")
     axes, sizes = figure.subplots(), [study.design.m for study in studies]
     for name, (colour, marker, line) in _STYLES.items():
@@ -43,7 +52,15 @@ def save_rejection_rates(studies: Sequence[MonteCarlo], path: Path) -> None:
 
 
 def save_weak_instruments(studies: Mapping[float, WeakStudy], path: Path) -> None:
-    """`studies` is by the factor on the first stage."""
+    """Plot size and median error against the first stage's strength, and save the figure.
+
+    Parameters
+    ----------
+    studies : mapping from float to WeakStudy
+        By the factor on the paper's first stage.
+    path : Path
+        Its suffix sets the format.
+    """
     figure = Figure(figsize=(10, 4), layout="constrained")
     sizes, errors = figure.subplots(1, 2)
     for name, (colour, marker, line) in _WEAK_STYLES.items():

@@ -38,13 +38,24 @@ _MEASURES: dict[str, Measure] = {
 
 
 class PaperTables:
-    """Each design is simulated once, however many tables show it."""
+    """The tables of Kline (2026), section 9 and appendices B and C, and two of our own.
+
+    The paper's designs are each simulated once, however many tables show them.
+
+    Parameters
+    ----------
+    draws, seed : int
+        Those of every study.
+    threads : int or None
+        None uses every core.
+    """
 
     def __init__(self, draws: int, seed: int, threads: int | None) -> None:
         self._draws, self._seed, self._threads = draws, seed, threads
         self._studies: dict[Design, MonteCarlo] = {}
 
     def sections(self) -> dict[str, Callable[[], list[StudyTable]]]:
+        """For each name that `--only` takes but "weak", a function that makes its tables."""
         baseline, sweep = self._baseline, self._sweep
         return {
             "1": lambda: [baseline("Table 1: the baseline", published.TABLE_1)],
@@ -68,6 +79,7 @@ class PaperTables:
         }
 
     def study(self, design: Design) -> MonteCarlo:
+        """The Monte Carlo study of a design, which is run on first use and then kept."""
         if design not in self._studies:
             self._studies[design] = self._run(design, comparisons=design.n == BASELINE.n)
         return self._studies[design]

@@ -15,24 +15,36 @@ Data: TypeAlias = dict[str, Array]
 
 @dataclass(frozen=True, kw_only=True)
 class Paper(Design):
-    """The paper's design, with its π* multiplied by `first_stage`."""
+    """The paper's design with a weaker or stronger first stage. It takes `Design`'s arguments too.
+
+    Parameters
+    ----------
+    first_stage : float
+        The factor on π*.
+    dispersion : str
+        The estimator of σ² with which BC and EB are fitted.
+    """
 
     first_stage: float = 1.0
     dispersion: str = "reml"
 
     @cached_property
     def index(self) -> Floats:
+        """The paper's (m,) π*, times `first_stage`."""
         return self.first_stage * Design(n=self.n, m=self.m).index
 
     @property
     def effects(self) -> Floats:
+        """The true effect, as an array of one."""
         return np.array([self.effect])
 
     @property
     def roles(self) -> dict[str, Any]:
+        """The keywords with which `iv` fits the data."""
         return {"outcome": "y", "treatment": "t", "instruments": "z", "cells": "cell"}
 
     def data(self, seed: int, draw: int) -> Data:
+        """The columns of one draw under a seed, by name."""
         return self.sample(seed, draw).data
 
 
@@ -82,10 +94,12 @@ class CellDesign:
 
     @property
     def effects(self) -> Floats:
+        """The true effect of each treatment."""
         return np.full(self.treatments, 0.2 / self.treatments if self.judges else 1.0)
 
     @property
     def roles(self) -> dict[str, Any]:
+        """The keywords with which `iv` fits the data."""
         ways = len(self.crossed_clusters) or int(self.cluster_rows > 1 or self.by_cell > 0)
         further = [f"effect{k}" for k in range(len(self.effect_levels))]
         return {
@@ -99,6 +113,7 @@ class CellDesign:
         }
 
     def data(self, seed: int, draw: int) -> Data:
+        """The columns of one draw under a seed, by name."""
         rng, m, p = next(streams(seed, range(draw, draw + 1))), self.m, self.treatments
         quantiles = special.ndtri((np.arange(m) + 0.5) / m)
         sizes = np.exp(self.size_spread * quantiles)

@@ -29,27 +29,53 @@ _BATCH = 50  # draws
 
 @dataclass(frozen=True)
 class WeakStudy:
-    """Draws in which an estimate is withheld hold NaN, and are left out of its figures."""
+    """The draws of one design with weak instruments, and their summaries.
+
+    Each summary takes the name of an estimator, such as "debiased"; `size` and `power` take "score"
+    too. Errors are those of the first treatment.
+
+    Attributes
+    ----------
+    columns : dict of (draws,) arrays
+        By measure and name. A withheld estimate is NaN, and is left out of the summaries.
+    """
 
     columns: Columns
 
     def size(self, name: str) -> Measured:
+        """How often the 5% test rejects the true effect."""
         return rate(self.values("pvalue", name) < 0.05)
 
     def power(self, name: str) -> Measured:
-        """Against a value that is `distance` from the truth, on either side by turns."""
+        """How often the 5% test rejects a value `distance` from the truth, on alternate sides."""
         return rate(self.values("false pvalue", name) < 0.05)
 
     def rmse(self, name: str) -> Measured:
+        """An estimator's root mean squared error."""
         return root_mean_square(self.values("error", name))
 
     def median_bias(self, name: str) -> float:
+        """An estimator's median error."""
         return float(np.median(self.values("error", name)))
 
     def median_error(self, name: str) -> float:
+        """An estimator's median absolute error."""
         return float(np.median(np.abs(self.values("error", name))))
 
     def values(self, measure: str, name: str) -> Floats:
+        """One measure of an estimator or test, in the draws that have it.
+
+        Parameters
+        ----------
+        measure : {"error", "pvalue", "false pvalue", "strength", "warned"}
+            What was recorded in each draw.
+        name : str
+            The estimator or test.
+
+        Returns
+        -------
+        array
+        """
         values = self.columns[measure, name]
         return values[~np.isnan(values)]
 
@@ -59,9 +85,22 @@ Runner: TypeAlias = Callable[[Scenario, float | None], WeakStudy]
 
 @contextmanager
 def study_runner(draws: int, seed: int, processes: int) -> Iterator[Runner]:
-    """Gives a function from a scenario, and any `distance`, to its `WeakStudy`.
+    """Open a pool of processes on which to run studies.
 
     A small fit is mostly Python, so the draws are shared among processes rather than threads.
+
+    Parameters
+    ----------
+    draws, seed : int
+        Those of every study.
+    processes : int
+        The size of the pool.
+
+    Yields
+    ------
+    callable
+        Takes a scenario and a `distance` to a `WeakStudy`. With a distance, it adds UJIVE and
+        differenced MBTSLS, and tests a value that far from the truth.
     """
     batches = [range(draws)[start : start + _BATCH] for start in range(0, draws, _BATCH)]
     pool = ProcessPoolExecutor(processes, get_context("spawn"))
@@ -92,7 +131,7 @@ def _batch(
 def _draw(
     scenario: Scenario, distance: float | None, seed: int, draw: int
 ) -> dict[tuple[str, str], float]:
-    """With a distance, also the estimators to compare with, and every test of a false value."""
+    """Fit one draw. A `distance` adds the rival estimators, and tests of a false value."""
     data, roles = scenario.data(seed, draw), dict[str, Any](scenario.roles, threads=1)
     fit = iv(data, **roles, dispersion=scenario.dispersion, debias=True)
     assert fit.debiased is not None

@@ -28,11 +28,11 @@ _HARDER = {
     "40 cells of 200 rows": _CELLS,
     "15 cells": replace(_CELLS, m=15),
     "8 cells": replace(_CELLS, m=8, first_stage=5, error_spread=2),
-    "CellDesign, two treatments": replace(_CELLS, treatments=2),
-    "CellDesign, weights, log spread 1": replace(_CELLS, weight_spread=1),
-    "CellDesign, clusters of 3 rows": replace(_CELLS, cluster_rows=3),
-    "CellDesign, 200 clusters across them": replace(_CELLS, crossed_clusters=(200,)),
-    "CellDesign, 30 clusters across them": replace(_CELLS, crossed_clusters=(30,)),
+    "Cells, two treatments": replace(_CELLS, treatments=2),
+    "Cells, weights, log spread 1": replace(_CELLS, weight_spread=1),
+    "Cells, clusters of 3 rows": replace(_CELLS, cluster_rows=3),
+    "Cells, 200 clusters across them": replace(_CELLS, crossed_clusters=(200,)),
+    "Cells, 30 clusters across them": replace(_CELLS, crossed_clusters=(30,)),
 }
 # Each with the distance from the truth at which power is measured.
 _COMPARISONS: dict[str, tuple[Scenario, float]] = {
@@ -48,13 +48,22 @@ _WAYS = [(400, 400), (400, 200), (400, 100), (400, 40), (400, 15), (30, 30), (40
 
 
 class WeakTables:
-    """Each design is simulated once, however many tables show it."""
+    """The tables of this package's own study of weak instruments and clusters.
+
+    Each design is simulated once, however many tables show it.
+
+    Parameters
+    ----------
+    run : callable
+        The function that `study_runner` yields.
+    """
 
     def __init__(self, run: Runner) -> None:
         distances = dict[Scenario, float].fromkeys(self._path(), 0.6) | dict(_COMPARISONS.values())
         self._study = cache(lambda scenario: run(scenario, distances.get(scenario)))
 
     def tables(self) -> Iterator[StudyTable]:
+        """Yield each table, simulating its designs when it is reached."""
         yield self._sizes("Size of the score test", "score")
         yield self._sizes("Size of the Wald test", "debiased")
         yield self._harder()
@@ -63,6 +72,7 @@ class WeakTables:
         yield self._two_way()
 
     def along_first_stage(self) -> dict[float, WeakStudy]:
+        """The studies of the paper's design at ρ = 0.9, by the factor on its first stage."""
         return {scenario.first_stage: self._study(scenario) for scenario in self._path()}
 
     @staticmethod
