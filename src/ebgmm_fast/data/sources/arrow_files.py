@@ -14,7 +14,18 @@ PART_ROWS = 1 << 22  # small row groups are read together up to this
 
 
 def parquet_parts(file: DataFile) -> list[Part]:
-    """A part for each run of row groups."""
+    """Divide a Parquet file into parts that threads can read at the same time.
+
+    Parameters
+    ----------
+    file : DataFile
+        The file, and the columns wanted of it.
+
+    Returns
+    -------
+    list of Part
+        Each is a run of row groups. All but the last have at least `PART_ROWS` rows.
+    """
     from pyarrow import parquet
 
     metadata, needs = parquet.read_metadata(file.path), file.needs
@@ -53,7 +64,18 @@ def parquet_parts(file: DataFile) -> list[Part]:
 
 
 def arrow_parts(file: DataFile) -> list[Part]:
-    """One part, of an Arrow file, an Arrow stream or the first version of Feather."""
+    """Prepare to read an Arrow file, an Arrow stream or the first version of Feather.
+
+    Parameters
+    ----------
+    file : DataFile
+        The file, and the columns wanted of it.
+
+    Returns
+    -------
+    list of Part
+        One part, for the whole file.
+    """
     with file.path.open("rb") as opened:
         start = opened.read(6)
     if start.startswith(b"FEA1"):
@@ -82,13 +104,13 @@ def _read_arrow(file: DataFile, is_stream: bool, use_threads: bool) -> Reads:
             yield _checked_columns(batch, names), (end := opened.tell())
         if opened.tell() != opened.size():
             raise InputError("More follows the end of its stream. Put each stream in its own file.")
-        if end == opened.size():  # the format allows it
+        if end == opened.size():  # no end marker, which the format allows
             text = f"{str(file.path)!r} has no end marker, and so may have been cut short."
             file.notes.add(Note(text, is_doubt=True))
 
 
 def _read_feather_1(file: DataFile, use_threads: bool) -> Reads:
-    """It has no batches, but is mapped into memory rather than loaded."""
+    """Read Feather version 1 as one batch, which is mapped into memory rather than loaded."""
     from pyarrow import feather
 
     with warnings.catch_warnings():
@@ -98,7 +120,10 @@ def _read_feather_1(file: DataFile, use_threads: bool) -> Reads:
 
 
 def _readable_as_codes(metadata: Any, schema: Any, groups: range, labels: list[str]) -> list[str]:
-    """Text is fastest as codes and a dictionary, which PyArrow cannot give for delta encodings."""
+    """The label columns that PyArrow can give as codes and a dictionary, which is fastest for text.
+
+    It cannot for delta encodings. Extension types are left out too.
+    """
     import pyarrow as pa
 
     places = {metadata.schema.column(k).path: k for k in range(metadata.num_columns)}
@@ -113,7 +138,7 @@ def _readable_as_codes(metadata: Any, schema: Any, groups: range, labels: list[s
 
 
 def _checked_columns(batch: Any, names: dict[str, str]) -> dict[str, Any]:
-    """Offsets and codes that point outside their buffers would crash the process later."""
+    """A batch's columns by the model's names, validated: a bad offset would crash the process."""
     import pyarrow as pa
 
     columns = {name: batch[own] for name, own in names.items()}
@@ -128,7 +153,7 @@ def _checked_columns(batch: Any, names: dict[str, str]) -> dict[str, Any]:
 
 
 def _register_pandas_types(schema: Any, names: dict[str, str]) -> None:
-    """PyArrow reads pandas' periods as plain integers until pandas has first converted one."""
+    """Have pandas register its Arrow types, without which periods are read as plain integers."""
     fields = map(schema.field, names.values())
     marks = ((field.metadata or {}).get(b"ARROW:extension:name", b"") for field in fields)
     if any(mark.startswith(b"pandas.") for mark in marks) and find_spec("pandas"):

@@ -23,47 +23,105 @@ ONE_SHOT = (
 
 
 class StartAgain(Exception):
-    """A pass has shown that its plan does not suit the data, and gives up."""
+    """Raised to abandon a pass whose plan does not suit the data, so that another can be tried."""
 
 
 class RowSource(ABC):
-    """It can be sampled as soon as it is opened, and read once it has a selection."""
+    """Rows that are read as a sequence of batches.
+
+    Its methods are called in order: `sample` if the kind of some column is undecided, `select`,
+    `preview`, and then `reduce` once for each pass.
+
+    Parameters
+    ----------
+    threads : int
+        How many this process may use.
+
+    Attributes
+    ----------
+    selection : Selection
+        The model's columns, once `select` has been called.
+    is_whole : bool
+        Whether `sample` gives all the rows.
+    is_repeatable : bool
+        Whether a second pass is allowed. It is not for an iterator.
+    may_not_repeat : bool
+        Whether a second pass might give other rows, as a user's function or iterable might.
+    is_text : bool
+        Whether the source is text files, in which numeric labels too come as text.
+    """
 
     selection: Selection
-    is_whole = False  # whether a sample has all the rows
+    is_whole = False
     is_repeatable = True
-    may_not_repeat = False  # though it is taken to, as a user's function or iterable is
-    is_text = False  # whether numbers among the labels come as text
+    may_not_repeat = False
+    is_text = False
 
     def __init__(self, threads: int) -> None:
-        self.threads = threads  # that this process may use
+        self.threads = threads
         self._notes: set[Note] = set()
 
     @abstractmethod
     def sample(self, needs: Needs) -> Any:
-        """A table of the first rows, with at least the undecided columns. They are read again."""
+        """Read the first rows, to tell numbers from labels. The next pass still includes them.
+
+        Parameters
+        ----------
+        needs : Needs
+            The columns that the model uses.
+
+        Returns
+        -------
+        table or mapping
+            With at least the undecided columns.
+        """
 
     def select(self, selection: Selection) -> None:
+        """Set the columns that `preview` and `reduce` will read."""
         self.selection = selection
 
     @property
     def spec(self) -> Spec:
+        """The selected model's columns, by role."""
         return self.selection.spec
 
     def preview(self) -> Preview:
-        """Of the first batch that has rows. The batches looked at are still to be reduced."""
+        """Preview the first batch that has rows. The next pass still includes that batch.
+
+        Returns
+        -------
+        Preview
+
+        Raises
+        ------
+        InputError
+            If no batch has rows.
+        """
         if (preview := self._first_preview()) is None:
             raise no_rows()
         return preview
 
     @abstractmethod
-    def _first_preview(self) -> Preview | None: ...
+    def _first_preview(self) -> Preview | None:
+        """The preview of the first batch that has rows, or None if none has."""
 
     @abstractmethod
     def reduce(self, work: Work[Result], combine: Combine[Result]) -> Result:
-        """Combine every batch's results, in an order that no thread count or timing affects.
+        """Make one pass: run some work on every batch, and combine the results.
 
-        `combine` may also be given its own results, or none.
+        They are combined in an order that no thread count or timing affects.
+
+        Parameters
+        ----------
+        work : callable
+            From a `Batch` to an iterable of results, such as one for each chunk.
+        combine : callable
+            From an iterable of results to one result. It must also accept results of its own, and
+            an empty iterable.
+
+        Returns
+        -------
+        Result
         """
 
     def notes(self) -> list[Note]:
@@ -71,17 +129,33 @@ class RowSource(ABC):
         return [*self.selection.notes, *sorted(self._notes)]  # threads add them in any order
 
     def typed_labels(self, name: str, labels: Array) -> tuple[Array, list[Note]]:
-        """All of a column's distinct labels as they are meant, and any doubts about them."""
+        """Give a column's labels their final type, once a pass has found them all.
+
+        Parameters
+        ----------
+        name : str
+            The column's name.
+        labels : (levels,) array
+            All of its distinct labels.
+
+        Returns
+        -------
+        labels : (levels,) array
+            Those from text files may have become numbers or booleans, and two may now be equal.
+        notes : list of Note
+            Doubts about labels that look alike and are kept apart.
+        """
         return typed_labels(name, labels) if self.is_text else (labels, text_twins(name, labels))
 
 
 def no_rows() -> InputError:
+    """Build the error for a source without any row."""
     return InputError("The data has no rows.")
 
 
 @contextmanager
 def located(where: str) -> Iterator[None]:
-    """Say in which part of the data an error arose."""
+    """Start the message of any input error within the block with `where`, such as "batch 3"."""
     try:
         yield
     except (InputError, InputTypeError) as error:
@@ -90,7 +164,7 @@ def located(where: str) -> Iterator[None]:
 
 @contextmanager
 def reading() -> Iterator[None]:
-    """Readers meet a damaged file with errors of every kind."""
+    """Turn a file reader's errors into InputError. A damaged file can raise any kind."""
     try:
         yield
     except (InputError, InputTypeError, MemoryError, ImportError):
@@ -104,5 +178,6 @@ def reading() -> Iterator[None]:
 
 
 def guarded(tables: Iterable[Any]) -> Generator[Any, None, None]:
+    """Iterate over a reader's tables, turning its errors into InputError."""
     with reading():
         yield from tables

@@ -12,7 +12,7 @@ from ..selection import Needs
 
 BUFFER_BYTES = 1 << 22
 
-# Batches of columns by the model's names, each with the bytes of its part that are done.
+# Batches of columns under the model's names, each with the number of its part's bytes read so far.
 Reads: TypeAlias = Iterator[tuple[dict[str, Any], int]]
 
 
@@ -36,7 +36,23 @@ class DataFile:
     in_path: Sequence[str]
 
     def find(self, available: Sequence[str]) -> dict[str, str]:
-        """The file's own name for each column needed, but for those that only its path holds."""
+        """Match the columns needed to the file's own, leaving out those that only its path holds.
+
+        Parameters
+        ----------
+        available : sequence of str
+            The file's column names.
+
+        Returns
+        -------
+        dict
+            From the model's name for each column to the file's.
+
+        Raises
+        ------
+        InputError
+            If a column is in neither the file nor its path, or none is in the file.
+        """
         only_in_path = [name for name in self.in_path if name not in available]
         found = match_names(self.needs.columns, [*available, *only_in_path], self.notes)
         if not (own := {name: each for name, each in found.items() if each not in only_in_path}):
@@ -44,14 +60,24 @@ class DataFile:
         return own
 
     def tail(self) -> bytes:
-        """Its last few bytes."""
+        """The last 16 bytes of the file."""
         with self.path.open("rb") as file:
             file.seek(max(0, file.seek(0, os.SEEK_END) - 16))
             return file.read()
 
 
 class Part(NamedTuple):
-    """Rows of a file that one thread can read. `read` is told whether it may use more."""
+    """Rows of a file that one thread can read by itself.
+
+    Attributes
+    ----------
+    file : DataFile
+    read : callable
+        Takes whether it may use more threads. Yields each batch's columns by name, with the number
+        of the part's bytes read so far.
+    first_row : int
+        The part's first row in the file, for messages.
+    """
 
     file: DataFile
     read: Callable[[bool], Reads]

@@ -25,6 +25,15 @@ from .text.reader import text_parts
 
 
 class Files(RowSource):
+    """Parquet, Arrow, Stata or text files as a source.
+
+    Parameters
+    ----------
+    patterns : sequence of str or path
+        Files, globs or folders. Text files cannot be mixed with the other formats.
+    threads : int
+    """
+
     def __init__(self, patterns: Sequence[Any], threads: int) -> None:
         super().__init__(threads)
         paths, skipped = find_files(patterns)
@@ -43,6 +52,7 @@ class Files(RowSource):
         self._label_kinds: dict[str, tuple[Path, str]] = {}
 
     def sample(self, needs: Needs) -> Any:
+        """The first batch that has rows, which the next pass reads again."""
         for part in self._parts(needs):
             with located(repr(str(part.file.path))), closing(self._tables(part, False)) as tables:
                 for table, _ in tables:
@@ -59,8 +69,13 @@ class Files(RowSource):
         return None
 
     def reduce(self, work: Work[Result], combine: Combine[Result]) -> Result:
+        """Run `work` on the files' parts, and refuse the result if a file changed meanwhile.
+
+        Several parts get a thread each. A single part gets all the threads.
+        """
         has_several, parts = several(self._parts(self.selection.needs))
-        within, stopped = 1 if has_several else self.threads, threading.Event()
+        threads_per_part = 1 if has_several else self.threads
+        stopped = threading.Event()
         size = sum(size for size, _ in self._stamps.values())
         with progress_bar(size, "Reading", "B", None) as advance:
 
@@ -70,7 +85,7 @@ class Files(RowSource):
                 advance(size)
 
             def reduce_part(part: Part) -> Result:
-                with closing(self._results(part, work, within, step)) as results:
+                with closing(self._results(part, work, threads_per_part, step)) as results:
                     return combine(results)
 
             with closing(ordered_map(reduce_part, parts, self.threads, stopped.set)) as results:
@@ -103,6 +118,7 @@ class Files(RowSource):
     def _results(
         self, part: Part, work: Work[Result], threads: int, step: Callable[[int], object]
     ) -> Generator[Result, None, None]:
+        """Run `work` on each batch of a part, and report the bytes read to `step`."""
         row, done = part.first_row, 0
         with located(repr(str(part.file.path))):
             for table, position in self._tables(part, threads > 1):
@@ -114,7 +130,7 @@ class Files(RowSource):
                 yield from work(batch)
 
     def _require_same_kinds(self, batch: Batch, path: Path) -> None:
-        """Merging refuses such labels too, but can no longer say which files they came from."""
+        """Refuse labels whose kind differs between files. Merging would too, but names no file."""
         for name, column in batch.labels.items():
             labels = first_labels(column)
             for kind in kinds_of_labels(labels) if len(labels) else ():
@@ -141,6 +157,7 @@ def _formats(paths: Sequence[Path]) -> dict[Path, Format]:
 
 
 def _stamp(path: Path) -> tuple[int, int]:
+    """A file's size and time of last change, which show whether it was written to."""
     try:
         status = path.stat()
     except OSError as error:

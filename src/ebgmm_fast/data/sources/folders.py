@@ -24,13 +24,39 @@ _TABLE_FORMATS = {
 }
 
 
-class Found(NamedTuple):
+class FoundFiles(NamedTuple):
+    """The files that some paths, globs and folders stand for.
+
+    Attributes
+    ----------
+    paths : list of Path
+        Those to read, in order.
+    skipped : list of Path
+        The hidden and bookkeeping files that writers of data sets add, such as _SUCCESS.
+    """
+
     paths: list[Path]
-    skipped: list[Path]  # the hidden and bookkeeping files that writers of data sets add
+    skipped: list[Path]
 
 
-def find_files(patterns: Sequence[Any]) -> Found:
-    """The files of each path, glob or folder in turn."""
+def find_files(patterns: Sequence[Any]) -> FoundFiles:
+    """List the files of each path, glob or folder in turn, each in sorted order.
+
+    Parameters
+    ----------
+    patterns : sequence of str or path
+        A folder stands for all the files beneath it.
+
+    Returns
+    -------
+    FoundFiles
+
+    Raises
+    ------
+    InputError
+        If a pattern matches nothing, a file is given twice, or a glob or folder takes in part of a
+        Delta, Iceberg, Hudi or Paimon table.
+    """
     found: dict[Path, Path] = {}
     skipped = []
     for pattern in map(os.path.expanduser, patterns):
@@ -40,22 +66,33 @@ def find_files(patterns: Sequence[Any]) -> Found:
         # A file that is named in full may be one that the table's own library listed.
         if not os.path.isfile(pattern) and (advice := table_format_around(files)):
             raise InputError(advice)
-        # A part of the pattern that itself starts with such a mark asks for what it matches.
-        asked = [part for part in Path(pattern).parts if _is_marked(part)]
+        # A hidden name is read after all if a part of the pattern starts with . or _ and fits it.
+        asked = [part for part in Path(pattern).parts if _is_hidden(part)]
         before = len(found)
         for path in files:
-            marked = [part for part in path.parts if _is_marked(part) and part not in asked]
-            if not all(any(fnmatch(part, each) for each in asked) for part in marked):
+            hidden = [part for part in path.parts if _is_hidden(part) and part not in asked]
+            if not all(any(fnmatch(part, each) for each in asked) for part in hidden):
                 skipped.append(path)
             elif found.setdefault(path.resolve(), path) is not path:
                 raise InputError(f"{str(path)!r} is given twice, which would count its rows twice.")
         if len(found) == before:
             raise InputError(f"No file matches {pattern!r}.")
-    return Found(list(found.values()), skipped)
+    return FoundFiles(list(found.values()), skipped)
 
 
 def table_format_around(paths: Iterable[Path]) -> str | None:
-    """What to say if any of these files lies in a table that has a log of its own."""
+    """Check whether any file lies in a table that keeps a log, such as a Delta table.
+
+    Parameters
+    ----------
+    paths : iterable of Path
+        The files to check.
+
+    Returns
+    -------
+    str or None
+        If so, a message that says how to read that table.
+    """
     parents = {path.parent for path in paths}
     folders = {each for parent in parents for each in (parent.resolve() / "file").parents}
     for folder in sorted(folders):
@@ -71,11 +108,17 @@ def table_format_around(paths: Iterable[Path]) -> str | None:
 class Partitioning:
     """The columns that Hive-style folders hold, as in year=1990/state=Ohio/part.parquet.
 
-    A column holds numbers if every folder's value is one.
+    A column holds numbers or booleans if `typed_labels` finds that all its folders' values do.
 
     Parameters
     ----------
     paths : sequence of Path
+        All the files of the source.
+
+    Attributes
+    ----------
+    texts : dict of Path to dict
+        For each file, the text of each column in its path.
     """
 
     def __init__(self, paths: Sequence[Path]) -> None:
@@ -84,12 +127,28 @@ class Partitioning:
         for name in {name for pairs in self.texts.values() for name in pairs}:
             texts = {pairs.get(name, "") for pairs in self.texts.values()}
             labels = object_array(sorted(texts.difference(_NULL_PARTITIONS)))
-            self._typed[name] = dict(
-                zip(labels, typed_labels(name, labels)[0].tolist(), strict=True)
-            )
+            values, _ = typed_labels(name, labels)
+            self._typed[name] = dict(zip(labels, values.tolist(), strict=True))
 
     def column(self, path: Path, name: str, rows: int, as_text: bool) -> Any:
-        """One file's value, for each of its rows."""
+        """Repeat the value that a file's path holds, once for each row of a batch.
+
+        Parameters
+        ----------
+        path : Path
+            The file.
+        name : str
+            The column.
+        rows : int
+            The batch's length.
+        as_text : bool
+            Whether to give text even if the column holds numbers.
+
+        Returns
+        -------
+        (rows,) array
+            Text as an Arrow dictionary array, and anything else as a NumPy array.
+        """
         import pyarrow as pa
 
         text, typed = self.texts[path][name], self._typed[name]
@@ -104,7 +163,8 @@ def _pairs_in(path: Path) -> dict[str, str]:
     return {unquote(name): unquote(value) for name, _, value in pairs}
 
 
-def _is_marked(part: str) -> bool:
+def _is_hidden(part: str) -> bool:
+    """Whether a file's or folder's name starts with a point, or with _ and is no partition."""
     return part[0] == "." or (part[0] == "_" and "=" not in part)
 
 

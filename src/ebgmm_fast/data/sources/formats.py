@@ -30,7 +30,22 @@ _LOADERS = {ending: (kind, line) for kind, line, endings in _OTHER_FORMATS for e
 
 
 def format_of(path: Path) -> Format:
-    """Refused, with what to do instead, if it is not one that is read."""
+    """Tell a file's format from its ending or, for Parquet without one, from its first bytes.
+
+    Parameters
+    ----------
+    path : Path
+        The file.
+
+    Returns
+    -------
+    {"parquet", "text", "arrow", "stata"}
+
+    Raises
+    ------
+    InputError
+        If it is none of these. The message says what to do instead.
+    """
     ending, is_packed = _ending(path)
     if ending in _LOADERS:
         raise not_read(path, ending)
@@ -48,7 +63,7 @@ def format_of(path: Path) -> Format:
 
 
 def known_format(path: Path) -> Format | None:
-    """By its name alone."""
+    """The format that a file's name alone shows, or None if it is not one that is read."""
     ending, is_packed = _ending(path)
     found = _FORMATS.get(ending)
     if path.suffix.lower() == ".zip":
@@ -57,7 +72,7 @@ def known_format(path: Path) -> Format | None:
 
 
 def not_read(path: Path, ending: str) -> InputError:
-    """The error for another program's format, with the line that loads it."""
+    """Build the error for another program's format, with the line of Python that loads it."""
     kind, line = _LOADERS[ending]
     return InputError(
         f"{str(path)!r} is {kind}, which is not read here. Load it into a frame, and pass that: "
@@ -66,7 +81,7 @@ def not_read(path: Path, ending: str) -> InputError:
 
 
 def _ending(path: Path) -> tuple[str, bool]:
-    """Beneath any packing; and whether there is one."""
+    """A file's ending beneath any such as .gz, and whether it has one of those."""
     is_packed = path.suffix.lower() in _PACKED_ENDINGS
     return (Path(path.stem) if is_packed else path).suffix.lower(), is_packed
 

@@ -17,13 +17,15 @@ from .tables import Batches
 
 
 class _LazyTable(Batches):
-    """Each pass runs the query again."""
+    """A query as a source of batches. Each pass runs it again."""
 
     @abstractmethod
-    def _names(self) -> list[str]: ...
+    def _names(self) -> list[str]:
+        """The names of all the query's columns."""
 
     @abstractmethod
-    def _scan(self, names: list[str], rows: int) -> Iterable[Any]: ...
+    def _scan(self, names: list[str], rows: int) -> Iterable[Any]:
+        """Run the query for these columns, in batches of about this many rows."""
 
     def _given_tables(self, needs: Needs) -> Iterator[Any]:
         names = list(match_names(needs.columns, self._names()).values())
@@ -31,7 +33,13 @@ class _LazyTable(Batches):
 
 
 class ArrowDataset(_LazyTable):
-    """A PyArrow dataset."""
+    """A PyArrow dataset as a source.
+
+    Parameters
+    ----------
+    given : pyarrow.dataset.Dataset
+    threads : int
+    """
 
     def __init__(self, given: Any, threads: int) -> None:
         super().__init__(given, threads)
@@ -49,7 +57,7 @@ class ArrowDataset(_LazyTable):
 
 
 class PolarsQuery(_LazyTable):
-    """A Polars LazyFrame."""
+    """A Polars LazyFrame as a source, which is run again for each pass."""
 
     def _names(self) -> list[str]:
         return list(self._given.collect_schema().names())
@@ -65,7 +73,7 @@ class PolarsQuery(_LazyTable):
 
 
 class DuckDBQuery(_LazyTable):
-    """A DuckDB relation."""
+    """A DuckDB relation as a source, which is run again for each pass."""
 
     def _names(self) -> list[str]:
         return list(self._given.columns)

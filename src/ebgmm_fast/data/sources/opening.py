@@ -18,6 +18,25 @@ from .tables import Batches, InMemory
 
 
 def open_source(data: Any, threads: int | None) -> RowSource:
+    """Wrap the user's data in the source that can read it.
+
+    Parameters
+    ----------
+    data : object
+        Any table, lazy query, Dask frame, paths or source of batches that `iv` accepts.
+    threads : int or None
+        None means every core, or for Dask one thread in each task.
+
+    Returns
+    -------
+    RowSource
+        It has no selection yet.
+
+    Raises
+    ------
+    InputTypeError
+        If `data` is none of those.
+    """
     data, count = native(data), thread_count(threads)
     if is_instance(data, "dask.dataframe", "DataFrame"):
         return Partitions(data, threads or 1)  # the scheduler has threads of its own

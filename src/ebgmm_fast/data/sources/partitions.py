@@ -20,12 +20,22 @@ _FAN_IN = 8
 
 
 class Partitions(RowSource):
+    """A Dask DataFrame as a source, with a batch for each partition.
+
+    Parameters
+    ----------
+    frame : dask.dataframe.DataFrame
+    threads : int
+        How many each task may use.
+    """
+
     def __init__(self, frame: Any, threads: int) -> None:
         super().__init__(1)
-        self._frame, self._threads = frame, threads  # those of each task
+        self._frame, self._threads = frame, threads  # the threads of each task
 
     def sample(self, needs: Needs) -> Any:
-        frame = self._only(needs)[list(needs.undecided)]
+        """The first rows of the undecided columns, or one made-up row if all are numeric."""
+        frame = self._needed_columns(needs)[list(needs.undecided)]
         kinds = {name: dtype.kind for name, dtype in frame.dtypes.items()}
         if set(kinds.values()) <= set("biuf"):  # no partition need be computed to tell
             return {name: np.ones(1, bool if k == "b" else float) for name, k in kinds.items()}
@@ -35,9 +45,10 @@ class Partitions(RowSource):
         return head
 
     def select(self, selection: Selection) -> None:
-        self.selection, self._parts = selection, self._only(selection.needs).to_delayed()
+        """Set the columns to read, and cut the frame down to them."""
+        self.selection, self._parts = selection, self._needed_columns(selection.needs).to_delayed()
 
-    def _only(self, needs: Needs) -> Any:
+    def _needed_columns(self, needs: Needs) -> Any:
         frame = self._frame
         in_index = [n for n in [frame.index.name] if n is not None and n not in frame.columns]
         names = match_names(needs.columns, [*frame.columns, *in_index], self._notes)
@@ -52,6 +63,7 @@ class Partitions(RowSource):
         return next(filter(None, previews), None)
 
     def reduce(self, work: Work[Result], combine: Combine[Result]) -> Result:
+        """Run `work` as a task on each partition, and combine the results eight at a time."""
         from dask import delayed
 
         shared = delayed(partial(_combined, work, combine), traverse=False)  # sent only once

@@ -40,7 +40,18 @@ class StataFiles:
         self._codings: dict[str, _Coding] = {}
 
     def parts(self, file: DataFile) -> list[Part]:
-        """A Stata file is one part."""
+        """Prepare to read one of the files, and note how its value labels are used.
+
+        Parameters
+        ----------
+        file : DataFile
+            The file, and the columns wanted of it.
+
+        Returns
+        -------
+        list of Part
+            One part, for the whole file.
+        """
         needs, names = file.needs, file.find(list(self._value_labels[file.path]))
         codings = {name: self._coding(own) for name, own in names.items()}
         labels = names.keys() & set(needs.labels) - {*needs.numbers, *needs.undecided}
@@ -59,6 +70,7 @@ class StataFiles:
         return [Part(file, read)]
 
     def _coding(self, name: str) -> _Coding:
+        """One column's value labels in every file, pooled unless the files disagree."""
         if name not in self._codings:
             by_file = {}
             for path, columns in self._value_labels.items():
@@ -72,7 +84,7 @@ class StataFiles:
 
 
 def _value_labels(path: Path) -> dict[str, ValueLabels]:
-    """Of every column."""
+    """The value labels of every column of a file, which are empty where it has none."""
     import pandas as pd
 
     with located(repr(str(path))), reading(), pd.read_stata(path, **_OPTIONS) as reader:
@@ -82,6 +94,7 @@ def _value_labels(path: Path) -> dict[str, ValueLabels]:
 
 
 def _frames(file: DataFile, names: list[str]) -> Iterator[tuple[Any, int]]:
+    """Read some columns a batch at a time, each with the position reached in the file."""
     import pandas as pd
 
     with file.path.open("rb") as opened:
@@ -96,14 +109,15 @@ def _frames(file: DataFile, names: list[str]) -> Iterator[tuple[Any, int]]:
                 except StopIteration:
                     break
                 position, done = opened.tell(), done + len(frame)
-                rows = max(rows, 4 * data_file.BUFFER_BYTES * done // position)  # rows come whole
+                # pandas reads every column's bytes, so a batch is sized by the whole row's width.
+                rows = max(rows, 4 * data_file.BUFFER_BYTES * done // position)
                 yield frame, position
             if is_tagged and opened.seek(position) and opened.read(7) != b"</data>":
                 raise ValueError("it holds other rows than its header says")
 
 
 def _conflict(by_file: Mapping[Path, ValueLabels]) -> str | None:
-    """A code with two labels, or a label whose codes differ between two files."""
+    """Describe a code that has two labels, or a label whose codes differ between two files."""
     distinct = {frozenset(labels.items()): path for path, labels in by_file.items()}
     for one, other in combinations(distinct.values(), 2):
         first, second, files = by_file[one], by_file[other], (str(one), str(other))
@@ -139,7 +153,7 @@ def _notes(name: str, coding: _Coding, is_label: bool) -> list[Note]:
 
 
 def _labelled(name: str, column: Any, coding: _Coding, path: Path) -> Any:
-    """Codes as their value labels. Different codes stay different."""
+    """Replace a column's codes by their value labels. Codes that share one stay different."""
     if column.dtype.kind not in "iuf":
         return column.mask(column == "")  # Stata's missing text
     texts = coding.by_file[path]
@@ -155,6 +169,7 @@ def _labelled(name: str, column: Any, coding: _Coding, path: Path) -> Any:
                 f"by code: {coding.conflict}. Label every code."
             )
         text = texts.get(code, number)
-        return text if uses[text] == (code in texts) else f"{text} ({number})"
+        is_unique = uses[text] == (1 if code in texts else 0)
+        return text if is_unique else f"{text} ({number})"
 
     return column.cat.rename_categories(label)

@@ -15,7 +15,18 @@ from .base import Combine, Result, RowSource, Work, located, no_rows
 
 
 class InMemory(RowSource):
-    """One table in memory."""
+    """One table in memory as a source.
+
+    Parameters
+    ----------
+    given : table or mapping
+    threads : int
+
+    Attributes
+    ----------
+    batch : Batch
+        The whole table, once `select` has been called.
+    """
 
     is_whole = True
 
@@ -24,9 +35,11 @@ class InMemory(RowSource):
         self._given = given
 
     def sample(self, needs: Needs) -> Any:
+        """The undecided columns, with all their rows."""
         return select(self._given, needs.undecided, self._notes)
 
     def select(self, selection: Selection) -> None:
+        """Set the columns to read, and open them as the only batch."""
         columns = select(self._given, selection.needs.columns, self._notes)
         self.selection, self.batch = selection, Batch(columns, selection, self.threads)
 
@@ -34,14 +47,22 @@ class InMemory(RowSource):
         return self.batch.preview()
 
     def reduce(self, work: Work[Result], combine: Combine[Result]) -> Result:
+        """Run `work` on the table, and combine its results if it gives several."""
         has_several, results = several(work(self.batch))
         return combine(results) if has_several else next(results)
 
 
 class Batches(RowSource):
-    """Tables from an iterable, or from a function that returns one.
+    """A source of tables that come one after another.
 
-    Each is finished with before the next is asked for, so a source may reuse its buffers.
+    Each is finished with before the next is asked for, so the user's code may reuse its buffers.
+
+    Parameters
+    ----------
+    given : iterable or callable
+        The tables, or a function without arguments that returns them.
+    threads : int
+        How many may work on one table.
     """
 
     def __init__(self, given: Any, threads: int) -> None:
@@ -50,16 +71,19 @@ class Batches(RowSource):
         is_stream = isinstance(given, Iterator) or is_instance(
             given, "pyarrow", "RecordBatchReader"
         )
-        self.is_repeatable, self.may_not_repeat = not is_stream, not isinstance(given, Sequence)
-        # A pass that has been looked into, and is still to be made.
+        self.is_repeatable = not is_stream
+        self.may_not_repeat = not isinstance(given, Sequence)
+        # What `sample` and `preview` began to read. The next pass carries on from there, so that
+        # an iterator loses no batch.
         self._sampled: Iterator[tuple[int, Any]] | None = None
         self._begun: Iterator[tuple[str, Batch]] | None = None
 
     def sample(self, needs: Needs) -> Any:
+        """The first table that has rows. It is kept for the next pass."""
         tables = self._tables(needs)
         for number, table in tables:
             with located(f"batch {number:,}"):
-                size = open_columns(table, [], needs.undecided)[1][0].size
+                size = open_columns(table, [], needs.undecided).labels[0].size
             if size:
                 self._sampled = chain([(number, table)], tables)
                 return table
@@ -76,6 +100,7 @@ class Batches(RowSource):
         return None
 
     def reduce(self, work: Work[Result], combine: Combine[Result]) -> Result:
+        """Run `work` on each table in turn, and combine the results as they come."""
         batches, self._begun = self._begun or self._batches(), None
 
         def results(advance: Callable[[int], object]) -> Iterator[Result]:

@@ -14,25 +14,28 @@ from .records import ALIGNED, LITERAL_QUOTE, whole_records, with_single_delimite
 from .stream import decoded
 
 SAMPLE_BYTES = 1 << 20
-_DELIMITERS, _MOST_TITLE_LINES = (",", ";", "\t", "|", ALIGNED), 50
+_DELIMITERS = (",", ";", "\t", "|", ALIGNED)
+_MOST_TITLE_LINES = 50
 _FRACTION = re.compile(r"[-+]?\d*[.,]\d+([eE][-+]?\d+)?")
 
 
 class Dialect(NamedTuple):
-    """A text file's layout.
+    """The layout of a text file.
 
     Attributes
     ----------
     delimiter : str
+        One character, or `ALIGNED`.
     names : list of str
         One for each field of a row, and empty where the header gives none.
     unnamed_at_end : int
-        The fields that only a delimiter at the end of each line makes. They must stay empty.
+        The number of fields that exist only because rows end in a delimiter. They must stay empty.
     header_lines : int
-        The lines up to and including the header.
+        The number of lines up to and including the header.
     first_rows : list of lists of str
-        Those that have the right number of fields, with each byte as one character.
+        The first rows that have the right number of fields, with each byte as one character.
     notes : list of Note
+        What was skipped or assumed.
     """
 
     delimiter: str
@@ -43,12 +46,54 @@ class Dialect(NamedTuple):
     notes: list[Note]
 
     def sample(self, place: int) -> list[str]:
-        """The first values of one column."""
+        """The first values, as text, of the column at this place in a row (counting from 0)."""
         return [as_text(row[place]) for row in self.first_rows]
 
 
+class _HeaderScore(NamedTuple):
+    """How well a row would serve as the header. Scores are compared field by field.
+
+    Attributes
+    ----------
+    names_found : int
+        How many of the wanted names it holds.
+    is_split : bool
+        Whether a delimiter of one character divides it into several fields.
+    rows_as_wide : int
+        How many of the first rows have as many fields. Zero if it holds no wanted name.
+    width : int
+        Its number of fields.
+    """
+
+    names_found: int
+    is_split: bool
+    rows_as_wide: int
+    width: int
+
+
 def sniff(start: bytes, is_whole: bool, wanted: Sequence[str], file_name: str) -> Dialect:
-    """From the `start` of a file, which may be the whole of it."""
+    """Work out a file's delimiter, header and columns from its first bytes.
+
+    Parameters
+    ----------
+    start : bytes
+        The start of the text.
+    is_whole : bool
+        Whether that is all of the text.
+    wanted : sequence of str
+        The model's column names, by which the header is recognised.
+    file_name : str
+        For messages.
+
+    Returns
+    -------
+    Dialect
+
+    Raises
+    ------
+    InputError
+        If the file is blank, or the header's names cannot be matched to the rows' fields.
+    """
     if not is_whole:  # its last line is cut
         start = start[: max(start.rfind(b"\n"), start.rfind(b"\r")) + 1]
     delimiter, title_rows = _find_header(start, wanted)
@@ -57,13 +102,15 @@ def sniff(start: bytes, is_whole: bool, wanted: Sequence[str], file_name: str) -
         singly = list(islice(rows_of(start, " "), title_rows + SAMPLE_ROWS))
         if _has_single_spaces([row for row, _ in singly[title_rows:] if row] or [[]]):
             delimiter, rows = " ", singly
-    notes, (header, header_lines) = [], rows[title_rows]
+    header, header_lines = rows[title_rows]
+    notes = []
     if titles := sum(_has_values(row) for row, _ in rows[:title_rows]):
         notes.append(Note(f"Skipped {counted(titles, 'line')} above the header in {file_name!r}."))
 
     names = list(map(as_text, header))
     body = [row for row, _ in rows[title_rows + 1 :] if _has_values(row)]
-    width = Counter(map(len, body)).most_common(1)[0][0] if body else len(names)
+    widths = Counter(map(len, body))
+    width = max(widths, key=widths.__getitem__, default=len(names))
     body = [row for row in body if len(row) == width]
     if names[0] == "#" and width == len(names) - 1:  # NumPy's savetxt makes the header a comment
         names = names[1:]
@@ -71,24 +118,39 @@ def sniff(start: bytes, is_whole: bool, wanted: Sequence[str], file_name: str) -
         names[0] = names[0][2:]
     if not any(names[width:]):  # the header alone ends in a delimiter
         names = names[:width]
-    names, unnamed_at_end, doubts = _aligned_with_rows(names, body, file_name)
+    names, unnamed_at_end, doubts = _names_padded_to_rows(names, body, file_name)
     body = [row for row in body if len(row) == len(names)]
     return Dialect(delimiter, names, unnamed_at_end, header_lines, body, notes + doubts)
 
 
 def split_line(line: bytearray, delimiter: str) -> list[str]:
-    """The fields of one line."""
+    """Split one line into its fields, decoded and stripped of spaces."""
     rows = rows_of(line, delimiter)
     return next(([*map(as_text, row)] for row, _ in rows), [])
 
 
 def as_text(field: str) -> str:
-    """A field that was read byte by byte, as its writer meant it."""
+    """Decode a field that has one character for each byte, restore its quotes and strip it."""
     return decoded(field.encode("latin-1").replace(LITERAL_QUOTE, b'"')).strip()
 
 
 def rows_of(start: bytes | bytearray, delimiter: str) -> Iterator[tuple[list[str], int]]:
-    """Each record's fields, and the number of the line on which it ends."""
+    """Split text into records with Python's csv module, to inspect it rather than to load it.
+
+    Parameters
+    ----------
+    start : bytes or bytearray
+        Starts with a record.
+    delimiter : str
+        One character, or `ALIGNED`.
+
+    Yields
+    ------
+    fields : list of str
+        With each byte as one character. `as_text` decodes them.
+    line : int
+        The line on which the record ends, counting from 1.
+    """
     block = whole_records(bytearray(start), delimiter, len(start), True).text
     text = with_single_delimiters(block, delimiter).decode("latin-1")
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter[0])
@@ -100,12 +162,12 @@ def rows_of(start: bytes | bytearray, delimiter: str) -> Iterator[tuple[list[str
 
 
 def _find_header(start: bytes, wanted: Sequence[str]) -> tuple[str, int]:
-    """The delimiter, and the rows above the header: the first row with the most of the names."""
+    """The delimiter and the number of rows above the header: the first row with the best score."""
     folded = {name.casefold() for name in wanted}
-    best: tuple[tuple[int, bool, int, int], str, int] | None = None
+    best: _HeaderScore | None = None
     for delimiter in _DELIMITERS:
-        is_mark = delimiter != ALIGNED
-        if best and not is_mark and best[0][:2] == (len(folded), True):
+        is_one_character = delimiter != ALIGNED
+        if best and not is_one_character and best.names_found == len(folded) and best.is_split:
             break
         rows = [row for row, _ in islice(rows_of(start, delimiter), 2 * _MOST_TITLE_LINES)]
         widths = Counter(len(row) for row in rows if _has_values(row))
@@ -113,13 +175,13 @@ def _find_header(start: bytes, wanted: Sequence[str]) -> tuple[str, int]:
             if not _has_values(row):
                 continue
             found = len(folded & {as_text(name).removeprefix("# ").casefold() for name in row})
-            is_split = is_mark and len(row) > 1
-            merit = found, is_split, widths[len(row)] * (found > 0), len(row)
-            if best is None or merit > best[0]:
-                best = merit, delimiter, k
+            is_split = is_one_character and len(row) > 1
+            score = _HeaderScore(found, is_split, widths[len(row)] * (found > 0), len(row))
+            if best is None or score > best:
+                best, best_delimiter, title_rows = score, delimiter, k
     if best is None:
         raise InputError("The file has no header.")
-    return best[1], best[2]
+    return best_delimiter, title_rows
 
 
 def _has_single_spaces(rows: list[list[str]]) -> bool:
@@ -133,34 +195,37 @@ def _has_single_spaces(rows: list[list[str]]) -> bool:
     return all(map(any, columns[1:]))
 
 
-def _aligned_with_rows(
+def _names_padded_to_rows(
     names: list[str], body: list[list[str]], file_name: str
 ) -> tuple[list[str], int, list[Note]]:
-    """Rows may have more fields than the header: empty ones last, or R's row names first."""
+    """Add empty names where rows have more fields than the header.
+
+    The extra fields may be empty ones at the end, or R's row name at the start. Returns the names,
+    the number of empty fields at the end, and notes on what was assumed.
+    """
     if not body or (extra := len(body[0]) - len(names)) <= 0:
         return names, 0, []
-    last = 0
-    while last < extra and not any(row[-1 - last].strip() for row in body):
-        last += 1
+    empty_at_end = 0
+    while empty_at_end < extra and not any(row[-1 - empty_at_end].strip() for row in body):
+        empty_at_end += 1
     first = [row[0].strip() for row in body]
-    are_row_names = len(set(first)) == len(first) and 2 * len(first) > 3 * sum(
-        bool(_FRACTION.fullmatch(value)) for value in first
-    )
+    fractions = sum(bool(_FRACTION.fullmatch(value)) for value in first)
+    are_row_names = len(set(first)) == len(first) and 3 * fractions < 2 * len(first)
     notes = []
-    if last == extra and are_row_names:
+    if empty_at_end == extra and are_row_names:
         text = (
             f"The rows of {file_name!r} have more fields than its header, and are taken to end in "
             "a separator. If instead they start with a row name, give that column a heading."
         )
         notes.append(Note(text, is_doubt=True))
-    elif last == extra - 1 and are_row_names:
+    elif empty_at_end == extra - 1 and are_row_names:
         notes.append(Note(f"The first field of {file_name!r} is taken as a row name."))
-    elif last < extra - 1 or (last < extra and any(first)):
+    elif empty_at_end < extra - 1 or (empty_at_end < extra and any(first)):
         raise InputError(
             f"The header has {counted(len(names), 'name')} and the rows have {len(body[0]):,} "
             "fields, so it is not clear which column is which. Give every column a heading."
         )
-    return [""] * (extra - last) + names + [""] * last, last, notes
+    return [""] * (extra - empty_at_end) + names + [""] * empty_at_end, empty_at_end, notes
 
 
 def _has_values(row: list[str]) -> bool:

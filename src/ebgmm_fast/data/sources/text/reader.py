@@ -25,11 +25,23 @@ from .spellings import MISSING_NUMBERS, holds_text, truth_values
 from .stream import decoded, line_number, pieces
 
 _LINE = re.compile(rb"[^\r\n]*(\r\n|\r|\n|\Z)")
-_NO_MARK = "\x01"  # as the decimal mark, it makes PyArrow refuse any number that shows the real one
+# Stands in for an unknown decimal mark, so that PyArrow refuses the first number that has one.
+_NO_MARK = "\x01"
 
 
 def text_parts(file: DataFile) -> list[Part]:
-    """A text file is one part, since a place within it may be inside a quoted field."""
+    """Work out a text file's layout, and prepare to read it.
+
+    Parameters
+    ----------
+    file : DataFile
+        The file, and the columns wanted of it.
+
+    Returns
+    -------
+    list of Part
+        One part. A file cannot be entered midway, since any place may be within a quoted field.
+    """
     with closing(pieces(file.path, SAMPLE_BYTES)) as stream:
         first = [piece.text for piece in islice(stream, 2)]
     dialect = sniff(b"".join(first[:1]), len(first) < 2, file.needs.columns, file.path.name)
@@ -38,7 +50,11 @@ def text_parts(file: DataFile) -> list[Part]:
 
 
 class _TextReader:
-    """The first lines cannot tell what comes later, so no type is left for PyArrow to guess."""
+    """Reads one text file, given its dialect and the `start` of its text.
+
+    Each column's type is fixed here from its role and its first values. PyArrow is left to guess
+    none, since its guess could differ from block to block.
+    """
 
     def __init__(self, file: DataFile, dialect: Dialect, start: bytes) -> None:
         self._file, self._dialect, needs = file, dialect, file.needs
@@ -53,13 +69,18 @@ class _TextReader:
                 self._truths[name] = meanings
             elif not (may_be_text and holds_text(sample)):
                 numeric[name] = sample
-        self._numbers, self._format = (
-            list(numeric),
-            values.NumberFormat(dialect, numeric, file.notes),
-        )
-        self._plain = set(numeric)  # those that PyArrow has so far converted by itself
+        self._numbers = list(numeric)
+        self._format = values.NumberFormat(dialect, numeric, file.notes)
+        self._left_to_arrow = set(numeric)  # until PyArrow refuses one of their values
 
     def read(self, use_threads: bool) -> Reads:
+        """Yield batches of columns by the model's names, each with the bytes read so far.
+
+        Parameters
+        ----------
+        use_threads : bool
+            Whether another thread may read and cut the next block while this one is parsed.
+        """
         import pyarrow as pa
 
         held, rows, position = list[dict[str, Any]](), 0, 0
@@ -80,7 +101,7 @@ class _TextReader:
             yield joined(), position
 
     def _blocks(self) -> Iterator[tuple[Block, int, int]]:
-        """Each with its offset in the text, and the bytes of the file that are done."""
+        """Yield each block after the header, its offset in the text, and the file's bytes read."""
         path, delimiter, width = self._file.path, self._dialect.delimiter, len(self._dialect.names)
         pending, offset, position, is_complete = bytearray(), self._header_bytes, 0, True
         skip = offset
@@ -97,7 +118,7 @@ class _TextReader:
         yield whole_records(pending, delimiter, width, True), offset, position
 
     def _columns(self, text: bytearray, offset: int) -> dict[str, Any] | None:
-        """None if the block has no rows."""
+        """Convert a block to the model's columns. Return None if it has no rows."""
         file, dialect = self._file, self._dialect
         if not text or text.isspace() or not len(table := self._parsed(text, offset)):
             return None
@@ -117,7 +138,7 @@ class _TextReader:
                 column = values.truths(name, column, self._truths[name])
             elif name not in self._numbers:
                 column = values.labels(name, column, file.notes)
-            elif name not in self._plain:
+            elif name not in self._left_to_arrow:
                 column = self._format.numbers(name, column)
             columns[name] = column
         return columns
@@ -128,7 +149,11 @@ class _TextReader:
         return range(width - self._dialect.unnamed_at_end, width)
 
     def _parsed(self, text: bytearray, offset: int) -> Any:
-        """A table of the columns needed, named by their places."""
+        """Parse a block into a table of the columns needed, named by their places.
+
+        If PyArrow refuses a number, the block is parsed again with that column as bytes, which it
+        then stays. After any other failure it is parsed again without its blank lines.
+        """
         import pyarrow as pa
         from pyarrow import csv
 
@@ -136,7 +161,7 @@ class _TextReader:
         types = dict.fromkeys(map(str, self._unnamed_places), pa.binary())
         for name, place in self._places.items():
             as_bytes = pa.binary() if name in self._numbers else pa.dictionary("int32", "binary")
-            types[str(place)] = pa.float64() if name in self._plain else as_bytes
+            types[str(place)] = pa.float64() if name in self._left_to_arrow else as_bytes
 
         single = with_single_delimiters(text, dialect.delimiter)
         try:
@@ -157,15 +182,15 @@ class _TextReader:
             ).combine_chunks()
         except pa.ArrowInvalid as error:
             found = re.match(r"In CSV column #(\d+)", str(error))
-            refused = {n for n in self._plain if found and self._places[n] == int(found[1])}
+            refused = {n for n in self._left_to_arrow if found and self._places[n] == int(found[1])}
             rest = text if refused else self._without_blank_lines(text, offset)
             if not refused and rest == text:
                 raise
-        self._plain -= refused
+        self._left_to_arrow -= refused
         return self._parsed(rest, offset)
 
     def _without_blank_lines(self, text: bytearray, offset: int) -> bytearray:
-        """Lines of spaces or delimiters are emptied. Any other of the wrong width is an error."""
+        """Empty the lines of only spaces or delimiters, and refuse any other of the wrong width."""
         lines, width, done = text.splitlines(keepends=True), len(self._dialect.names), 0
         for row, last in rows_of(text, self._dialect.delimiter):
             if row and len(row) != width:
@@ -182,7 +207,7 @@ class _TextReader:
         return bytearray().join(lines)
 
     def _refuse_swallowed_rows(self, block: Block, offset: int) -> None:
-        """Two stray quotes can look like one field of several lines, which are really rows."""
+        """Refuse a quoted field whose lines look like rows, since its quotes may be two strays."""
         for opening, closing_quote in block.suspects:
             lines = lines_without_quotes(block.text, opening, closing_quote)
             if len(list(islice(filter(self._looks_like_a_row, lines), 2))) == 2:

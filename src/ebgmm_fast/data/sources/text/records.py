@@ -1,5 +1,7 @@
-"""Cut text into blocks of whole records, such that every line is in a record of its own or in a
-field that is properly quoted."""
+"""Cut text into blocks of whole records.
+
+A record is one row of the table. It spans several lines only within a properly quoted field.
+"""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -14,14 +16,41 @@ _LONGEST_FIELD = 1 << 22
 
 
 class Block(NamedTuple):
-    """`suspects` has the two quotes of each field that might have swallowed rows."""
+    """Some whole records of a text file.
+
+    Attributes
+    ----------
+    text : bytearray
+        With each stray quote replaced by `LITERAL_QUOTE`.
+    suspects : list of [int, int]
+        The offsets of the two quotes of each field that might have swallowed rows.
+    """
 
     text: bytearray
     suspects: list[list[int]]
 
 
 def whole_records(text: bytearray, delimiter: str, width: int, is_last: bool) -> Block:
-    """Move the whole records at the start of `text` into a block, with stray quotes replaced."""
+    """Move the whole records at the start of `text` into a block.
+
+    Quotes within a field are taken to be doubled, unless taking them as escaped by a backslash
+    leaves fewer of them unexplained.
+
+    Parameters
+    ----------
+    text : bytearray
+        Starts with a record. Only the unfinished last record is left in it.
+    delimiter : str
+        One character, or `ALIGNED`.
+    width : int
+        The number of fields in a record.
+    is_last : bool
+        Whether the file ends here, so that the last record needs no line break.
+
+    Returns
+    -------
+    Block
+    """
     if delimiter == ALIGNED:
         text[:] = text.replace(b"\t", b" ")
     if b'"' in text:
@@ -44,7 +73,7 @@ def whole_records(text: bytearray, delimiter: str, width: int, is_last: bool) ->
 
 
 def with_single_delimiters(text: bytearray, delimiter: str) -> bytearray:
-    """Aligned text gets one space between its fields. Other text is as it was."""
+    """Leave one space between fields if the delimiter is `ALIGNED`. Other text is not changed."""
     if delimiter != ALIGNED:
         return text
     text = text.copy()
@@ -52,7 +81,20 @@ def with_single_delimiters(text: bytearray, delimiter: str) -> bytearray:
 
 
 def lines_without_quotes(text: bytearray, opening: int, closing: int) -> Iterator[bytearray]:
-    """The lines that a quoted field touches, as they would be if its two quotes were not there."""
+    """The lines that a quoted field touches, as they would be if its two quotes were not there.
+
+    Parameters
+    ----------
+    text : bytearray
+        A block's text.
+    opening, closing : int
+        The offsets of the quotes.
+
+    Yields
+    ------
+    bytearray
+        Each line, without its line break.
+    """
     start = _after_last_break(text, opening)
     stops = (text.find(mark, closing) for mark in (b"\n", b"\r"))
     stop = min((at for at in stops if at >= 0), default=len(text))

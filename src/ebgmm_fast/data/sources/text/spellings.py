@@ -11,28 +11,39 @@ MISSING = {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", 
 MISSING |= {"\\N", "(null)", "<null>", "[NULL]"}  # databases
 MISSING |= {f".{mark}" for mark in ["", "_", *string.ascii_letters]}  # Stata and SAS
 MISSING |= {"#NULL!"}  # SPSS, by way of Excel
-# These may well be labels, but are no numbers.
+# These are missing among numbers. Among labels they may well be real, and are kept.
 NO_NUMBER = {"None", "missing", "na", "NAN"}
 MISSING_NUMBERS = MISSING | NO_NUMBER
-# Among numbers, Excel's errors stop the fit.
+# Excel's error values are missing among labels. Among numbers they stop the fit.
 MISSING_LABELS = MISSING | {"#DIV/0!", "#NAME?", "#NUM!", "#REF!", "#VALUE!"}
 
 PLAIN_TRUTHS = {"true": True, "false": False, "1": True, "0": False}
 _TRUTH_WORDS = [("t", "f"), ("yes", "no"), ("y", "n"), (".t.", ".f."), (".true.", ".false.")]
 _TRUTH_WORDS += [("wahr", "falsch"), ("vrai", "faux"), ("verdadero", "falso")]  # Excel, translated
 
-# Besides a point or a comma: an apostrophe or a space, each of two or three kinds.
+# Thousands separators besides a point or a comma: two kinds of apostrophe and three of space.
 GROUP_MARKS = "'’ \u00a0\u202f"
-# 1,234 and 1.234 show nothing: each mark may stand before decimals or before thousands.
+# 1,234 and 1.234 are ambiguous: the mark may be a decimal mark or a thousands separator.
 UNCLEAR = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 _DECIMAL = re.compile(rf"[-+−]?[\d{GROUP_MARKS}]*([.,])\d+([eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}(?P<mark>[.,])(\d{2,3}(?P=mark))*\d{3}([.,]\d+)?")
 
 
 def truth_values(sample: Iterable[str], may_be_text: bool) -> dict[str, bool] | None:
-    """The meaning of each lower-case word, if a column holds truth values.
+    """Recognise a column of truth values, such as yes and no, from its first values.
 
-    One that `may_be_text` must show both of a pair: F alone may stand for female.
+    Parameters
+    ----------
+    sample : iterable of str
+        The column's first values.
+    may_be_text : bool
+        Whether the column's role also allows labels. Words other than true and false must then show
+        both of their pair, since F alone may stand for female.
+
+    Returns
+    -------
+    dict of str to bool, or None
+        The meaning of each word in lower case. None if the column holds something else.
     """
     words = {value.lower() for value in sample if value not in MISSING_LABELS}
     if words & {"true", "false"} and (words <= PLAIN_TRUTHS.keys() or not may_be_text):
@@ -44,13 +55,27 @@ def truth_values(sample: Iterable[str], may_be_text: bool) -> dict[str, bool] | 
 
 
 def holds_text(sample: Iterable[str]) -> bool:
-    """Whether a column that may hold labels or numbers holds labels."""
+    """Whether under half of a column's first distinct values look like numbers.
+
+    Missing values are not counted, nor are words such as None unless there is nothing else.
+    """
     present = {value for value in sample if value not in MISSING_LABELS}
     return not are_mostly_numbers(present - NO_NUMBER or present)
 
 
 def decimal_mark_shown(values: Iterable[str]) -> str | None:
-    """The mark that most of these numbers show to be the decimal one, if any does."""
+    """Tell the decimal mark by a vote among numbers, in which those such as 1,234 abstain.
+
+    Parameters
+    ----------
+    values : iterable of str
+        Fields of a file. Those that are no numbers are ignored.
+
+    Returns
+    -------
+    {".", ",", None}
+        None if no value shows it.
+    """
     votes = Counter[str]()
     for value in values:
         if UNCLEAR.fullmatch(value):
@@ -59,9 +84,9 @@ def decimal_mark_shown(values: Iterable[str]) -> str | None:
             votes[found[1]] += 1
         elif found := _GROUPED.fullmatch(value):
             votes[other_mark(found["mark"])] += 1
-    return votes.most_common(1)[0][0] if votes else None
+    return max(votes, key=votes.__getitem__, default=None)
 
 
 def other_mark(mark: str) -> str:
-    """A comma for a point, and a point for a comma."""
+    """Swap a point for a comma, or a comma for a point."""
     return "," if mark == "." else "."

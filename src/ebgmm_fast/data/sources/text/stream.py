@@ -17,14 +17,38 @@ _CHUNK_BYTES = 1 << 16
 _WINDOWS = {b: bytes([b]).decode("cp1252", errors="ignore") or chr(b) for b in range(0x80, 0xA0)}
 
 
-class Piece(NamedTuple):
+class TextPiece(NamedTuple):
+    """Consecutive bytes of a file's text, which may end anywhere in a line.
+
+    Attributes
+    ----------
+    text : bytes
+    position : int
+        How far the file on disk has been read.
+    is_packed : bool
+        Whether the file is compressed, in which case unpacking shows if it was cut short.
+    """
+
     text: bytes
-    position: int  # how far the file on disk has been read
-    is_packed: bool  # and so has a checksum of its own
+    position: int
+    is_packed: bool
 
 
-def pieces(path: Path, size: int) -> Generator[Piece, None, None]:
-    """The text in pieces of about `size` bytes, without any byte-order mark."""
+def pieces(path: Path, size: int) -> Generator[TextPiece, None, None]:
+    """Read a text file in pieces, unpacked and without any byte-order mark.
+
+    Parameters
+    ----------
+    path : Path
+        The file.
+    size : int
+        The number of unpacked bytes to read at once.
+
+    Yields
+    ------
+    TextPiece
+        UTF-16 and UTF-32 are converted to UTF-8. Other encodings are left as they are.
+    """
     with path.open("rb") as file, _unpacked(file) as stream:
         raw = stream.read(size)
         encoding = _wide_encoding(raw)
@@ -32,14 +56,27 @@ def pieces(path: Path, size: int) -> Generator[Piece, None, None]:
         raw = raw.removeprefix(codecs.BOM_UTF8)
         while raw:
             text = decoder.decode(raw).encode() if decoder else raw
-            yield Piece(text, file.tell(), stream is not file)
+            yield TextPiece(text, file.tell(), stream is not file)
             raw = stream.read(size)
         if decoder:
             decoder.decode(b"", final=True)  # fails if half a character is left
 
 
 def line_number(path: Path, offset: int) -> int:
-    """Of a byte of that text, counting from 1. It reads the file again, and so is for errors."""
+    """Find the line that holds a byte. It reads the file again, and so is meant for errors.
+
+    Parameters
+    ----------
+    path : Path
+        The file.
+    offset : int
+        The byte's place in the text that `pieces` gives.
+
+    Returns
+    -------
+    int
+        Counting from 1.
+    """
     feeds = returns = 0
     for piece in pieces(path, _CHUNK_BYTES):
         part = piece.text[:offset]
@@ -50,7 +87,7 @@ def line_number(path: Path, offset: int) -> int:
 
 
 def decoded(text: bytes) -> str:
-    """As UTF-8 or, if it is not, as Western text. Different bytes stay different either way."""
+    """Decode bytes as UTF-8 or, failing that, as Windows-1252, which keeps every byte distinct."""
     try:
         return text.decode()
     except UnicodeDecodeError:
@@ -59,7 +96,7 @@ def decoded(text: bytes) -> str:
 
 @contextmanager
 def _unpacked(file: Any) -> Iterator[Any]:
-    """The packing is told from the first bytes, since a download often changes it or the name."""
+    """Open a stream of unpacked bytes. The first bytes tell how, since names are often wrong."""
     import pyarrow as pa
 
     start = file.peek(10)[:10]
@@ -80,6 +117,7 @@ def _unpacked(file: Any) -> Iterator[Any]:
 
 
 def _only_table(archive: zipfile.ZipFile, path: Path) -> str:
+    """The name of the one text table in a zip archive, which must hold nothing else."""
     names = [each.filename for each in archive.infolist() if not each.is_dir()]
     if "xl/workbook.xml" in names:
         raise not_read(path, ".xlsx")
@@ -94,6 +132,7 @@ def _only_table(archive: zipfile.ZipFile, path: Path) -> str:
 
 
 def _wide_encoding(start: bytes) -> str | None:
+    """Detect UTF-16 or UTF-32 by a byte-order mark, or UTF-16 by its many zero bytes."""
     if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
         return "utf-32"
     if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):

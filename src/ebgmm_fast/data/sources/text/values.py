@@ -26,27 +26,53 @@ _NUMBER = r"(?i)^-?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?|nan)$"
 
 
 class NumberFormat:
-    """A file's decimal mark, which stays unknown until some number shows it.
+    """The way in which a file writes numbers, learnt from the numbers themselves.
 
     Parameters
     ----------
     dialect : Dialect
-    samples : dict
+    samples : dict of str to list of str
         The first values of each of the model's numeric columns.
     notes : set of Note
         Gains a note for each column that is read with thousands separators.
+
+    Attributes
+    ----------
+    mark : {".", ",", None}
+        The decimal mark, which is None until some number shows it.
     """
 
     def __init__(self, dialect: Dialect, samples: dict[str, list[str]], notes: set[Note]) -> None:
         self._dialect, self._notes = dialect, notes
         self.mark = decimal_mark_shown(chain(*samples.values()))
-        # Whether the other mark in 1,234 is sure to stand before thousands.
+        # Whether an ambiguous number such as 1,234 may be read with a thousands separator.
         self._is_sure = self.mark is not None and (self.mark, dialect.delimiter) != (",", ",")
         for name, values in samples.items():
             self._settle(name, values)
 
     def numbers(self, name: str, column: Any) -> Any:
-        """As float64, from the bytes of a column that PyArrow's own conversion has refused."""
+        """Parse a column that PyArrow's own conversion has refused.
+
+        It may have thousands separators, a typographic minus, padded missing values, or true and
+        false.
+
+        Parameters
+        ----------
+        name : str
+            The column, for messages.
+        column : pyarrow.BinaryArray
+            The bytes of each field.
+
+        Returns
+        -------
+        pyarrow.DoubleArray
+            With nulls for missing values.
+
+        Raises
+        ------
+        InputError
+            If a value is no number, or nothing shows which the decimal mark is.
+        """
         import pyarrow as pa
         from pyarrow import compute
 
@@ -67,7 +93,7 @@ class NumberFormat:
         return plain.cast(pa.float64())
 
     def _settle(self, name: str, values: list[str]) -> None:
-        """Unless it is known, take the mark from these numbers or else from the unused columns."""
+        """Set the decimal mark, if it is unknown, from these values or else from all columns."""
         if self.mark is None and (shown := decimal_mark_shown(values)):
             self.mark, self._is_sure = shown, (shown, self._dialect.delimiter) != (",", ",")
         if self.mark or not (unclear := next(filter(UNCLEAR.fullmatch, values), None)):
@@ -84,7 +110,7 @@ class NumberFormat:
             )
 
     def _without_thousands(self, name: str, text: Any) -> Any:
-        """Groups of three digits, or of two before the last as in India."""
+        """Remove the separators between groups of three digits, or of two as in India."""
         from pyarrow import compute
 
         marks = GROUP_MARKS + (other_mark(self.mark) if self.mark else "")
@@ -102,7 +128,27 @@ class NumberFormat:
 
 
 def truths(name: str, column: Any, meanings: dict[str, bool]) -> Any:
-    """As booleans, from a dictionary-encoded column of bytes."""
+    """Convert a column of words to booleans.
+
+    Parameters
+    ----------
+    name : str
+        The column, for messages.
+    column : pyarrow.DictionaryArray
+        The bytes of each field.
+    meanings : dict of str to bool
+        The meaning of each word in lower case.
+
+    Returns
+    -------
+    pyarrow.BooleanArray
+        With nulls for missing values.
+
+    Raises
+    ------
+    InputError
+        If a word has no meaning and does not stand for a missing value.
+    """
     import pyarrow as pa
 
     words = [decoded(word).strip() for word in column.dictionary.to_pylist()]
@@ -113,7 +159,22 @@ def truths(name: str, column: Any, meanings: dict[str, bool]) -> Any:
 
 
 def labels(name: str, column: Any, notes: set[Note]) -> Any:
-    """As text, from the same. Bytes are read so that no encoding can fail and no label is lost."""
+    """Decode a column of labels. Text that is not UTF-8 is read as Windows-1252, so none fails.
+
+    Parameters
+    ----------
+    name : str
+        The column, for messages.
+    column : pyarrow.DictionaryArray
+        The bytes of each field.
+    notes : set of Note
+        Gains notes on the encoding, and on words that were or might be taken as missing.
+
+    Returns
+    -------
+    pyarrow.DictionaryArray
+        Of strings, with nulls in the dictionary for missing values.
+    """
     import pyarrow as pa
 
     try:
