@@ -1,1 +1,1 @@
-"""From a user's table to sums per group of rows."""
+"""From a user's table or files to checked chunks of the columns that a model needs."""

@@ -12,6 +12,26 @@ from .numbering import number_texts
 
 
 def arrow_column(name: str, array: Any, numeric: bool) -> Column:
+    """Open an Arrow array of any encoding.
+
+    Parameters
+    ----------
+    name : str
+        The column's name.
+    array : pyarrow.Array or pyarrow.ChunkedArray
+        In any encoding.
+    numeric : bool
+        Whether to read it as numbers, or else as labels.
+
+    Returns
+    -------
+    Column
+
+    Raises
+    ------
+    InputTypeError
+        If its type cannot be read in that way.
+    """
     import pyarrow as pa
 
     if isinstance(array, pa.Array):
@@ -57,7 +77,10 @@ def _number_column(name: str, array: Any, kind: Any) -> Column:
 
 
 def _one_chunk(array: Any) -> Any:
-    """Simplified. Several chunks are decoded too, since each may have a dictionary of its own."""
+    """Join a chunked array into one `simplified` array.
+
+    Several chunks lose their dictionaries, since each may have a different one.
+    """
     import pyarrow as pa
 
     chunks = [simplified(chunk) for chunk in array.chunks]
@@ -65,7 +88,7 @@ def _one_chunk(array: Any) -> Any:
 
 
 def _digits(array: Any) -> list[Array]:
-    """Integer columns that together tell its values apart."""
+    """Integer columns that together tell an array's values apart."""
     import pyarrow as pa
 
     if pa.types.is_struct(array.type):
@@ -75,7 +98,7 @@ def _digits(array: Any) -> list[Array]:
 
 
 def _values(array: Any, dtype: np.dtype[Any]) -> Piece:
-    """From the buffers, since `to_numpy` imports pandas and is slow on booleans and nulls."""
+    """Read numbers from the buffers: `to_numpy` imports pandas, and is slow on bits and nulls."""
     data, start, stop = array.buffers()[1], array.offset, array.offset + len(array)
     values = _bits(array, data) if dtype.kind == "b" else np.frombuffer(data, dtype, stop)[start:]
     return values, _nulls(array)
@@ -98,6 +121,7 @@ def _nulls(array: Any) -> Mask | None:
 
 
 def _bits(array: Any, buffer: Any) -> Mask:
+    """Unpack the array's own part of a bitmap, of validity or of booleans, into a mask."""
     start, stop = array.offset, array.offset + len(array)
     octets = np.frombuffer(buffer, np.uint8)[start // 8 : (stop + 7) // 8]
     return np.unpackbits(octets, bitorder="little")[start % 8 :][: len(array)].view(bool)

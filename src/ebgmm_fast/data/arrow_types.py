@@ -11,19 +11,31 @@ _LABEL_EXTENSIONS = ("arrow.uuid", "pandas.period", "pandas.interval")
 
 
 def plain_type(kind: Any) -> Any:
-    """The type of the values beneath any dictionary, runs or extension."""
+    """The Arrow type of the values beneath any dictionary, run-end encoding or extension."""
     import pyarrow as pa
 
     return pa.bool_() if _extension_name(kind) == "arrow.bool8" else _layers(kind)[-1]
 
 
 def has_labels_of_its_own(kind: Any) -> bool:
-    """Whether the values stand for something else, as a period's number does."""
+    """Whether an Arrow type holds UUIDs, periods or intervals, which its storage only encodes."""
     return _extension_name(kind) in _LABEL_EXTENSIONS
 
 
 def simplified(array: Any) -> Any:
-    """As a plain array or a dictionary of one, in a type that PyArrow's kernels all support."""
+    """Convert an array to a type that all of PyArrow's compute functions support.
+
+    Parameters
+    ----------
+    array : pyarrow.Array
+        One chunk, in any encoding.
+
+    Returns
+    -------
+    pyarrow.Array
+        The same values without extensions, runs, views or narrow decimals. A dictionary array stays
+        one.
+    """
     import pyarrow as pa
 
     kind, types = array.type, pa.types
@@ -47,14 +59,27 @@ def simplified(array: Any) -> Any:
 
 
 def decoded(array: Any) -> Any:
-    """A simplified array without its dictionary, if it has one."""
+    """Expand a `simplified` array's dictionary, if it has one, into plain values."""
     import pyarrow as pa
 
     return array.dictionary.take(array.indices) if pa.types.is_dictionary(array.type) else array
 
 
 def as_labels(array: Any, given: Any) -> list[Any]:
-    """Python's objects for a simplified array, which had the `given` type. None is missing."""
+    """Convert an array to the Python objects that serve as its labels.
+
+    Parameters
+    ----------
+    array : pyarrow.Array
+        As `simplified` gives it.
+    given : pyarrow.DataType
+        The type that it had before, which tells UUIDs, periods and intervals.
+
+    Returns
+    -------
+    list
+        With None for a missing value.
+    """
     values, name = _python_values(decoded(array)), _extension_name(given)
     if name == "arrow.uuid":
         return [value and UUID(bytes=value) for value in values]
@@ -73,7 +98,7 @@ def as_labels(array: Any, given: Any) -> list[Any]:
 
 
 def _python_values(array: Any) -> list[Any]:
-    """Python's times stop at microseconds, and PyArrow drops the rest from some."""
+    """An array as Python objects, with the nanoseconds that PyArrow would drop from some times."""
     import pyarrow as pa
 
     if getattr(array.type, "unit", None) != "ns":

@@ -14,14 +14,25 @@ from .columns import Column, Piece, any_missing
 
 @dataclass(frozen=True)
 class Dropped:
-    """The rows that a pass left out."""
+    """Counts of the rows that a pass left out. They add across chunks.
+
+    Attributes
+    ----------
+    incomplete : int
+        Rows with a missing value in any column.
+    missing : dict of str to int
+        Missing values by column. An incomplete row may count under several.
+    zero_weight : int
+        Complete rows whose weight is zero.
+    """
 
     incomplete: int
-    missing: dict[str, int]  # by column; an incomplete row may count under several
+    missing: dict[str, int]
     zero_weight: int = 0
 
     @property
     def total(self) -> int:
+        """The number of rows left out for either reason."""
         return self.incomplete + self.zero_weight
 
     def __add__(self, other: "Dropped") -> "Dropped":
@@ -33,6 +44,7 @@ class Dropped:
         )
 
     def no_rows_left(self) -> InputError:
+        """Build the error for data whose every row was left out, with the reasons."""
         causes = [f"a missing value in {listing(list(self.missing))}"] * bool(self.missing)
         causes += ["a weight of zero"] * bool(self.zero_weight)
         return InputError(f"No rows are left: every row has {' or '.join(causes)}.")
@@ -40,7 +52,18 @@ class Dropped:
 
 @dataclass(frozen=True)
 class Chunk:
-    """Columns by name, in their own dtypes. Labels are as `Column.read` gives them."""
+    """Some rows of a batch, with each column in its own dtype.
+
+    Attributes
+    ----------
+    labels, numbers : dict of str to (rows,) array
+        The values as `Column.read` gives them, so that labels may be codes.
+    weights : (rows,) array or None
+    is_dropped : (rows,) bool array or None
+        The rows to leave out, whose values mean nothing. None if there are none.
+    dropped : Dropped
+        Their counts.
+    """
 
     labels: dict[str, Array]
     numbers: dict[str, Array]
@@ -49,7 +72,7 @@ class Chunk:
     dropped: Dropped
 
     def complete(self) -> "Chunk":
-        """A copy without the dropped rows, if there are any."""
+        """The chunk without its dropped rows. It is a copy only if there are any."""
         if self.is_dropped is None:
             return self
         kept = np.flatnonzero(~self.is_dropped)
@@ -62,7 +85,20 @@ class Chunk:
 
 
 def rows_to_drop(missing: Mapping[str, Mask], is_zero: Mask | None) -> tuple[Mask | None, Dropped]:
-    """From each column's missing values, and the weights that are zero."""
+    """Mark and count the rows that have a missing value or a weight of zero.
+
+    Parameters
+    ----------
+    missing : mapping of str to (rows,) bool array
+        The mask of each column that has missing values.
+    is_zero : (rows,) bool array or None
+        The rows whose weight is zero, if there are any.
+
+    Returns
+    -------
+    is_dropped : (rows,) bool array or None
+    dropped : Dropped
+    """
     counts = {name: int(np.count_nonzero(absent)) for name, absent in missing.items()}
     is_dropped = reduce(np.logical_or, missing.values()) if missing else None
     incomplete = 0 if is_dropped is None else int(np.count_nonzero(is_dropped))
@@ -74,11 +110,38 @@ def rows_to_drop(missing: Mapping[str, Mask], is_zero: Mask | None) -> tuple[Mas
 
 @dataclass(frozen=True)
 class WeightColumn:
+    """The column of weights, which is checked as it is read.
+
+    Attributes
+    ----------
+    column : Column
+    are_counts : bool
+        Whether they are frequency weights, which must be whole.
+    """
+
     column: Column
     are_counts: bool
 
     def read(self, rows: slice) -> tuple[Piece, Mask | None]:
-        """The checked weights, and which are zero."""
+        """Read and check the weights of some rows.
+
+        Parameters
+        ----------
+        rows : slice
+            Which rows of the batch.
+
+        Returns
+        -------
+        piece : Piece
+            The weights, and the mask of the missing ones.
+        is_zero : (rows,) bool array or None
+            None if no weight is zero.
+
+        Raises
+        ------
+        InputError
+            If a weight is negative or infinite, or a frequency weight is not whole.
+        """
         values, missing = checked(self.column, rows, self.column.read(rows))
         known = values if missing is None else np.where(missing, 1, values)
         least = known.min()
@@ -90,7 +153,28 @@ class WeightColumn:
 
 
 def checked(column: Column, rows: slice, piece: Piece) -> Piece:
-    """A piece with its NaNs marked too, and no mask if nothing is missing. Refuses infinities."""
+    """Mark the NaNs in a column's values as missing, and refuse infinities.
+
+    Parameters
+    ----------
+    column : Column
+        The column that was read, for the message.
+    rows : slice
+        Where the values come from, for the message.
+    piece : Piece
+        What `column.read(rows)` gave.
+
+    Returns
+    -------
+    values : (rows,) array
+    missing : (rows,) bool array or None
+        None if no value is missing.
+
+    Raises
+    ------
+    InputError
+        If a value is infinite. The message gives its row.
+    """
     values, missing = piece
     if values.dtype.kind == "f" and not (is_finite := np.isfinite(values)).all():
         infinite = np.isinf(values) if missing is None else np.isinf(values) & ~missing

@@ -13,9 +13,10 @@ from ..errors import InputError, InputTypeError
 from ..labels import NUMBER_TYPES, is_missing, is_stata_missing, object_array, unambiguous
 from .numbering import look_up, number_groups
 
-# Values, and which are missing. NaN is missing too, and need not be marked.
+# A slice's values, and a mask of those that are missing (None if none is). NaN is missing too, and
+# need not be marked.
 Piece: TypeAlias = tuple[Array, Mask | None]
-# A slice's rows numbered by their labels, and the label of each number. Labels may repeat.
+# A code for each row of a slice, and the label of each code. Two codes may have equal labels.
 Coded: TypeAlias = tuple[Codes, Sequence[Any]]
 
 IF_LABELS = "If it holds labels, list it under cells or absorb, or put it in C()."
@@ -23,40 +24,105 @@ IF_LABELS = "If it holds labels, list it under cells or absorb, or put it in C()
 
 @dataclass(frozen=True)
 class Column:
-    """`read` gives values of type `dtype`. If they are codes, `decode` gives their labels."""
+    """One column of a batch, behind an interface that is the same for every library.
+
+    Attributes
+    ----------
+    name : str
+    size : int
+        The number of rows.
+    dtype : numpy.dtype
+        The type of the values that `read` gives.
+    read : callable
+        From a slice of rows to their values and a mask of the missing ones, or None. The values of
+        a label column may be integer codes.
+    decode : callable
+        From values that `read` gave to their labels. Missing ones must be left out.
+    categories : callable
+        Gives the labels in the column's own order if it has one, and otherwise nothing.
+    first_row : int
+        The batch's first row in its file, for messages.
+    """
 
     name: str
     size: int
     dtype: np.dtype[Any]
     read: Callable[[slice], Piece]
     decode: Callable[[Array], Array] = np.asarray
-    categories: Callable[[], Sequence[Any]] = tuple  # its labels in their own order, if any
-    first_row: int = 0  # of this batch in its file, for messages
+    categories: Callable[[], Sequence[Any]] = tuple
+    first_row: int = 0
 
     @property
     def holds_numbers(self) -> bool:
-        """Whether what `read` gives are numbers that stand for themselves."""
+        """Whether `read` gives integers or floats that are the values themselves, not codes."""
         return self.decode is np.asarray and self.dtype.kind in "iuf"
 
 
 def any_missing(missing: Mask | None) -> Mask | None:
+    """Return the mask if it marks any row, and otherwise None."""
     return missing if missing is not None and missing.any() else None
 
 
 def plain_column(name: str, size: int, read: Callable[[slice], Piece]) -> Column:
-    """A column whose values are their own keys: numbers, booleans and NumPy dates."""
-    dtype = read(slice(0, 0))[0].dtype.newbyteorder("=")
-    return Column(name, size, dtype, read)
+    """Make a column whose values need no decoding: numbers, booleans or NumPy dates.
+
+    Parameters
+    ----------
+    name : str
+        The column's name.
+    size : int
+        The number of rows.
+    read : callable
+        From a slice of rows to their values and a mask of the missing ones, or None.
+
+    Returns
+    -------
+    Column
+    """
+    no_values, _ = read(slice(0, 0))
+    return Column(name, size, no_values.dtype.newbyteorder("="), read)
 
 
 def coded_by(digits: Sequence[Array], labels_at: Callable[[Ints], Sequence[Any]]) -> Coded:
-    """From integer columns that tell the labels apart, and a function from rows to their labels."""
+    """Number the rows of a slice by their labels, fetching only one label for each number.
+
+    Parameters
+    ----------
+    digits : sequence of (rows,) integer arrays
+        Rows that agree in all of these have the same label.
+    labels_at : callable
+        From row numbers within the slice to those rows' labels.
+
+    Returns
+    -------
+    codes : (rows,) int32 array
+    labels : sequence
+        The label of each code.
+    """
     groups, first_rows = number_groups(digits, len(digits[0]))
     return groups, labels_at(first_rows)
 
 
 def coded_column(name: str, size: int, code: Callable[[slice], Coded]) -> Column:
-    """A column of any other labels. Python sees each distinct label of a slice, not each row."""
+    """Make a column of labels, such as text, that are read as int32 codes.
+
+    Python sees each distinct label of a slice, not each row. A label has one code in every slice,
+    but which code depends on the order in which threads meet the labels.
+
+    Parameters
+    ----------
+    name : str
+        The column's name.
+    size : int
+        The number of rows.
+    code : callable
+        From a slice of rows to codes that hold for that slice alone, and the label of each.
+
+    Returns
+    -------
+    Column
+        Its code for a missing label is -1.
+    """
     numbers: dict[Any, int] = {}
     distinct: list[Any] = []
     lock = threading.Lock()
@@ -87,7 +153,21 @@ def coded_column(name: str, size: int, code: Callable[[slice], Coded]) -> Column
 
 
 def numpy_column(name: str, given: Any, numeric: bool) -> Column:
-    """A column from a NumPy array, masked or not, or from a list."""
+    """Open a NumPy array, masked or not, or a list.
+
+    Parameters
+    ----------
+    name : str
+        The column's name.
+    given : (n,) array_like
+        The column's values.
+    numeric : bool
+        Whether to read it as numbers, or else as labels.
+
+    Returns
+    -------
+    Column
+    """
     array = _one_dimensional(name, given)
     data, mask = np.ma.getdata(array, subok=False), np.ma.getmask(array)
     kind = data.dtype.kind
@@ -114,6 +194,7 @@ def numpy_column(name: str, given: Any, numeric: bool) -> Column:
 
 
 def not_numeric(name: str, dtype: object) -> InputTypeError:
+    """Build the error for a column that must hold numbers and has this other type."""
     return InputTypeError(
         f"Column {name!r} must be numeric or boolean, but its type is {dtype}. Convert it to "
         f"numbers. {IF_LABELS}"
@@ -121,6 +202,7 @@ def not_numeric(name: str, dtype: object) -> InputTypeError:
 
 
 def unusable_labels(name: str, cause: str) -> InputTypeError:
+    """Build the error for a column whose values cannot serve as labels, for this cause."""
     return InputTypeError(
         f"Column {name!r} cannot serve as labels ({cause}). Use numbers, strings or dates."
     )
@@ -142,6 +224,7 @@ def _one_dimensional(name: str, given: Any) -> Array:
 
 
 def _code_labels(labels: Array) -> Coded:
+    """Number a slice of NumPy text or objects by comparing its bytes as integers."""
     if labels.dtype.kind == "T":
         labels = labels.astype(object)
     # Fixed-width text is compared by its bytes. The bytes of an object array are addresses, so
@@ -152,7 +235,7 @@ def _code_labels(labels: Array) -> Coded:
 
 
 def _unbox(name: str, objects: Array) -> Array:
-    """Python numbers as floats. Text is refused even where it would parse."""
+    """Convert Python numbers to floats. Text is refused even where it would parse."""
     if all(issubclass(kind, NUMBER_TYPES) for kind in set(map(type, objects))):
         return objects.astype(np.float64)
     values = np.full(len(objects), np.nan)

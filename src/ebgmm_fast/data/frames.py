@@ -9,7 +9,7 @@ import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -33,10 +33,40 @@ from .columns import (
 from .names import match_names
 
 
-def open_columns(
-    data: Any, numeric: Sequence[str], labels: Sequence[str]
-) -> tuple[list[Column], list[Column]]:
-    """The numeric and the label columns of `data`, checked for type and length."""
+class OpenColumns(NamedTuple):
+    """A table's columns, ready to be read.
+
+    Attributes
+    ----------
+    numeric, labels : list of Column
+        In the order in which they were asked for.
+    """
+
+    numeric: list[Column]
+    labels: list[Column]
+
+
+def open_columns(data: Any, numeric: Sequence[str], labels: Sequence[str]) -> OpenColumns:
+    """Open some columns of a table, and check their types and lengths.
+
+    Parameters
+    ----------
+    data : table or mapping
+        A mapping of arrays, or a frame of any supported library.
+    numeric, labels : sequence of str
+        The columns to open as numbers and as labels. There must be at least one in all.
+
+    Returns
+    -------
+    OpenColumns
+
+    Raises
+    ------
+    InputError
+        If a column is absent, or the lengths differ.
+    InputTypeError
+        If a column's type does not suit its role.
+    """
     found = select(data, list(dict.fromkeys([*numeric, *labels])))
     numbers = [open_column(name, found[name], numeric=True) for name in numeric]
     codes = [open_column(name, found[name], numeric=False) for name in labels]
@@ -47,11 +77,26 @@ def open_columns(
                 f"Column {column.name!r} has {column.size:,} rows but {first.name!r} has "
                 f"{first.size:,}. All columns must have the same length."
             )
-    return numbers, codes
+    return OpenColumns(numbers, codes)
 
 
 def select(data: Any, names: Sequence[str], notes: set[Note] | None = None) -> dict[str, Any]:
-    """These columns of a table, as its library holds them. `notes` is as in `match_names`."""
+    """Pick columns from a table by name, without converting them.
+
+    Parameters
+    ----------
+    data : table or mapping
+        The named levels of a pandas index count as columns.
+    names : sequence of str
+        The columns to pick.
+    notes : set of Note, optional
+        Gains a note for each name that matches only if case is ignored.
+
+    Returns
+    -------
+    dict
+        From each name to the column as the table's library holds it.
+    """
     if isinstance(data := native(data), Mapping):
         matches = match_names(names, list(data), notes)
         found = {name: native(data[own]) for name, own in matches.items()}
@@ -71,11 +116,15 @@ def select(data: Any, names: Sequence[str], notes: set[Note] | None = None) -> d
 
 
 def is_table(data: Any) -> bool:
+    """Whether `data` is one table in memory: a mapping, or a frame of a known library."""
     return isinstance(data, Mapping) or _column_names(data) is not None
 
 
 def _column_names(data: Any) -> list[Any] | None:
-    """Narwhals takes half a millisecond, which the usual tables need not pay for each batch."""
+    """A frame's column names, or None if it is no frame.
+
+    The usual libraries are tried first, since Narwhals takes half a millisecond for each batch.
+    """
     if is_instance(data, "pyarrow", "Table", "RecordBatch"):
         return list(data.schema.names)
     if is_instance(data, "pandas", "DataFrame") or is_instance(data, "polars", "DataFrame"):
@@ -86,6 +135,26 @@ def _column_names(data: Any) -> list[Any] | None:
 
 
 def open_column(name: str, values: Any, numeric: bool) -> Column:
+    """Wrap one column of any supported library as a `Column`.
+
+    Parameters
+    ----------
+    name : str
+        The column's name.
+    values : array, series, list or Column
+        The column as its library holds it.
+    numeric : bool
+        Whether to read it as numbers, or else as labels.
+
+    Returns
+    -------
+    Column
+
+    Raises
+    ------
+    InputTypeError
+        If its type cannot be read in that way.
+    """
     if isinstance(values, Column):  # derived from others
         return values
     if is_instance(values, "pandas", "Series", "Index"):
@@ -104,6 +173,7 @@ def open_column(name: str, values: Any, numeric: bool) -> Column:
 
 
 def _pandas_column(name: str, array: Any, numeric: bool) -> Column:
+    """Open a pandas extension array: nullable, sparse, categorical or of other labels."""
     if is_instance(array, "pandas.arrays", "IntegerArray", "FloatingArray", "BooleanArray"):
         dtype = array.dtype.numpy_dtype
 
@@ -128,7 +198,8 @@ def _pandas_column(name: str, array: Any, numeric: bool) -> Column:
         )
 
     def code(rows: slice) -> Coded:
-        return coded_by([array[rows].factorize()[0]], lambda at: list(array[rows].take(at)))
+        codes, _ = array[rows].factorize()
+        return coded_by([codes], lambda at: list(array[rows].take(at)))
 
     return coded_column(name, len(array), code)
 
@@ -140,7 +211,7 @@ def _categories(array: Any) -> Array:
 
 
 def _polars_labels(series: Any) -> list[Any]:
-    """Python's times stop at microseconds, and Polars drops the rest."""
+    """A series as Python objects, with the nanoseconds that Polars would drop from times."""
     import polars as pl
 
     if series.dtype != pl.Time and getattr(series.dtype, "time_unit", None) != "ns":

@@ -25,12 +25,42 @@ _CODED = (
 
 
 class Kind(NamedTuple):
+    """How a column is to be taken.
+
+    Attributes
+    ----------
+    holds_labels : bool
+        True for labels, and False for numbers.
+    notes : tuple of Note
+        Any doubts about that choice.
+    """
+
     holds_labels: bool
     notes: tuple[Note, ...] = ()
 
 
 def kind_of(name: str, values: Any) -> Kind:
-    """Categoricals and text hold labels. Whatever else is no number is refused when it is read."""
+    """Decide from its type and first rows whether a column holds labels or numbers.
+
+    Categoricals and text hold labels. All else is taken as numbers, and is refused when it is read
+    if it is not numeric.
+
+    Parameters
+    ----------
+    name : str
+        The column, for messages.
+    values : array, series or list
+        The column as its library holds it.
+
+    Returns
+    -------
+    Kind
+
+    Raises
+    ------
+    InputTypeError
+        If it is text that mostly spells numbers, and not all of them are plain whole numbers.
+    """
     if holds_numbers(name, values):
         return Kind(False)
     if is_categorical(values):
@@ -44,8 +74,23 @@ def kind_of(name: str, values: Any) -> Kind:
 
 
 def holds_numbers(name: str, values: Any) -> bool:
-    """Arrow's dictionary is an encoding, but also its only categorical. Whole numbers in one are
-    taken as labels, unless they are a dummy's."""
+    """Whether a column is to be read as numbers.
+
+    Arrow's dictionary type is both a compression and Arrow's only categorical. Numbers in one are
+    taken as numbers only if it is unordered and the first rows hold a fraction, or nothing but 0
+    and 1.
+
+    Parameters
+    ----------
+    name : str
+        The column's name.
+    values : array, series or list
+        The column as its library holds it.
+
+    Returns
+    -------
+    bool
+    """
     if not _is_numeric(name, values):
         return False
     if not is_categorical(values):
@@ -64,24 +109,28 @@ def _is_numeric(name: str, values: Any) -> bool:
 
 
 def is_categorical(values: Any) -> bool:
+    """Whether a column is a pandas or Polars categorical, a Polars enum or an Arrow dictionary."""
     of_arrow = is_instance(values, "pyarrow", "Array", "ChunkedArray")
     dtype = values.type if of_arrow else getattr(values, "dtype", "")
     return str(dtype).startswith(("category", "dictionary", "Categorical", "Enum"))
 
 
 def are_mostly_numbers(texts: Iterable[str]) -> bool:
-    """Of the distinct ones, since a word for a missing number may fill most rows."""
+    """Whether at least half of the distinct texts look like numbers, or there are none.
+
+    Distinct texts are counted, not rows, since a word for a missing number may fill most rows.
+    """
     matches = [bool(_NUMBER.fullmatch(text.strip())) for text in set(texts)]
     return 2 * sum(matches) >= len(matches)
 
 
 def _first_rows(values: Any) -> Any:
-    """Opening a list copies it. Anything else is read where it lies."""
+    """Cut a list to its first rows, since opening one copies it. Other columns are not copied."""
     return values[:SAMPLE_ROWS] if isinstance(values, list | tuple) else values
 
 
 def first_labels(column: Column) -> Array:
-    """Those of its first rows that are not missing."""
+    """The labels in a column's first `SAMPLE_ROWS` rows, without the missing ones."""
     if not column.size:
         return np.zeros(0, object)
     raw, missing = checked(column, rows := slice(0, SAMPLE_ROWS), column.read(rows))
@@ -89,7 +138,7 @@ def first_labels(column: Column) -> Array:
 
 
 def _doubts_about_text(name: str, labels: list[str]) -> tuple[Note, ...]:
-    """Numbers held as text may be codes, or a measurement that was read wrongly."""
+    """Warn of whole numbers held as text, which may be codes, and refuse other numbers so held."""
     if not labels or not are_mostly_numbers(labels):
         return ()
     numbers = [text for text in map(str.strip, labels) if _NUMBER.fullmatch(text)]

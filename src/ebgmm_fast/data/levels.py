@@ -19,43 +19,93 @@ _KINDS = {
 
 
 class Levels:
-    """Numbers one column's labels as they first appear. Whole numbers never pass through Python."""
+    """The distinct labels of one column, numbered from 0 in order of first appearance.
+
+    While every label is a whole number they are kept in a compiled hash table, with no Python
+    object for each.
+
+    Parameters
+    ----------
+    name : str
+        The column, for messages.
+    """
 
     def __init__(self, name: str) -> None:
-        self._name, self._parts, self._kinds = name, list[Array](), set[str]()
-        self._whole, self._others = KeyIndex(width=1), dict[Any, int]()
+        self._name, self._kinds = name, set[str]()
+        self._parts = list[Array]()  # the new labels of each call to `add`
+        # The hash table serves until a label is no whole number. Then the dict takes over for all.
+        self._whole, self._by_label = KeyIndex(width=1), dict[Any, int]()
 
     def __len__(self) -> int:
-        return len(self._others) or self._whole.count
+        return len(self._by_label) or self._whole.count
 
     def add(self, labels: Array) -> Codes:
+        """Number some labels, giving the next free numbers to those that are new.
+
+        Parameters
+        ----------
+        labels : (k,) array
+            None of them missing. They may repeat.
+
+        Returns
+        -------
+        (k,) int32 array
+
+        Raises
+        ------
+        InputTypeError
+            If they are of another kind than the earlier ones, as text is after numbers.
+        """
         self._require_same_kind(labels)
         before = len(self)
-        if not self._others and (whole := as_whole(labels)) is not None:
+        if not self._by_label and (whole := as_whole(labels)) is not None:
             codes = self._whole.add(whole[:, None])
         else:
-            known = self._others or {
+            known = self._by_label or {
                 key: k for k, key in enumerate(self._whole.keys[:, 0].tolist())
             }
             codes = np.array([known.setdefault(k, len(known)) for k in _keys(labels)], np.int32)
-            self._others = known
+            self._by_label = known
         if len(self) > before:  # a label's first row is the one that raises the highest code
             highest = np.maximum.accumulate(np.append(np.int32(before - 1), codes))
             self._parts.append(labels[highest[1:] > highest[:-1]])
         return codes
 
     def find(self, labels: Array) -> Codes | None:
-        """Like `add`, but None if a label is new. It changes nothing, so threads may share it."""
-        if not self._others:
+        """Look up labels without adding any, so that threads may do it at the same time.
+
+        Parameters
+        ----------
+        labels : (k,) array
+            None of them missing.
+
+        Returns
+        -------
+        (k,) int32 array or None
+            None if any label is new.
+        """
+        if not self._by_label:
             whole = as_whole(labels)
             return None if whole is None else self._whole.find(whole[:, None])
-        codes = np.array([self._others.get(key, -1) for key in _keys(labels)], np.int32)
+        codes = np.array([self._by_label.get(key, -1) for key in _keys(labels)], np.int32)
         return None if (codes < 0).any() else codes
 
     def labels(self) -> Array:
+        """The distinct labels, in the order of their numbers.
+
+        Returns
+        -------
+        (levels,) array
+            Of the batches' dtype if they share one, and otherwise of int64 or of objects.
+
+        Raises
+        ------
+        InputTypeError
+            If the same fraction came as float32 and as float64, and so made two levels.
+        """
         if len({part.dtype for part in self._parts}) == 1:
             return np.concatenate(self._parts)
-        if not self._others:
+        if not self._by_label:
             return self._whole.keys[:, 0].copy()
         fractions = [part for part in self._parts if part.dtype.kind == "f"]
         if len({part.itemsize for part in fractions}) > 1:
@@ -68,7 +118,7 @@ class Levels:
         return object_array([label for part in self._parts for label in as_list(part)])
 
     def _require_same_kind(self, labels: Array) -> None:
-        """1 and "1" are different labels, but between batches they are a reader's accident."""
+        """Refuse a change of kind between batches: 1 here and "1" there is a reader's accident."""
         kinds = kinds_of_labels(labels)
         if kinds and self._kinds and not kinds & self._kinds:
             raise InputTypeError(
@@ -80,7 +130,13 @@ class Levels:
 
 
 class Combinations:
-    """The same for the combinations of one or more columns' labels, given as an array of each."""
+    """The distinct combinations of several columns' labels, numbered as they first appear.
+
+    Parameters
+    ----------
+    names : sequence of str
+        One or more columns.
+    """
 
     def __init__(self, names: Sequence[str]) -> None:
         self._columns, self._index = list(map(Levels, names)), KeyIndex(len(names))
@@ -89,16 +145,40 @@ class Combinations:
         return self._index.count if len(self._columns) > 1 else len(self._columns[0])
 
     def add(self, labels: Sequence[Array]) -> Codes:
+        """Number some combinations, giving the next free numbers to those that are new.
+
+        Parameters
+        ----------
+        labels : sequence of (k,) arrays
+            One array for each column.
+
+        Returns
+        -------
+        (k,) int32 array
+        """
         codes = [levels.add(each) for levels, each in zip(self._columns, labels, strict=True)]
         return self._index.add(np.stack(codes, 1, dtype=np.int64)) if len(codes) > 1 else codes[0]
 
     def find(self, labels: Sequence[Array]) -> Codes | None:
+        """Look up combinations without adding any, so that threads may do it at the same time.
+
+        Parameters
+        ----------
+        labels : sequence of (k,) arrays
+            One array for each column.
+
+        Returns
+        -------
+        (k,) int32 array or None
+            None if any combination is new.
+        """
         found = [levels.find(each) for levels, each in zip(self._columns, labels, strict=True)]
         if len(codes := [each for each in found if each is not None]) < len(found):
             return None
         return self._index.find(np.stack(codes, 1, dtype=np.int64)) if len(codes) > 1 else codes[0]
 
     def labels(self) -> list[Array]:
+        """For each column, an array of its label in every combination, in their order."""
         if len(self._columns) == 1:
             return [self._columns[0].labels()]
         return [
@@ -107,7 +187,7 @@ class Combinations:
 
 
 def kinds_of_labels(labels: Array) -> set[str]:
-    """In words, such as "numbers" or "text"."""
+    """Name the kinds of value in an array of labels, in words such as "numbers" or "text"."""
     if len(labels) and getattr(labels[0], "tzinfo", None):
         return {"times in a time zone"}
     types = set(map(type, labels)) if labels.dtype == object else {labels.dtype.type}
@@ -120,13 +200,25 @@ def _kind(label_type: type) -> str:
 
 
 def _keys(labels: Array) -> list[Any]:
+    """The labels as dictionary keys, which are equal just when the labels are."""
     items = as_list(labels)
     is_plain = set(map(type, items)) <= {str, int, float}
     return items if is_plain else list(map(label_key, items))
 
 
 def as_whole(labels: Array) -> Ints | None:
-    """As 64-bit integers, if that changes none of them."""
+    """Convert labels to 64-bit integers, if that changes none of them.
+
+    Parameters
+    ----------
+    labels : (k,) array
+        None of them missing.
+
+    Returns
+    -------
+    (k,) int64 array or None
+        None if any label is not a whole number that fits.
+    """
     if labels.dtype.kind in "Mm" or (len(labels) and _kind(type(labels[0])) != "numbers"):
         return None
     try:

@@ -12,6 +12,19 @@ _SMALLEST, _LARGEST = 1e-45, 1e45
 
 
 def too_many_cells(key: Key, found: str) -> InputError:
+    """Build the error for a set of instruments with too many cells.
+
+    Parameters
+    ----------
+    key : tuple of str
+        The label columns that make the cells.
+    found : str
+        How many there are, in words that follow "There are".
+
+    Returns
+    -------
+    InputError
+    """
     return InputError(
         f"There are {found} in {listing(key)}. The limit is {MOST_CELLS:,} cells, and fewer "
         "cells than rows. Use coarser cells, and check that none of them is a row identifier."
@@ -19,12 +32,30 @@ def too_many_cells(key: Key, found: str) -> InputError:
 
 
 def check_cells(key: Key, count: int) -> None:
+    """Raise InputError if `count`, the number of cells of `key` so far, is over `MOST_CELLS`."""
     if count > MOST_CELLS:
         raise too_many_cells(key, f"at least {count:,} cells")
 
 
 def check_magnitudes(spec: Spec, nobs: float, weight: float, sizes: Mapping[str, float]) -> None:
-    """`weight` is the rows' total, and `sizes` has a typical absolute value of each column."""
+    """Refuse data whose row count or products float64 cannot hold.
+
+    Parameters
+    ----------
+    spec : Spec
+        The model, for the name of its weights.
+    nobs : float
+        n, which with frequency weights is their sum.
+    weight : float
+        The sum of the rows' weights.
+    sizes : mapping of str to float
+        The typical absolute value of each numeric column.
+
+    Raises
+    ------
+    InputError
+        If n is over 2⁵³, or if the mean weight or a nonzero size is outside (1e-45, 1e45).
+    """
     if nobs > 2**53:
         raise InputError(
             f"The frequency weights in {spec.weights[0]!r} add up to more rows than can "

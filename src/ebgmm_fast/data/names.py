@@ -18,6 +18,7 @@ def match_names(
     Parameters
     ----------
     wanted : sequence of str
+        The names that the model uses.
     available : sequence
         The table's column names, of any type.
     notes : set of Note, optional

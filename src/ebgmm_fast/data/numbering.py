@@ -11,23 +11,41 @@ from ..kernels import text
 
 # Up to this many possible keys, a direct lookup table stays in cache and beats hashing.
 _DIRECT_KEYS = 1 << 17
-_DIRECT_KEYS_PER_ROW = 4  # so does one that is no larger than a hash table might grow
+_DIRECT_KEYS_PER_ROW = 4  # it also wins if it is no larger than a hash table might grow
 _LARGEST_KEY = (1 << 31) - 1
 _FLOAT_DTYPES = tuple(map(np.dtype, (np.float32, np.float64)))
 _INTEGER_DTYPES = tuple(map(np.dtype, (np.int8, np.int16, np.int32, np.int64)))
 
 
 class Groups(NamedTuple):
-    """Rows numbered by their values."""
+    """Rows numbered so that equal rows share a number.
 
-    codes: Codes  # each row's group
-    first_rows: Ints  # each group's first row
+    Attributes
+    ----------
+    codes : (n,) int32 array
+        Each row's group.
+    first_rows : (groups,) int64 array
+        Each group's first row.
+    """
+
+    codes: Codes
+    first_rows: Ints
 
 
 class KeyLayout:
-    """Packs a value from each of several columns into a few int64 words, and unpacks them.
+    """A way to pack one value from each of several columns into a few int64 words.
 
     Equal values give equal words, in every chunk.
+
+    Parameters
+    ----------
+    dtypes : sequence of numpy.dtype
+        The type of each column.
+
+    Attributes
+    ----------
+    width : int
+        The number of words in a key.
     """
 
     def __init__(self, dtypes: Sequence[np.dtype[Any]]) -> None:
@@ -40,6 +58,19 @@ class KeyLayout:
         )
 
     def pack(self, columns: Sequence[Array], rows: Ints) -> Ints:
+        """Pack some rows into keys.
+
+        Parameters
+        ----------
+        columns : sequence of (n,) arrays
+            Of the layout's dtypes, in order.
+        rows : (k,) integer array
+            Which rows to pack.
+
+        Returns
+        -------
+        (k, width) int64 array
+        """
         keys = np.zeros((len(rows), self.width), np.int64)
         for field, column in zip(self.unpack(keys), columns, strict=True):
             values = column.take(rows)
@@ -50,11 +81,34 @@ class KeyLayout:
         return keys
 
     def unpack(self, keys: Ints) -> list[Array]:
+        """View packed keys as their columns.
+
+        Parameters
+        ----------
+        keys : (k, width) int64 array
+            As `pack` gives them.
+
+        Returns
+        -------
+        list of (k,) arrays
+            They share the memory of `keys`.
+        """
         return [keys.view(self._record)[name][:, 0] for name in self._names]
 
 
 class KeyIndex:
-    """A hash table that numbers rows of integers as it first meets them."""
+    """A hash table that numbers rows of integers in order of first appearance.
+
+    Parameters
+    ----------
+    width : int
+        The number of integers in a row.
+
+    Attributes
+    ----------
+    count : int
+        The number of distinct rows so far.
+    """
 
     count: int
 
@@ -62,16 +116,26 @@ class KeyIndex:
         self._allocate(width, room=2048)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Arrays may reach another process read-only, which the kernel's types do not allow."""
+        """Copy the arrays, which may reach another process read-only. The kernel writes to them."""
         vars(self).update(state, _slots=state["_slots"].copy(), _known=state["_known"].copy())
 
     @property
     def keys(self) -> Ints:
-        """The distinct rows met so far, in the order of their numbers."""
+        """The (count, width) distinct rows met so far, in the order of their numbers."""
         return self._known[: self.count]
 
     def add(self, keys: Array) -> Codes:
-        """The number of each row of `keys`. New rows get the next numbers."""
+        """Number some rows, giving the next free numbers to those that are new.
+
+        Parameters
+        ----------
+        keys : (k, width) integer array
+            The rows to number. They may repeat.
+
+        Returns
+        -------
+        (k,) int32 array
+        """
         groups = np.empty(len(keys), np.int32)
         done, before = 0, self.count
         while True:
@@ -86,7 +150,18 @@ class KeyIndex:
             self.add(known)
 
     def find(self, keys: Ints) -> Codes | None:
-        """Like `add`, but None if a row is new. It changes nothing, so threads may share it."""
+        """Look up rows without adding any, so that threads may do it at the same time.
+
+        Parameters
+        ----------
+        keys : (k, width) integer array
+            The rows to look up.
+
+        Returns
+        -------
+        (k,) int32 array or None
+            None if any row is new.
+        """
         groups = np.empty(len(keys), np.int32)
         rows, _ = self._search(keys, self.count, groups)
         return groups if rows == len(keys) else None
@@ -97,6 +172,7 @@ class KeyIndex:
         self.count = 0
 
     def _search(self, keys: Ints, room: int, groups: Codes) -> tuple[int, int]:
+        """Fill `groups` until a new key would exceed `room`. Return the rows done and the count."""
         rows = read_only(np.ascontiguousarray(keys))
         columns = None if keys.shape[1] == 1 else keys.shape[1]
         return kernels.number_hashed_keys(
@@ -105,10 +181,25 @@ class KeyIndex:
 
 
 def number_groups(columns: Sequence[Array], rows: int, gaps: int = 0) -> Groups:
-    """Each row's group, and each group's first row, from columns of numbers or dates.
+    """Number the distinct combinations of some columns' values, in order of first appearance.
 
-    If there are at most `gaps` possible combinations, it saves a step: groups keep the order of
-    their values, and those without rows have first row -1.
+    The columns become the digits of one integer key. That is looked up in an array if its range is
+    small, and otherwise in a hash table.
+
+    Parameters
+    ----------
+    columns : sequence of (rows,) arrays
+        Numbers, booleans or dates. With no columns, all rows are in one group.
+    rows : int
+        The columns' length.
+    gaps : int
+        If the key can take at most this many values, a step is saved by using it as the group's
+        number. Groups are then not in order of appearance, and one that has no rows has first row
+        -1.
+
+    Returns
+    -------
+    Groups
     """
     if not columns or rows == 0:
         return Groups(np.zeros(rows, np.int32), np.zeros(min(rows, 1), np.int64))
@@ -118,13 +209,25 @@ def number_groups(columns: Sequence[Array], rows: int, gaps: int = 0) -> Groups:
     elif size > gaps:
         groups = np.empty(rows, np.int32)
         return Groups(groups, kernels.number_small_keys(read_only(keys), low, size, groups))
-    else:
+    else:  # the key, measured from its least value, is itself the group
         groups = keys if len(columns) > 1 else kernels.append_digit(keys, low, keys, low, 0)
     return Groups(groups, kernels.first_rows(groups, size))
 
 
 def number_texts(offsets: Array, octets: Array) -> Groups:
-    """The same for one or more strings octets[offsets[i] : offsets[i + 1]]."""
+    """Number the distinct strings of an Arrow-style buffer, in order of first appearance.
+
+    Parameters
+    ----------
+    offsets : (n + 1,) integer array
+        String i is octets[offsets[i] : offsets[i + 1]]. There must be at least one.
+    octets : uint8 array
+        The bytes of all the strings.
+
+    Returns
+    -------
+    Groups
+    """
     if offsets[-1] + text.SLACK > len(octets):
         octets = np.append(octets[offsets[0] : offsets[-1]], np.zeros(text.SLACK, np.uint8))
         offsets = offsets - offsets[0]
@@ -135,12 +238,15 @@ def number_texts(offsets: Array, octets: Array) -> Groups:
 
 
 def look_up(values: Codes, codes: Codes) -> Codes:
-    """values[codes], which NumPy would first widen to 64 bits."""
+    """Compute values[codes] for int32 codes, which NumPy would first widen to 64 bits."""
     return kernels.look_up(read_only(values), read_only(codes))
 
 
 def _pack(columns: Sequence[Array]) -> tuple[Array, int, int]:
-    """The columns as the digits of one key, its least value, and a count that covers its range."""
+    """Combine the columns as the digits of one integer key, in mixed radix.
+
+    Returns the (n,) keys, a lower bound `low`, and a `size` such that all are below low + size.
+    """
     if len(columns) == 1:
         low, high = kernels.value_range(keys := _digits(columns[0]))
         return keys, low, high - low + 1
@@ -158,7 +264,7 @@ def _pack(columns: Sequence[Array]) -> tuple[Array, int, int]:
 
 
 def _narrowed(column: Array) -> tuple[Array, int, int]:
-    """A column's digits, their least value, and a count that covers their range."""
+    """One column as digits, with their least value and radix. A wide range is hashed to codes."""
     digits = _digits(column)
     low, high = kernels.value_range(digits)
     if high - low < _DIRECT_KEYS:
@@ -168,7 +274,7 @@ def _narrowed(column: Array) -> tuple[Array, int, int]:
 
 
 def _digits(column: Array) -> Array:
-    """Signed integers that tell the values of one chunk apart, as narrow as come cheaply."""
+    """Signed integers that tell one chunk's values apart, without a copy where that is possible."""
     values = read_only(np.require(column, requirements=["C", "A"]))
     if values.dtype in _INTEGER_DTYPES:
         return values

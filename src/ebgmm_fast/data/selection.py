@@ -16,35 +16,66 @@ from .frames import open_columns, select
 from .numbering import number_groups
 from .spec import Spec, distinct
 
-# From a batch's columns by name, to more of them.
+# Takes a batch's columns by name, and returns new columns by name.
 Transform: TypeAlias = Callable[[Mapping[str, Any]], Mapping[str, Any]]
 
 
 @dataclass(frozen=True)
 class Needs:
-    """What a reader is to decode. A column may be among both the numbers and the labels."""
+    """The columns that a reader is to decode.
+
+    Attributes
+    ----------
+    numbers, labels : tuple of str
+        The columns to read as each. One may be among both.
+    undecided : tuple of str
+        Those for which a sample of the first rows is to show which of the two they are.
+    """
 
     numbers: tuple[str, ...]
     labels: tuple[str, ...]
-    undecided: tuple[str, ...] = ()  # a sample is to show which of the two they are
+    undecided: tuple[str, ...] = ()
 
     @property
     def columns(self) -> list[str]:
+        """Every column that is needed, each once."""
         return list(distinct([self.numbers, self.undecided, self.labels]))
 
 
 @dataclass(frozen=True)
 class Product:
-    """Some numeric columns times the indicator of one level in each of some label columns.
+    """A derived column: some numeric columns times the indicators of some levels.
 
     It is made a slice at a time, so no matrix of dummies is ever held.
+
+    Attributes
+    ----------
+    name : str
+    numbers : tuple of str
+        The numeric columns to multiply.
+    levels : tuple of (str, frozenset)
+        For each indicator, its label column and all the ways in which the source spells its level.
     """
 
     name: str
     numbers: tuple[str, ...]
-    levels: tuple[tuple[str, frozenset[Hashable]], ...] = ()  # a column, and a level's spellings
+    levels: tuple[tuple[str, frozenset[Hashable]], ...] = ()
 
     def column(self, found: Mapping[str, Any], first_row: int) -> Column:
+        """Open the product on one batch.
+
+        Parameters
+        ----------
+        found : mapping
+            The batch's columns by name, with those that transforms have made.
+        first_row : int
+            The batch's first row in its file, for messages.
+
+        Returns
+        -------
+        Column
+            Boolean if every factor is, and otherwise float64. A row that lacks a factor is missing.
+        """
         opened = open_columns(found, self.numbers, [name for name, _ in self.levels])
         numbers, labels = ([replace(c, first_row=first_row) for c in each] for each in opened)
         is_dummy = all(column.dtype == bool for column in numbers)
@@ -54,7 +85,7 @@ class Product:
             for column, (_, spellings) in zip(labels, self.levels, strict=True):
                 pieces.append(_is_level(column, rows, spellings))
             values, *others = (each for each, _ in pieces)
-            with np.errstate(over="ignore"):  # which is then refused, as any infinity is
+            with np.errstate(over="ignore"):  # an overflow is refused later, as an infinity
                 for other in others:
                     values = values & other if is_dummy else np.multiply(values, other, dtype=float)
             gaps = [missing for _, missing in pieces if missing is not None]
@@ -66,14 +97,43 @@ class Product:
 
 @dataclass(frozen=True)
 class Selection:
+    """A model's columns, and how to get them from a source.
+
+    Attributes
+    ----------
+    spec : Spec
+        The model's columns by role.
+    needs : Needs
+        The source's own columns that they come from.
+    transforms : tuple of callables
+        Each computes columns of a formula's expressions from a batch.
+    products : tuple of Product
+        Made from the source's columns and the transforms' results.
+    notes : tuple of Note
+        What the user should know of how the model was understood.
+    """
+
     spec: Spec
     needs: Needs
     transforms: tuple[Transform, ...] = ()
-    products: tuple[Product, ...] = ()  # of the source's columns, and of the transforms'
-    notes: tuple[Note, ...] = ()  # on how the model was understood
+    products: tuple[Product, ...] = ()
+    notes: tuple[Note, ...] = ()
 
     def derive(self, table: Any, first_row: int) -> Any:
-        """A table that has every column of the spec."""
+        """Add the transforms' and the products' columns to a batch.
+
+        Parameters
+        ----------
+        table : table or mapping
+            It has the columns of `needs`.
+        first_row : int
+            The batch's first row in its file, for messages.
+
+        Returns
+        -------
+        table or mapping
+            It has every column of `spec`.
+        """
         if not (self.transforms or self.products):
             return table
         given = select(table, self.needs.columns)
@@ -84,6 +144,7 @@ class Selection:
 
 
 def _is_level(column: Column, rows: slice, spellings: frozenset[Hashable]) -> Piece:
+    """The indicator of one level in some rows, and the mask of rows whose label is missing."""
     raw, missing = checked(column, rows, column.read(rows))
     groups, first_rows = number_groups([raw] if missing is None else [raw, missing], len(raw))
     is_level: Mask = np.ones(len(first_rows), bool) if missing is None else ~missing[first_rows]

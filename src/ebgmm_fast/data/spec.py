@@ -18,12 +18,27 @@ WEIGHT_TYPES = ("sampling", "frequency")
 class InstrumentSet:
     """Instruments with cells of their own. `iv` takes a list of these as its `instruments`.
 
+    The set gives a moment for each instrument in each cell that occurs.
+
     Parameters
     ----------
     instruments : str or list of str, optional
-        If omitted, the cell indicators are the instruments.
+        Column names. If omitted, the cell indicators are the instruments.
     cells : str or list of str, optional
-        Labels, whose combinations the instruments are interacted with.
+        Label columns, whose combinations the instruments are interacted with. If omitted, the
+        instruments are used as they are.
+
+    Attributes
+    ----------
+    instruments, cells : tuple of str
+        The names given. Either may be empty.
+
+    Raises
+    ------
+    TypeError
+        If an argument holds anything but column names.
+    ValueError
+        If an argument lists a name twice.
     """
 
     instruments: tuple[str, ...]
@@ -37,7 +52,24 @@ class InstrumentSet:
 
 @dataclass(frozen=True)
 class Spec:
-    """The column names of a linear IV model, by role."""
+    """The column names of a linear IV model, by role.
+
+    Attributes
+    ----------
+    outcome, treatment, controls : tuple of str
+        Numeric columns, of the data or derived from it. A model has one outcome.
+    sets : tuple of InstrumentSet
+    effects : tuple of Key
+        The label columns of each absorbed effect.
+    weights : tuple of str
+        One column, or none.
+    cluster : tuple of str
+        None, one column, or two for two-way clusters.
+    weight_type : {"sampling", "frequency"}
+    base_levels : tuple of str
+        Each level that a formula's dummies are measured from, as "column[label]". The dummies' own
+        names do not show it.
+    """
 
     outcome: tuple[str, ...]
     treatment: tuple[str, ...]
@@ -45,46 +77,51 @@ class Spec:
     controls: tuple[str, ...]
     effects: tuple[Key, ...]
     weights: tuple[str, ...] = ()
-    cluster: tuple[str, ...] = ()  # one column, or two for two-way clusters
+    cluster: tuple[str, ...] = ()
     weight_type: str = "sampling"
-    # Each level that a formula's dummies are measured from, since their names do not show it.
     base_levels: tuple[str, ...] = ()
 
     @property
     def instruments(self) -> tuple[str, ...]:
+        """The numeric columns of all the sets of instruments, each once."""
         return distinct(each.instruments for each in self.sets)
 
     @property
     def cells(self) -> tuple[str, ...]:
+        """The label columns of all the sets of instruments, each once."""
         return distinct(each.cells for each in self.sets)
 
     @property
     def regressors(self) -> tuple[str, ...]:
-        """The numeric columns that rows can be grouped by."""
+        """The instruments and controls: the numeric columns that rows can be grouped by."""
         return self.instruments + self.controls
 
     @property
     def numeric(self) -> tuple[str, ...]:
+        """The instruments, controls, outcome and treatments, in that order."""
         return self.regressors + self.outcome + self.treatment
 
     @property
     def labels(self) -> tuple[str, ...]:
+        """The label columns of the cells, effects and clusters, each once."""
         return distinct([self.cells, *self.effects, self.cluster])
 
     @property
     def cluster_keys(self) -> list[Key]:
-        """Each way of clustering and, if there are two, their intersection."""
+        """The key of each way of clustering and, if there are two, of their intersection."""
         return [(name,) for name in self.cluster] + [self.cluster] * (len(self.cluster) == 2)
 
     @property
     def has_sampling_weights(self) -> bool:
+        """Whether the rows have weights that are not counts of repeats."""
         return bool(self.weights) and self.weight_type == "sampling"
 
 
 def distinct(groups: Iterable[Iterable[str]]) -> tuple[str, ...]:
-    """All their names, each where it first appears."""
+    """Join several lists of names into one tuple, with each name where it first appears."""
     return tuple(dict.fromkeys(chain.from_iterable(groups)))
 
 
 def title(key: Key) -> str:
+    """The name of a key in messages and summaries, such as "state × year"."""
     return " × ".join(key)

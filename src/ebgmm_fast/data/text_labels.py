@@ -1,4 +1,4 @@
-"""Labels read from text, which has no types: what they are is known only once all are seen."""
+"""Give a type to labels that were read as text, which is possible only once all have been seen."""
 
 import datetime
 import re
@@ -22,7 +22,25 @@ _ANY_TRUTHS = _TRUTHS | {"t": True, "f": False, "1": True, "0": False}
 
 
 def typed_labels(name: str, labels: Array) -> tuple[Array, list[Note]]:
-    """As booleans or numbers if all are, unless that would merge codes such as 01 and 001."""
+    """Convert a column's labels from text to booleans or numbers, if every one of them is such.
+
+    They stay text if converting would merge codes such as 01 and 001. A whole number and its
+    spelling as a float, 6 and 6.0, do become one label.
+
+    Parameters
+    ----------
+    name : str
+        The column, for messages.
+    labels : (levels,) array
+        All of its labels. Unless each is a string, they are returned as they are.
+
+    Returns
+    -------
+    labels : (levels,) array
+        In the same order. Two may now be equal.
+    notes : list of Note
+        A doubt if labels that seem to mean the same are kept apart.
+    """
     if labels.dtype != object or not all(isinstance(label, str) for label in labels):
         return labels, []
     words = {text.lower() for text in labels}
@@ -47,7 +65,20 @@ def typed_labels(name: str, labels: Array) -> tuple[Array, list[Note]]:
 
 
 def text_twins(name: str, labels: Array) -> list[Note]:
-    """A doubt if a column holds a label and its text, as 1 and "1", which are different levels."""
+    """Warn if a column holds both a label and its text, as 1 and "1", which are different levels.
+
+    Parameters
+    ----------
+    name : str
+        The column, for the message.
+    labels : (levels,) array
+        All of its distinct labels.
+
+    Returns
+    -------
+    list of Note
+        One doubt, on the first such pair, or none.
+    """
     types = set(map(type, labels)) if labels.dtype == object else set()
     if len(types) < 2:
         return []
@@ -65,6 +96,7 @@ def text_twins(name: str, labels: Array) -> list[Note]:
 
 
 def _value(text: str) -> Hashable:
+    """What a text seems to mean: a number, a date, or else the text in a standard form."""
     if _DECIMAL.fullmatch(text):
         return int(text) if _INTEGER.fullmatch(text) else float(text)
     try:
