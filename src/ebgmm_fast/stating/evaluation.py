@@ -18,13 +18,35 @@ from .operators import helpers
 
 
 def evaluate(expression: Expression, table: Mapping[str, Any]) -> dict[str, Any]:
-    """Its column or columns, by name. A row that lacks a value in an input lacks the result."""
-    size = open_columns(table, [], [column for _, column in expression.columns])[1][0].size
+    """Compute an expression's columns for one batch.
+
+    A row's result is missing if it lacks a required input, or if a missing value was compared.
+
+    Parameters
+    ----------
+    expression : Expression
+        What to compute.
+    table : mapping
+        The batch's columns by name, each of n rows.
+
+    Returns
+    -------
+    dict of str to (n,) array
+        One column under the expression's name or, if it gives several, under name[1], name[2] and
+        so on.
+
+    Raises
+    ------
+    InputError
+        If the code fails, or does not give a value for each row in order.
+    """
+    opened = open_columns(table, [], [column for _, column in expression.columns])
+    size = opened.labels[0].size
     inputs = {name: _series(column, table[column]) for name, column in expression.columns}
     is_missing = np.zeros(size, bool)
     for name in expression.required:
         is_missing |= inputs[name].isna().to_numpy()
-    # What may look at other rows gets them all. The rest need not cope with gaps.
+    # An expression that may look at other rows gets every row. Any other gets only complete ones.
     is_left_out = np.zeros(size, bool) if expression.obstacle else is_missing.copy()
     if is_left_out.any():
         inputs = {name: series[~is_left_out] for name, series in inputs.items()}
@@ -41,7 +63,7 @@ def evaluate(expression: Expression, table: Mapping[str, Any]) -> dict[str, Any]
 
 
 def _run(expression: Expression, inputs: dict[str, Any]) -> tuple[Any, Mask]:
-    """An array, of NumPy or of pandas; and the rows in which a missing value was compared."""
+    """Run the code. Return the resulting array, and the rows that compared a missing value."""
     index = next(iter(inputs.values())).index
     size, is_undefined = len(index), np.zeros(len(index), bool)
     try:
@@ -67,6 +89,7 @@ def _run(expression: Expression, inputs: dict[str, Any]) -> tuple[Any, Mask]:
 
 
 def _with_gaps(values: Any, is_missing: Mask) -> Any:
+    """Spread values over the rows that are not missing, and mark the other rows as missing."""
     if not isinstance(values, np.ndarray):
         return values.take(np.where(is_missing, -1, np.cumsum(~is_missing) - 1), allow_fill=True)
     whole = np.zeros(len(is_missing), values.dtype)
@@ -77,7 +100,10 @@ def _with_gaps(values: Any, is_missing: Mask) -> Any:
 
 
 def _series(name: str, values: Any) -> Any:
-    """Numbers become float64, since age**2 overflows an int8 and loses digits in a float32."""
+    """Convert a column to a pandas series.
+
+    Numbers become float64, since age**2 overflows an int8 and loses digits in a float32.
+    """
     try:
         column = open_column(name, values, numeric=True)
         numbers, is_missing = column.read(slice(0, column.size))
@@ -103,6 +129,7 @@ def _series(name: str, values: Any) -> Any:
 
 
 def _labels(column: Column) -> Any:
+    """Decode a whole column of labels into a pandas series."""
     if not column.size:
         return pd.Series([], dtype=str)
     raw, is_missing = column.read(slice(0, column.size))

@@ -26,7 +26,17 @@ _FROM_OTHER_ROWS = {"bfill", "ffill", "interpolate", "lag", "shift"}
 
 
 class Backticks:
-    """A formula's `text` with a plain name in the place of each name in backticks."""
+    """Plain stand-in names for a formula's columns, and the way back to their own names.
+
+    Parameters
+    ----------
+    formula : str
+
+    Attributes
+    ----------
+    text : str
+        The formula with a stand-in, such as _column0_, for each name in backticks.
+    """
 
     def __init__(self, formula: str) -> None:
         self._columns: dict[str, str] = {}
@@ -35,12 +45,16 @@ class Backticks:
         )
 
     def stand_in(self, column: str) -> str:
+        """The stand-in for a column, which is made on first use."""
         return self._columns.setdefault(column, f"_column{len(self._columns)}_")
 
     def column(self, name: str) -> str:
+        """The column that a stand-in means. Any other name is returned as it is."""
         return next((column for column, each in self._columns.items() if each == name), name)
 
     def restore(self, text: str) -> str:
+        """Put the columns' own names back into a text, in backticks where they need them."""
+
         def shown(found: re.Match[str]) -> str:
             column = self.column(found[0])
             return column if column.isidentifier() else f"`{column}`"
@@ -50,15 +64,48 @@ class Backticks:
 
 @dataclass(frozen=True)
 class Expression:
-    name: str  # as the formula has it
+    """A Python expression in some columns, ready to be evaluated on a batch.
+
+    Attributes
+    ----------
+    name : str
+        The expression with the user's column names, which names its result.
+    code : str
+        What is run: columns have their stand-ins, and operands go through `operators.helpers`.
+    columns : tuple of (str, str)
+        Each column's name in the code, and in the data.
+    required : tuple of str
+        The names in the code whose missing values make the result missing.
+    obstacle : str or None
+        The part that may make a row's value depend on other rows, if there is one.
+    """
+
+    name: str
     code: str
-    columns: tuple[tuple[str, str], ...]  # each one's name in the code, and in the data
-    required: tuple[str, ...]  # the names in the code without whose values a row has none
-    # The part that makes a row's value depend on other rows, if there is one.
+    columns: tuple[tuple[str, str], ...]
+    required: tuple[str, ...]
     obstacle: str | None
 
     @classmethod
     def of(cls, node: ast.expr, backticks: Backticks) -> "Expression":
+        """Prepare a parsed expression.
+
+        Parameters
+        ----------
+        node : ast.expr
+            It is changed in place.
+        backticks : Backticks
+            The formula's stand-ins. It gains one for each other column that is used.
+
+        Returns
+        -------
+        Expression
+
+        Raises
+        ------
+        InputError
+            If it uses no column, or calls an unknown function.
+        """
         name = backticks.restore(ast.unparse(node))
         renamer = _ColumnRenamer(name, backticks)
         node = renamer.visit(node)
@@ -77,10 +124,12 @@ class Expression:
 
     @property
     def bare_column(self) -> str | None:
+        """The column's name if the expression is just one column, and otherwise None."""
         return dict(self.columns).get(self.code)
 
 
 def _names_within(tree: ast.AST, functions: set[str]) -> set[str]:
+    """The names that appear in any call to one of these functions or methods."""
     calls = (each for each in ast.walk(tree) if called(each).rpartition(".")[2] in functions)
     return {name for call in calls for name in names_in(call)}
 
@@ -99,12 +148,17 @@ def namespace() -> dict[str, Any]:
 
 
 class _ColumnRenamer(ast.NodeTransformer):
-    """A name is a column unless it is called, so a column may be named log or scale."""
+    """Replaces each column in an expression by its stand-in, and lists them in `columns`.
+
+    Any name that is not called is a column, but for np and the types, so a column may be named log
+    or scale.
+    """
 
     def __init__(self, term: str, backticks: Backticks) -> None:
         self._term, self._backticks, self.columns = term, backticks, dict[str, str]()
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
+        """Rename a call's arguments but not its function. Q("name") is itself a column."""
         if not isinstance(function := node.func, ast.Name):
             return self.generic_visit(node)
         if function.id == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
@@ -119,6 +173,7 @@ class _ColumnRenamer(ast.NodeTransformer):
         return node
 
     def visit_Name(self, node: ast.Name) -> ast.AST:
+        """Replace a name by its column's stand-in, unless it is np or a type."""
         return node if node.id in ("np", *_TYPES) else self._column(self._backticks.column(node.id))
 
     def _column(self, column: str) -> ast.Name:
@@ -127,7 +182,10 @@ class _ColumnRenamer(ast.NodeTransformer):
 
 
 def _on_finite_rows(transform: Any, values: Any, *arguments: Any, **options: Any) -> Any:
-    """One missing value would make a transform that learns a mean missing throughout."""
+    """Apply a transform such as center to the finite values alone, and keep the others as they are.
+
+    Otherwise one missing value would make the mean that it learns missing, and so every row.
+    """
     values = np.asarray(values, np.float64)
     is_finite = np.isfinite(values)
     found = transform(values[is_finite], *arguments, **options)

@@ -16,7 +16,14 @@ from .statement import Factor, Statement
 
 
 class Columns(NamedTuple):
-    """Those of one factor. Only a transform such as poly has more than one."""
+    """The columns that one factor stands for.
+
+    Attributes
+    ----------
+    names : tuple of str
+        Only a transform such as poly gives more than one.
+    are_labels : bool
+    """
 
     names: tuple[str, ...]
     are_labels: bool
@@ -24,6 +31,19 @@ class Columns(NamedTuple):
 
 @dataclass(frozen=True)
 class Factors:
+    """A statement's factors, once the data has shown what each one is.
+
+    Attributes
+    ----------
+    columns : dict of Factor to Columns
+    needs : Needs
+        The source's columns to read, none of them undecided.
+    transforms : tuple of callables
+        They compute the expressions' columns for a batch.
+    notes : tuple of Note
+        Doubts about columns that were taken as labels.
+    """
+
     columns: dict[Factor, Columns]
     needs: Needs
     transforms: tuple[Transform, ...]
@@ -31,7 +51,28 @@ class Factors:
 
     @classmethod
     def of(cls, statement: Statement, source: RowSource, is_shard: bool) -> "Factors":
-        """A shard's statistics may be added to those of other rows."""
+        """Sample a source, and decide which factors are numbers and which are labels.
+
+        Parameters
+        ----------
+        statement : Statement
+            The model as the user stated it.
+        source : RowSource
+            It need not have a selection yet.
+        is_shard : bool
+            Whether the statistics of these rows may be added to those of others. Every expression
+            must then be row-wise, even for a table in memory.
+
+        Returns
+        -------
+        Factors
+
+        Raises
+        ------
+        InputError
+            If an expression may look at other rows and would not see them all, has a column's name,
+            or has several columns and is used as a label.
+        """
         factors = statement.factors
         expressions = list(dict.fromkeys(each.expression for each in factors if each.expression))
         for expression in expressions:
@@ -81,7 +122,10 @@ def _require_row_wise(expression: Expression, source: RowSource, is_shard: bool)
 def _evaluated(
     expressions: list[Expression], sample: Mapping[str, Any], is_whole: bool
 ) -> tuple[dict[Expression, dict[str, Any]], tuple[Transform, ...]]:
-    """Each one's columns in the sample, and how to get them for a batch."""
+    """Each expression's columns in the sample, and the transforms that give them for a batch.
+
+    If the sample is the whole table, its results are reused rather than computed again.
+    """
     if not expressions:
         return {}, ()
     from .evaluation import evaluate  # imports pandas

@@ -31,10 +31,11 @@ _BASE_LEVEL = re.compile(
 
 
 class _Operators(DefaultOperatorResolver):  # type: ignore[misc]
-    """With a ~ that may stand anywhere, since both ways of writing IV have a second one."""
+    """formulaic's operators with a ~ that may stand anywhere, since an IV formula has two."""
 
     @property
     def operators(self) -> list[Operator]:
+        """The default operators, with that ~ in the place of formulaic's own ~ and its dot."""
         tilde = Operator("~", arity=2, precedence=-100, associativity="left")
         return [tilde, *(each for each in super().operators if each.symbol not in "~.")]
 
@@ -46,9 +47,28 @@ _NO_TERMS = DefaultFormulaParser(include_intercept=False).get_ast("-1")
 
 @lru_cache  # parsing takes as long as a small fit
 def parse_formula(formula: str, needs_instruments: bool) -> Statement:
+    """Read a formula, without looking at any data.
+
+    Parameters
+    ----------
+    formula : str
+        As the user wrote it.
+    needs_instruments : bool
+        False for OLS, whose formula need not have a part `treatments ~ instruments`.
+
+    Returns
+    -------
+    Statement
+        Without weights or clusters, which are keywords.
+
+    Raises
+    ------
+    InputError
+        If the formula cannot be parsed, or does not have the parts of a model.
+    """
     backticks = Backticks(formula)
     try:
-        return _Reading(backticks).statement(_PARSER.get_ast(backticks.text), needs_instruments)
+        return _TreeReader(backticks).statement(_PARSER.get_ast(backticks.text), needs_instruments)
     except FormulaicError as error:
         cause = re.sub(r"\x1b\[[\d;]*m", "", backticks.restore(str(error)))
         raise InputError(
@@ -62,15 +82,33 @@ def parse_formula(formula: str, needs_instruments: bool) -> Statement:
         ) from error
 
 
-class _Reading:
+class _TreeReader:
+    """Turns formulaic's syntax tree into terms, with the user's own names for the columns."""
+
     def __init__(self, backticks: Backticks) -> None:
         self._backticks = backticks
 
     def statement(self, tree: Any, needs_instruments: bool) -> Statement:
-        if not _is(tree, "~"):
+        """Give each part of a parsed formula its role.
+
+        Parameters
+        ----------
+        tree : formulaic ASTNode
+            It is changed in place.
+        needs_instruments : bool
+            Whether a formula without instruments is refused.
+
+        Returns
+        -------
+        Statement
+        """
+        if not _is_operator(tree, "~"):
             raise InputError(f"The formula has no outcome to the left of a ~. {_SHAPE}")
-        outcome, parts, stages = tree.args[0], _parts(tree.args[1]), []
-        if _is(outcome, "~"):  # fixest's way
+        outcome, right_side = tree.args
+        parts, stages = _parts(right_side), []  # a stage is a pair of treatments and instruments
+        if _is_operator(
+            outcome, "~"
+        ):  # as in fixest: y ~ controls | effects | treatments ~ instruments
             (outcome, before), instruments = outcome.args, parts.pop(0)
             *first_parts, treatment = _parts(before)
             parts, stages = first_parts + parts, [(treatment, instruments)]
@@ -98,11 +136,12 @@ class _Reading:
         return replace(statement, treatment=treatment, instruments=instruments)
 
     def _terms(self, part: Any, are_effects: bool = False) -> tuple[Term, ...]:
+        """Expand one part into its terms, without the constant. An effect's factors are labels."""
         for node in _nodes(part):
             if node.operator.symbol in "~|":
                 raise InputError(f"The formula has a {node.operator.symbol} out of place. {_SHAPE}")
             if node.operator.symbol in ("^", "**"):
-                self._settle_power(node, are_effects)
+                self._resolve_power(node, are_effects)
         terms = []
         for term in part.to_terms():
             if str(term) == "1":
@@ -121,8 +160,8 @@ class _Reading:
     def _shown(self, terms: Any) -> str:
         return self._backticks.restore(" + ".join(map(str, terms)))
 
-    def _settle_power(self, node: ASTNode, are_effects: bool) -> None:
-        """Among the effects, a^b is an interaction. Elsewhere, x^2 would silently be x."""
+    def _resolve_power(self, node: ASTNode, are_effects: bool) -> None:
+        """Make a^b an interaction among the effects, and refuse x^2, which would silently be x."""
         symbol, (base, power) = node.operator.symbol, node.args
         is_number = isinstance(power, Token) and power.kind is Token.Kind.VALUE
         if are_effects and symbol == "^" and not is_number:
@@ -141,6 +180,7 @@ class _Reading:
             )
 
     def _factors(self, factor: Any) -> list[Factor]:
+        """Convert one of formulaic's factors. fixest's i(group, x) gives two, and all else one."""
         shown = self._backticks.restore(factor.expr)
         if factor.eval_method.value == "literal":
             raise InputError(f"The term {shown} is a bare value. To compute with it, use I(...).")
@@ -171,16 +211,19 @@ class _Reading:
         return Factor(expression.name, "either", expression)
 
 
-def _is(node: Any, symbol: str) -> bool:
+def _is_operator(node: Any, symbol: str) -> bool:
     return isinstance(node, ASTNode) and node.operator.symbol == symbol
 
 
 def _parts(node: Any) -> list[Any]:
-    return [part for each in node.args for part in _parts(each)] if _is(node, "|") else [node]
+    """Split a tree at each |, from left to right."""
+    return (
+        [part for each in node.args for part in _parts(each)] if _is_operator(node, "|") else [node]
+    )
 
 
 def _nodes(tree: Any) -> Iterator[ASTNode]:
-    """Inner ones first, and without recursion, since a long sum is a deep tree."""
+    """A tree's operator nodes, inner ones first. It does not recurse: a long sum is a deep tree."""
     found = [tree] if isinstance(tree, ASTNode) else []
     for node in found:
         found += [each for each in node.args if isinstance(each, ASTNode)]
@@ -191,9 +234,9 @@ def _without_stages(part: Any, stages: list[Any]) -> Any:
     """Move each [treatments ~ instruments] that is added to the part into `stages`."""
     sums = [part]
     for node in sums:
-        if _is(node, "+") or (_is(node, "-") and len(node.args) == 2):
-            for k in range(len(node.args) if _is(node, "+") else 1):
-                if _is(node.args[k], "~"):
+        if _is_operator(node, "+") or (_is_operator(node, "-") and len(node.args) == 2):
+            for k in range(len(node.args) if _is_operator(node, "+") else 1):
+                if _is_operator(node.args[k], "~"):
                     stages.append(node.args[k].args)
                     node.args[k] = _NO_TERMS
                 sums.append(node.args[k])

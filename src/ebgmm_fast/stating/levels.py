@@ -17,19 +17,51 @@ MOST_LEVELS = 500  # each is a dense column, and their cross-products cost the s
 
 
 class Level(NamedTuple):
-    place: int  # in a categorical's own order, and otherwise in sorted order
+    """One level of a label column. Levels sort by their place.
+
+    Attributes
+    ----------
+    place : int
+        Its rank in a categorical's own order, and otherwise in sorted order.
+    label : hashable
+    spellings : frozenset
+        The ways in which the source holds it. A text file may have both 6 and 6.0.
+    """
+
+    place: int
     label: Hashable
-    spellings: frozenset[Hashable]  # as the source has it: text may spell 6 as 6.0 too
+    spellings: frozenset[Hashable]
 
 
-class _Found(NamedTuple):
+class _SeenLabels(NamedTuple):
+    """Each key's combinations of labels in some rows, and each column's own order of labels."""
+
     combinations: dict[Key, set[tuple[Hashable, ...]]]
     categories: dict[str, Sequence[Hashable]]
 
 
 def find_levels(source: RowSource, keys: Sequence[Key]) -> dict[Key, list[tuple[Level, ...]]]:
-    """Each key's combinations that occur in complete rows, in order. It takes a pass."""
-    found, levels = source.reduce(partial(_in_batch, keys), _merged), {}
+    """Find the combinations of labels that occur in complete rows. It takes a pass over the data.
+
+    Parameters
+    ----------
+    source : RowSource
+        Its selection must have the keys' columns among its labels.
+    keys : sequence of Key
+        The label columns of each term.
+
+    Returns
+    -------
+    dict of Key to list of tuples of Level
+        Each key's combinations in order, with a level for each of its columns.
+
+    Raises
+    ------
+    InputError
+        If a key has more than `MOST_LEVELS` combinations.
+    """
+    found = source.reduce(partial(_in_batch, keys), _merged)
+    levels = {}
     for key in keys:
         rows = list(found.combinations[key])
         each = (
@@ -43,7 +75,9 @@ def find_levels(source: RowSource, keys: Sequence[Key]) -> dict[Key, list[tuple[
 def _as_levels(
     name: str, labels: list[Hashable], categories: Sequence[Hashable], source: RowSource
 ) -> list[Level]:
-    typed = as_list(source.typed_labels(name, object_array(labels))[0])
+    """The level of each of a column's labels, which may repeat."""
+    typed_array, _ = source.typed_labels(name, object_array(labels))
+    typed = as_list(typed_array)
     spellings = defaultdict(set)
     for label, spelling in zip(typed, labels, strict=True):
         spellings[label].add(spelling)
@@ -52,24 +86,24 @@ def _as_levels(
     return [Level(places[label], label, frozenset(spellings[label])) for label in typed]
 
 
-def _in_batch(keys: Sequence[Key], batch: Batch) -> Iterator[_Found]:
+def _in_batch(keys: Sequence[Key], batch: Batch) -> Iterator[_SeenLabels]:
     categories = {name: batch.labels[name].categories() for name in distinct(keys)}
 
-    def in_chunk(rows: slice) -> _Found:
+    def in_chunk(rows: slice) -> _SeenLabels:
         chunk, found = batch.read(rows).complete(), {}
         for key in keys:
             raw = [chunk.labels[name] for name in key]
             first_rows = number_groups(raw, len(raw[0])).first_rows[: 2 * MOST_LEVELS]
             decoded = (batch.labels[n].decode(chunk.labels[n][first_rows]) for n in key)
             found[key] = set(map(label_key, zip(*map(as_list, decoded), strict=True)))
-        return _Found(found, categories)
+        return _SeenLabels(found, categories)
 
     with closing(batch.over_chunks(in_chunk, 1 << 18, 4)) as results:
         yield _merged(results)
 
 
-def _merged(parts: Iterable[_Found]) -> _Found:
-    total = _Found(defaultdict(set), {})
+def _merged(parts: Iterable[_SeenLabels]) -> _SeenLabels:
+    total = _SeenLabels(defaultdict(set), {})
     for part in parts:
         for name, categories in part.categories.items():  # a batch may list only those that it has
             total.categories[name] = max(total.categories.get(name, ()), categories, key=len)

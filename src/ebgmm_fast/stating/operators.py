@@ -13,21 +13,29 @@ from ..arrays import Mask
 
 
 def called(node: ast.AST) -> str:
-    """What a call calls, such as np.log. Empty for anything else."""
+    """The name of the function that a node calls, such as "np.log". Empty if it is no call."""
     return ast.unparse(node.func) if isinstance(node, ast.Call) else ""
 
 
 def names_in(tree: ast.AST) -> set[str]:
+    """All the names in a syntax tree, but for np."""
     return {each.id for each in ast.walk(tree) if isinstance(each, ast.Name) and each.id != "np"}
 
 
 class Operators(ast.NodeTransformer):
-    """Sends each operand through one of the `helpers`."""
+    """Rewrites an expression so that each operand goes through one of the `helpers`.
+
+    Parameters
+    ----------
+    handled : set of str
+        The columns whose missing values the expression deals with itself, as x.fillna(0) does.
+    """
 
     def __init__(self, handled: set[str]) -> None:
-        self._handled = handled  # the columns whose missing values the expression deals with
+        self._handled = handled
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
+        """Rewrite a call's arguments. The branches of np.where may compare missing values."""
         if called(node) != "np.where" or not node.args:
             return self.generic_visit(node)
         in_branch = Operators(names_in(node))  # a branch may be undefined where it is not taken
@@ -35,6 +43,7 @@ class Operators(ast.NodeTransformer):
         return node
 
     def visit_Compare(self, node: ast.Compare) -> ast.AST:
+        """Have a comparison mark the rows with a missing operand, and refuse numbers with text."""
         operands = [node.left, *node.comparators]
         with_text = any(
             isinstance(each, ast.Constant) and isinstance(each.value, str) for each in operands
@@ -46,11 +55,13 @@ class Operators(ast.NodeTransformer):
         return ast.Compare(left, node.ops, others)
 
     def visit_BinOp(self, node: ast.BinOp) -> ast.AST:
+        """Make the operands of & and | truth values, and those of other operators numbers."""
         as_needed = "_truth" if isinstance(node.op, ast.BitAnd | ast.BitOr) else "_number"
         left, right = (self._through(as_needed, each) for each in (node.left, node.right))
         return ast.BinOp(left, node.op, right)
 
     def visit_UnaryOp(self, node: ast.UnaryOp) -> ast.AST:
+        """Make the operand of ~ a truth value, and that of any other operator a number."""
         as_needed = "_truth" if isinstance(node.op, ast.Invert) else "_number"
         return ast.UnaryOp(node.op, self._through(as_needed, node.operand))
 
@@ -59,7 +70,18 @@ class Operators(ast.NodeTransformer):
 
 
 def helpers(is_undefined: Mask) -> dict[str, Any]:
-    """By the names that the code calls. They mark the rows in which a missing value is compared."""
+    """The functions that a rewritten expression calls.
+
+    Parameters
+    ----------
+    is_undefined : (n,) bool array
+        Set to True, as the expression runs, in each row where a missing value is compared.
+
+    Returns
+    -------
+    dict of str to callable
+        By the names that the code uses.
+    """
     return {"_number": _number, "_truth": _truth, "_compared": partial(_compared, is_undefined)}
 
 

@@ -14,18 +14,20 @@ from .levels import Level, find_levels
 from .statement import Statement, Term
 
 
-class _Split(NamedTuple):
-    """A product of numeric columns, if there are any, in each level of a key."""
+class _SplitTerm(NamedTuple):
+    """A term split into its numeric columns, whose product it is, and its label columns."""
 
     numbers: tuple[str, ...]
     key: Key
 
     @property
     def identity(self) -> tuple[frozenset[str], frozenset[str]]:
+        """The numeric and the label columns without their order, so that a:b equals b:a."""
         return frozenset(self.numbers), frozenset(self.key)
 
     @property
     def title(self) -> str:
+        """The term as a formula would write it, such as z:C(state)."""
         return ":".join([*self.numbers, *(f"C({name})" for name in self.key)])
 
 
@@ -36,23 +38,50 @@ def open_model(
     needs_rows: str | None = None,
     is_shard: bool = False,
 ) -> RowSource:
-    """If a later pass will need the rows, `needs_rows` begins the sentence that says so."""
+    """Open the user's data as a source that is set to read a model's columns.
+
+    This samples the first rows if some column's kind is undecided. It takes a whole pass if a
+    treatment or a slope needs a column for each level.
+
+    Parameters
+    ----------
+    data : object
+        Anything that `iv` accepts as data.
+    statement : Statement
+        The model as the user stated it.
+    threads : int or None
+        None means every core.
+    needs_rows : str, optional
+        Given if a later pass will need the rows, so that an iterator is refused at once. It starts
+        the message, as "UJIVE takes" does, and " a second pass." follows.
+    is_shard : bool
+        Whether the statistics of these rows may be added to those of others.
+
+    Returns
+    -------
+    RowSource
+        With its `selection` and `spec` set.
+    """
     source = open_source(data, threads)
     if needs_rows and not source.is_repeatable:
         raise InputError(f"{needs_rows} a second pass. {ONE_SHOT}")
-    source.select(_Roles(statement, source, Factors.of(statement, source, is_shard)).selection())
+    factors = Factors.of(statement, source, is_shard)
+    source.select(_RoleAssigner(statement, source, factors).selection())
     return source
 
 
-class _Roles:
+class _RoleAssigner:
+    """Turns a statement's terms into named columns by role, and collects the products they need."""
+
     def __init__(self, statement: Statement, source: RowSource, factors: Factors) -> None:
         self._statement, self._source, self._factors = statement, source, factors
         self._products: dict[str, Product] = {}
-        self._spellings: dict[frozenset[str], tuple[str, ...]] = {}
+        self._first_orders: dict[frozenset[str], tuple[str, ...]] = {}
         self._base_levels: set[str] = set()
         self._notes = [*factors.notes, *_endogenous_controls(statement)]
 
     def selection(self) -> Selection:
+        """Work out the model's `Spec`, and how to derive its columns from the source's."""
         statement = self._statement
         roles = statement.instruments, statement.controls, [statement.outcome], statement.treatment
         instruments, controls, outcome, treatment = map(self._split, roles)
@@ -86,25 +115,33 @@ class _Roles:
         products, factors = tuple(self._products.values()), self._factors
         return Selection(spec, factors.needs, factors.transforms, products, tuple(self._notes))
 
-    def _split(self, terms: Iterable[Term]) -> list[_Split]:
-        """a:b and b:a are one term, and keep the order in which they were first written."""
+    def _split(self, terms: Iterable[Term]) -> list[_SplitTerm]:
+        """Split each term into numbers and labels, once for each column of a factor such as poly.
 
-        def spelled(names: Iterable[str]) -> tuple[str, ...]:
+        a:b and b:a are one term, and keep the order in which they were first written.
+        """
+
+        def as_first_written(names: Iterable[str]) -> tuple[str, ...]:
             names = distinct([names])
-            return self._spellings.setdefault(frozenset(names), names)
+            return self._first_orders.setdefault(frozenset(names), names)
 
         found = []
         for term in terms:
             columns = [self._factors.columns[factor] for factor in term]
-            key = spelled(each.names[0] for each in columns if each.are_labels)
+            key = as_first_written(each.names[0] for each in columns if each.are_labels)
             choices = product(*(each.names for each in columns if not each.are_labels))
-            found += [_Split(spelled(numbers), key) for numbers in choices]
+            found += [_SplitTerm(as_first_written(numbers), key) for numbers in choices]
         return list(dict.fromkeys(found))
 
-    def _sets(self, terms: list[_Split], effects: list[_Split]) -> tuple[InstrumentSet, ...]:
-        """A term that another contains adds no instrument, but would change the errors' model."""
+    def _sets(
+        self, terms: list[_SplitTerm], effects: list[_SplitTerm]
+    ) -> tuple[InstrumentSet, ...]:
+        """Group the instruments by their cells, leaving out any term that another contains.
 
-        def is_within(term: _Split, other: _Split) -> bool:
+        Such a term adds no instrument, but would change the model of the moments' errors.
+        """
+
+        def is_within(term: _SplitTerm, other: _SplitTerm) -> bool:
             return term.numbers == other.numbers and set(term.key) <= set(other.key)
 
         kept = [a for a in terms if not any(a is not b and is_within(a, b) for b in terms)]
@@ -118,8 +155,8 @@ class _Roles:
             names += [self._column(each.numbers, {})] if each.numbers else []
         return tuple(InstrumentSet(names, key) for (key, _), names in sets.items())
 
-    def _levels(self, terms: Sequence[_Split]) -> dict[Key, list[tuple[Level, ...]]]:
-        """Of the terms that take a column for each level."""
+    def _levels(self, terms: Sequence[_SplitTerm]) -> dict[Key, list[tuple[Level, ...]]]:
+        """Find, in one pass, the levels of those terms that take a column for each level."""
         if not (keyed := [each for each in terms if each.key]):
             return {}
         if not self._source.is_repeatable:
@@ -135,16 +172,22 @@ class _Roles:
         return find_levels(self._source, list(dict.fromkeys(each.key for each in keyed)))
 
     def _columns(
-        self, terms: list[_Split], others: list[_Split], levels: dict[Key, list[tuple[Level, ...]]]
+        self,
+        terms: list[_SplitTerm],
+        others: list[_SplitTerm],
+        levels: dict[Key, list[tuple[Level, ...]]],
     ) -> tuple[str, ...]:
-        """One for each term, or for each of its levels.
+        """Name a column for each term, or for each of its levels.
 
         A label's base level gets none if the model has the same term without that label, among
         these or the `others`. The constant counts as such a term.
         """
-        known, names = {each.identity for each in (*terms, *others, _Split((), ()))}, []
+        constant = _SplitTerm((), ())
+        known = {each.identity for each in (*terms, *others, constant)}
+        names = []
         for term in terms:
-            (numbers, key), combinations = term.identity, levels.get(term.key, [()])
+            numbers, key = term.identity
+            combinations = levels.get(term.key, [()])
             bases = {
                 name: self._base(name, [each[k] for each in combinations])
                 for k, name in enumerate(term.key)
@@ -157,6 +200,7 @@ class _Roles:
         return tuple(names)
 
     def _base(self, name: str, levels: list[Level]) -> Level:
+        """Choose and record a label's base level: the one the user named, or else the first."""
         named = (f.base for f in self._statement.factors if f.name == name and f.base is not None)
         wanted = next(named, None)
         if not (found := [each for each in levels if wanted is None or each.label == wanted]):
@@ -167,7 +211,7 @@ class _Roles:
     def _column(
         self, numbers: tuple[str, ...], levels: Mapping[str, Level], with_base: Container[str] = ()
     ) -> str:
-        """Its name, which for a dummy is as formulaic gives it."""
+        """Name a product as formulaic would, and record it unless it is just one column."""
         if len(numbers) == 1 and not levels:
             return numbers[0]
         dummies = (f"{n}[{'T.' * (n in with_base)}{each.label}]" for n, each in levels.items())
@@ -179,6 +223,8 @@ class _Roles:
 
 
 def _endogenous_controls(statement: Statement) -> Iterator[Note]:
+    """Warn of each control that is made from a treatment's column."""
+
     def columns(term: Term) -> set[str]:
         inputs = (dict(f.expression.columns).values() if f.expression else [f.name] for f in term)
         return set(distinct(inputs))

@@ -16,13 +16,28 @@ _METHODS |= {"eq", "ge", "gt", "le", "lt", "ne", "isna", "isnull", "notna", "not
 # These look a value up in their other arguments, which must then be constants.
 _LOOKING_UP = {"np.digitize", "np.interp", "np.isin", "isin", "map", "replace"}
 _ACCESSORS = ("str", "dt")
-_ACROSS_ROWS = ("cat", "get_dummies", "freq")  # of those accessors
+_ACROSS_ROWS = ("cat", "get_dummies", "freq")  # what those accessors offer that is not row-wise
 
 
 def obstacle_to_batches(
     expression: ast.expr, columns: set[str], namespace: Mapping[str, Any]
 ) -> str | None:
-    """The first part of it that may look at other rows, if there is one."""
+    """Find a part of an expression that may look at other rows, such as x.mean().
+
+    Parameters
+    ----------
+    expression : ast.expr
+        Its syntax tree.
+    columns : set of str
+        The names in it that stand for columns.
+    namespace : mapping
+        The functions that it may call, by name.
+
+    Returns
+    -------
+    str or None
+        The code of the outermost such part, or None if the expression is known to be row-wise.
+    """
 
     def is_constant(node: ast.AST) -> bool:
         return not any(isinstance(each, ast.Name) and each.id in columns for each in ast.walk(node))

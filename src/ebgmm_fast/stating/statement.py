@@ -15,12 +15,23 @@ Effects: TypeAlias = Names | Iterable[str | Iterable[str]]
 
 
 class Factor(NamedTuple):
-    """A column of the data, or an expression in some. "either" leaves its kind to its type."""
+    """One factor of a term: a column of the data, or an expression in some columns.
+
+    Attributes
+    ----------
+    name : str
+    kind : {"numbers", "labels", "either"}
+        With "either", the type of its values decides.
+    expression : Expression or None
+        None for a plain column.
+    base : hashable
+        The level that its dummies are measured from, or None if the user named none.
+    """
 
     name: str
     kind: Literal["numbers", "labels", "either"]
     expression: Expression | None = None
-    base: Hashable = None  # the level that its dummies are measured from, if one is named
+    base: Hashable = None
 
 
 Term: TypeAlias = tuple[Factor, ...]
@@ -28,7 +39,23 @@ Term: TypeAlias = tuple[Factor, ...]
 
 @dataclass(frozen=True)
 class Statement:
-    """A term of labels alone is an effect among the controls, and cells among the instruments."""
+    """A model as the user stated it, before any data has been looked at.
+
+    Attributes
+    ----------
+    outcome : Term
+    treatment, instruments, controls : tuple of Term
+        Each term is a product of factors. One of labels alone is an absorbed effect among the
+        controls, and cell indicators among the instruments.
+    weights, cluster : tuple of str
+        Column names: at most one, and at most two.
+    weight_type : {"sampling", "frequency"}
+    reports_controls : bool
+        True for an OLS formula that sets no treatments apart. All its numeric terms are then
+        treatments.
+    has_constant : bool
+        False if a formula removes the constant, as 0 + x does.
+    """
 
     outcome: Term
     treatment: tuple[Term, ...]
@@ -37,18 +64,26 @@ class Statement:
     weights: tuple[str, ...] = ()
     cluster: tuple[str, ...] = ()
     weight_type: str = "sampling"
-    # An OLS formula need not set its treatments apart: they are then all its numeric terms.
     reports_controls: bool = False
     has_constant: bool = True
 
     @property
     def factors(self) -> list[Factor]:
+        """The distinct factors of the instruments, controls, outcome and treatments."""
         terms = (*self.instruments, *self.controls, self.outcome, *self.treatment)
         return list(dict.fromkeys(factor for term in terms for factor in term))
 
 
 class Roles(NamedTuple):
-    """The arguments of `iv` that a formula takes the place of."""
+    """The arguments of `iv` that a formula takes the place of, as the user gave them.
+
+    Attributes
+    ----------
+    outcome, treatment, cells, controls : str, list of str or None
+    instruments : str, InstrumentSet, list of those, or None
+    absorb : str, list or None
+        A tuple or list within the list is an interaction.
+    """
 
     outcome: Names = None
     treatment: Names = None
@@ -66,6 +101,34 @@ def stated(
     cluster: Names = None,
     needs_instruments: bool = True,
 ) -> Statement:
+    """Check a call's description of its model, and put it in one form.
+
+    Parameters
+    ----------
+    formula : str or None
+        The model by formula, if it is given in that way.
+    roles : Roles
+        The model by keywords. All must be None if there is a formula.
+    weights : str, optional
+        The column of weights.
+    weight_type : {"sampling", "frequency"}
+        Whether they are sampling weights or counts of repeats.
+    cluster : str or list of str, optional
+        One column, or two for two-way clusters.
+    needs_instruments : bool
+        False for OLS.
+
+    Returns
+    -------
+    Statement
+
+    Raises
+    ------
+    InputError
+        If a role is lacking, has too many columns, or is given both ways.
+    InputTypeError
+        If an argument is not a name, or the formula is not a string.
+    """
     if formula is None:
         statement = _from_keywords(roles)
     elif not isinstance(formula, str):
@@ -112,7 +175,7 @@ def _from_keywords(roles: Roles) -> Statement:
 
 
 def _instrument_sets(instruments: Instruments, cells: Names) -> list[InstrumentSet]:
-    """Plain names go with `cells`, and an `InstrumentSet` has its own."""
+    """List the sets of instruments. Plain names make one set, together with `cells`."""
     given = _as_list(instruments)
     sets = [each for each in given if isinstance(each, InstrumentSet)]
     plain = InstrumentSet([each for each in given if not isinstance(each, InstrumentSet)], cells)
@@ -122,7 +185,7 @@ def _instrument_sets(instruments: Instruments, cells: Names) -> list[InstrumentS
 
 
 def _effects(absorb: Effects) -> list[tuple[str, ...]]:
-    """A tuple or list within the list is an interaction."""
+    """The label columns of each absorbed effect. A tuple or list in the list is an interaction."""
     given = _as_list(absorb)
     parse_names("absorb", [each for each in given if not isinstance(each, tuple | list)])
     return [key for each in given if (key := parse_names("absorb", each))]
