@@ -252,8 +252,8 @@ def test_squeeze_spaces(benchmark):
     assert benchmark(lambda: quotes.squeeze_spaces(octets.copy())) == len(b"0.25 17\n") * N
 
 
-def test_serial_cell_moments_and_unpack_records(benchmark):
-    found = benchmark(cells.serial_cell_moments, CODES, VALUES[:2].T, None, None)
+def test_serial_cell_moments_with_first_weighted_rows_and_unpack_records(benchmark):
+    found = benchmark(cells.serial_cell_moments, CODES, VALUES[:2].T, None, None, np.inf)
     np.testing.assert_array_equal(found.weights, COUNTS)
 
 

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import ebgmm_fast as ebgmm
-from ebgmm_fast import backend
+from ebgmm_fast import backend, memory
+from ebgmm_fast.kernels.cells import serial_cell_moments
 from support import BASE, sample
 
 pytestmark = pytest.mark.usefixtures("short_chunks")
@@ -119,3 +120,20 @@ def test_bad_values_are_refused_in_both(changes, message):
 def test_bad_shapes_and_types_are_refused(codes, columns, message):
     with pytest.raises((ebgmm.InputError, ebgmm.InputTypeError), match=message):
         backend.cell_moments(codes, columns)
+
+
+@pytest.mark.parametrize("rows", [1, 2000])
+def test_rows_without_weight_may_hold_anything(rows):
+    x, weights = X[:, ::2].copy(), W.copy()
+    x[:rows], weights[:rows] = 1e15, 0
+    assert_right(backend.cell_moments(CODES, x, weights, 20), CODES, x, weights, 20)
+    x = np.repeat(x, 2, axis=1)[:, ::2]  # the layout that is compiled already
+    assert_right(compiled(CODES, x, weights, 20), CODES, x, weights, 20)
+
+
+def test_more_cells_than_memory_holds(monkeypatch):
+    monkeypatch.setattr(memory, "memory_limit", lambda: 1e6)
+    with pytest.raises(ebgmm.InputError, match="Number the cells from 0"):
+        backend.cell_moments(CODES, X, n_cells=10**5)
+    with pytest.raises(ValueError, match="would not fit in memory"):
+        serial_cell_moments(CODES, X[:, ::2], W, 10**5, 1e6)

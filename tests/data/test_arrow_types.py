@@ -127,3 +127,17 @@ def test_whole_numbers_in_a_dictionary_may_be_either_and_the_user_is_told():
     fit = ebgmm.iv(DATA | {"d": pa.array(DATA["d"]).dictionary_encode()}, **BASE, controls="d")
     assert_same(fit, ebgmm.iv(DATA, **BASE | {"absorb": ["cell", "d"]}))
     assert "taken as labels" in notes(fit)
+
+
+@pytest.mark.parametrize("library", [pa.array, pl.Series])
+@pytest.mark.parametrize("kind", [pa.decimal128(18, 5), pa.decimal128(38, 9)])
+def test_whole_decimals_are_frequency_weights(kind, library):
+    counts, roles = 1 + np.arange(3000) % 700, BASE | {"weights": "w", "weight_type": "frequency"}
+    decimals = library(pa.array(map(Decimal, counts.tolist()), kind))
+    assert_same(ebgmm.iv(DATA | {"w": decimals}, **roles), ebgmm.iv(DATA | {"w": counts}, **roles))
+
+
+def test_a_date_that_python_cannot_hold():
+    days = pa.array(np.where(GAPS, 2**31 - 1, DATA["cell"]), pa.int32()).view(pa.date32())
+    with pytest.raises(ebgmm.InputTypeError, match="beyond the years 1 to 9999"):
+        ebgmm.iv(DATA | {"cell": days}, **BASE)

@@ -1,6 +1,7 @@
 """Frames that wrap other frames, and columns of mixed types."""
 
 import datetime
+from decimal import Decimal
 
 import narwhals
 import numpy as np
@@ -47,3 +48,19 @@ def test_a_number_and_its_text_draw_a_warning(wrap, controls, role, dtype):
 def test_other_labels_and_their_text(pair, is_doubted):
     cells = np.array([*pair, *range(12, 19)], object)[FRAME["cell"]]
     assert ("holds both" in notes(ebgmm.iv(FRAME.assign(cell=cells), **BASE))) == is_doubted
+
+
+@pytest.mark.parametrize("controls", [None, "x0"])
+def test_a_date_and_its_midnight_are_one_cluster(controls):
+    days = pd.Timestamp("2020-01-01") + pd.to_timedelta(FRAME["firm"], "D")
+    mixed = days.astype(object).mask(FRAME["half"] == 1, days.dt.date)
+    assert_same_fit(FRAME.assign(firm=mixed), BASE | {"cluster": "firm", "controls": controls})
+
+
+def test_a_decimal_and_its_float_draw_a_warning():
+    halves = (
+        FRAME.assign(firm=FRAME["firm"] / 10),
+        FRAME.assign(firm=FRAME["firm"].map(Decimal) / 10),
+    )
+    with pytest.warns(ebgmm.InferenceWarning, match="both as a decimal and as a float"):
+        ebgmm.iv(list(halves), **BASE, cluster="firm")

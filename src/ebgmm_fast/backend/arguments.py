@@ -16,6 +16,7 @@ def as_vector(name: str, given: Any, rows: int | None, whole: bool = False) -> A
     name : str
         What errors call it.
     given : array_like
+        The argument.
     rows : int or None
         The length that it must have, if that is known.
     whole : bool

@@ -19,14 +19,21 @@ from ..groups.compression import (
     kernel_floats,
 )
 from ..groups.table import record_length
-from ..kernels.cells import MOST_CELLS, CellMoments, serial_cell_moments, unpack_records
+from ..kernels.cells import (
+    MOST_CELLS,
+    CellMoments,
+    first_weighted_rows,
+    serial_cell_moments,
+    unpack_records,
+)
 from ..kernels.options import in_compiled_code
 from ..kernels.sums import merge_records, summarise_groups
-from ..memory import require_memory
+from ..memory import memory_limit, require_memory
 from ..threads import ordered_map, thread_count
 from .arguments import as_vector, as_vectors, column_name, require_finite_rows, require_not_negative
 
 _ORIGIN_ROWS = 512
+_MEMORY = memory_limit()  # compiled code can read only a constant
 
 
 def cell_moments(
@@ -82,14 +89,19 @@ def cell_moments(
         f"The moments of {count:,} cells",
         "Number the cells from 0 without gaps.",
     )
-    origin = read_only(np.array([typical(each[:_ORIGIN_ROWS]) for each in values]))
+    seen = slice(_ORIGIN_ROWS) if row_weights is None else _first_with_weight(row_weights)
+    origin = read_only(np.array([typical(each[seen]) for each in values]))
 
     def summarise(rows: slice) -> tuple[Codes, Floats]:
         groups = number_groups([cells[rows]], rows.stop - rows.start, SPARE_SUMS // width**2)
         present = np.flatnonzero(groups.first_rows >= 0)
         chunk = kernel_columns([each[rows] for each in values])
-        chunk_weights = None if row_weights is None else kernel_floats(row_weights[rows])
-        records = summarise_groups(*groups, present, chunk, chunk_weights, origin)
+        anchors, chunk_weights = groups.first_rows, None
+        if row_weights is not None:
+            chunk_weights = kernel_floats(row_weights[rows])
+            if not chunk_weights[anchors[present]].all():
+                anchors = first_weighted_rows(groups.codes, anchors, chunk_weights)
+        records = summarise_groups(groups.codes, anchors, present, chunk, chunk_weights, origin)
         return cells[rows][groups.first_rows[present]].astype(np.int32), records
 
     totals, is_finite = np.zeros((count, record_length(width))), True
@@ -105,6 +117,11 @@ def cell_moments(
             require_finite_rows("weights", row_weights)
         raise InputError("The products of the columns and weights overflow float64. Rescale them.")
     return unpack_records(totals, origin)
+
+
+def _first_with_weight(weights: Array) -> Array:
+    first = np.flatnonzero(weights[:_ORIGIN_ROWS])
+    return first if len(first) else np.flatnonzero(weights)[:_ORIGIN_ROWS]
 
 
 def _cell_count(cells: Array, n_cells: int | None) -> int:
@@ -124,7 +141,7 @@ def _cell_count(cells: Array, n_cells: int | None) -> int:
 def _compiled(
     codes: Any, columns: Any, weights: Any = None, n_cells: Any = None, threads: Any = None
 ) -> CellMoments:
-    return serial_cell_moments(codes, columns, weights, n_cells)
+    return serial_cell_moments(codes, columns, weights, n_cells, _MEMORY)
 
 
 in_compiled_code(cell_moments, _compiled)

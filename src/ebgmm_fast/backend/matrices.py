@@ -31,6 +31,7 @@ def woodbury_solve(diagonal: ArrayLike, low_rank: ArrayLike, rhs: ArrayLike) -> 
     low_rank : (m,) or (m, k) array
         U.
     rhs : (m,) or (m, j) array
+        One right-hand side, or j of them.
 
     Returns
     -------

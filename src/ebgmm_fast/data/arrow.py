@@ -7,7 +7,16 @@ import numpy as np
 
 from ..arrays import Array, Mask
 from .arrow_types import as_labels, decoded, has_labels_of_its_own, plain_type, simplified
-from .columns import Coded, Column, Piece, coded_by, coded_column, not_numeric, unusable_labels
+from .columns import (
+    Coded,
+    Column,
+    Piece,
+    coded_by,
+    coded_column,
+    exact_whole_numbers,
+    not_numeric,
+    unusable_labels,
+)
 from .numbering import number_texts
 
 
@@ -71,7 +80,12 @@ def _number_column(name: str, array: Any, kind: Any) -> Column:
         if not len(part := array[rows]):
             return np.zeros(0, dtype), None
         part = decoded(_one_chunk(part))
-        return _values(part if part.type == kind else part.cast(kind), dtype)
+        if part.type == kind:
+            return _values(part, dtype)
+        values, missing = _values(part.cast(kind), dtype)
+        return exact_whole_numbers(
+            values if missing is None else np.where(missing, 0, values)
+        ), missing
 
     return Column(name, len(array), dtype, read)
 

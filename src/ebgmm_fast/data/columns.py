@@ -1,6 +1,5 @@
 """One column of a user's table, read a slice at a time so that it is never copied whole."""
 
-import datetime
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +9,16 @@ import numpy as np
 
 from ..arrays import Array, Codes, Ints, Mask
 from ..errors import InputError, InputTypeError
-from ..labels import NUMBER_TYPES, is_missing, is_stata_missing, object_array, unambiguous
+from ..labels import (
+    DATE_TYPES,
+    DURATION_TYPES,
+    NUMBER_TYPES,
+    is_missing,
+    is_stata_missing,
+    label_key,
+    object_array,
+    unambiguous,
+)
 from .numbering import look_up, number_groups
 
 # A slice's values, and a mask of those that are missing (None if none is). NaN is missing too, and
@@ -19,6 +27,9 @@ Piece: TypeAlias = tuple[Array, Mask | None]
 # A code for each row of a slice, and the label of each code. Two codes may have equal labels.
 Coded: TypeAlias = tuple[Codes, Sequence[Any]]
 
+USED_AS_NUMBER = (
+    "is used as a number. For its levels, list it under cells or absorb, or put it in C()."
+)
 IF_LABELS = "If it holds labels, list it under cells or absorb, or put it in C()."
 
 
@@ -128,19 +139,24 @@ def coded_column(name: str, size: int, code: Callable[[slice], Coded]) -> Column
     lock = threading.Lock()
 
     def read(rows: slice) -> Piece:
-        groups, labels = code(rows)
+        try:
+            groups, labels = code(rows)
+        except OverflowError as error:
+            raise unusable_labels(name, "it holds a date beyond the years 1 to 9999") from error
         types = set(map(type, labels))
         if any(map(is_stata_missing, types)):  # which cannot be hashed
             labels = [None if is_missing(label) else label for label in labels]
-        if any(issubclass(each, datetime.datetime) for each in types):
-            labels = list(map(unambiguous, labels))
+        keys = labels
+        if any(issubclass(each, DATE_TYPES + DURATION_TYPES) for each in types):
+            labels = [None if is_missing(label) else unambiguous(label) for label in labels]
+            keys = list(map(label_key, labels))  # a date is the same label as its midnight
         try:
             with lock:
-                for label in dict.fromkeys(labels):
-                    if label not in numbers and not is_missing(label):
-                        numbers[label] = len(distinct)
+                for key, label in zip(keys, labels, strict=True):
+                    if key not in numbers and not is_missing(label):
+                        numbers[key] = len(distinct)
                         distinct.append(label)
-                known = np.array([numbers.get(label, -1) for label in labels], np.int32)
+                known = np.array([numbers.get(key, -1) for key in keys], np.int32)
         except TypeError as error:
             raise unusable_labels(name, str(error)) from error
         codes = look_up(known, groups)
@@ -150,6 +166,12 @@ def coded_column(name: str, size: int, code: Callable[[slice], Coded]) -> Column
         return object_array([distinct[code] for code in codes.tolist()])
 
     return Column(name, size, np.dtype(np.int32), read, decode)
+
+
+def exact_whole_numbers(values: Array) -> Array:
+    """Mend floats that were cast from decimals, which can leave a whole number a few bits off."""
+    whole = np.rint(values)
+    return np.where(np.abs(values - whole) <= 1e-15 * np.abs(whole), whole, values)
 
 
 def numpy_column(name: str, given: Any, numeric: bool) -> Column:

@@ -25,6 +25,7 @@ from .columns import (
     any_missing,
     coded_by,
     coded_column,
+    exact_whole_numbers,
     not_numeric,
     numpy_column,
     plain_column,
@@ -233,9 +234,9 @@ def _polars_column(name: str, series: Any, numeric: bool) -> Column:
 
         def read(rows: slice) -> Piece:
             part = series[rows] if is_number else series[rows].cast(pl.Float64)
-            if part.null_count() == 0:
-                return part.to_numpy(), None
-            return part.fill_null(strategy="zero").to_numpy(), part.is_null().to_numpy()
+            missing = part.is_null().to_numpy() if part.null_count() else None
+            values = (part if missing is None else part.fill_null(strategy="zero")).to_numpy()
+            return values if is_number else exact_whole_numbers(values), missing
 
         return plain_column(name, len(series), read)
     if numeric:

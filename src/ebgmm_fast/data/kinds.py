@@ -16,7 +16,9 @@ from .frames import open_column
 SAMPLE_ROWS = 2000
 
 # Generous, so that numbers which cannot be read are refused as such, and never become labels.
-_NUMBER = re.compile(r"[-+−(]?[$€£]?[\d.,'’\s]*\d[.,]?([eE][-+]?\d+)?[%)]?|[-+]?inf(inity)?", re.I)
+_NUMBER = re.compile(
+    r"[-+−($€£¥₹\s]*[\d.,'’\s]*\d[.,]?([ed][-+]?\d+)?[-%)$€£¥₹\s]*|[-+]?inf(inity)?", re.I
+)
 _WHOLE_NUMBER = re.compile(r"[-+]?\d+")
 _CODED = (
     "holds whole numbers in an Arrow dictionary, and is taken as labels. If it is a measurement, "
@@ -101,8 +103,19 @@ def holds_numbers(name: str, values: Any) -> bool:
 
 
 def _is_numeric(name: str, values: Any) -> bool:
+    """Python objects have no type to go by, so they are read until one is not missing."""
     try:
-        open_column(name, _first_rows(values), numeric=True).read(slice(0, SAMPLE_ROWS))
+        column = open_column(name, _first_rows(values), numeric=True)
+        first, _ = column.read(slice(0, SAMPLE_ROWS))
+        has_objects = (
+            isinstance(values, list | tuple) or str(getattr(values, "dtype", "")) == "object"
+        )
+        if has_objects and np.isnan(first).all():
+            column = open_column(name, values, numeric=True)
+            for start in range(0, column.size, SAMPLE_ROWS):
+                later, _ = column.read(slice(start, start + SAMPLE_ROWS))
+                if not np.isnan(later).all():
+                    break
     except InputTypeError:
         return False
     return True

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from collections import defaultdict
 from collections.abc import Hashable
+from decimal import Decimal
 
 import numpy as np
 
@@ -50,6 +51,8 @@ def typed_labels(name: str, labels: Array) -> tuple[Array, list[Note]]:
     for text, value in zip(labels, values, strict=True):
         spellings[value].append(text)
     twins = [texts for texts in spellings.values() if len(texts) > 1]
+    if words > {"t", "f"} and words <= _ANY_TRUTHS.keys():  # 1 and 0 beside t and f
+        twins.append(sorted(labels))
     if all(isinstance(value, int | float) for value in values):
         twins = [t for t in twins if sum(not _WHOLE_AS_FLOAT.fullmatch(text) for text in t) > 1]
         if not twins:
@@ -67,6 +70,8 @@ def typed_labels(name: str, labels: Array) -> tuple[Array, list[Note]]:
 def text_twins(name: str, labels: Array) -> list[Note]:
     """Warn if a column holds both a label and its text, as 1 and "1", which are different levels.
 
+    So are a decimal fraction and the nearest float.
+
     Parameters
     ----------
     name : str
@@ -82,6 +87,14 @@ def text_twins(name: str, labels: Array) -> list[Note]:
     types = set(map(type, labels)) if labels.dtype == object else set()
     if len(types) < 2:
         return []
+    floats = {label for label in labels if isinstance(label, float)}
+    for label in (label for label in labels if isinstance(label, Decimal)):
+        if label not in floats and float(label) in floats:
+            doubt = (
+                f"{name!r} holds {label} both as a decimal and as a float, which differ slightly "
+                "and are taken as different labels. Give it one type."
+            )
+            return [Note(doubt, is_doubt=True)]
     others = {label_key(label): label for label in labels if not isinstance(label, str)}
     others |= {str(label): label for label in others.values()}
     for text in (label for label in labels if isinstance(label, str)):
@@ -102,6 +115,5 @@ def _value(text: str) -> Hashable:
     try:
         return datetime.datetime.fromisoformat(text)
     except ValueError:
-        return (
-            text.lower() if text.lower() in _TRUTHS else unicodedata.normalize("NFC", text.strip())
-        )
+        is_answer = text.lower() in (*_TRUTHS, "yes", "no")
+        return text.lower() if is_answer else unicodedata.normalize("NFC", text.strip())

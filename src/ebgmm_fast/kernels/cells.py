@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Floats
+from ..arrays import Array, Codes, Floats, Ints
 from .keys import first_rows
 from .options import kernel
 from .sums import summarise_groups
@@ -59,8 +59,38 @@ def unpack_records(records: Floats, origin: Floats) -> CellMoments:
 
 
 @kernel
+def first_weighted_rows(groups: Codes, firsts: Ints, weights: Floats) -> Ints:
+    """Each group's first row that has weight, to measure its values from.
+
+    A row without weight may hold anything, such as a code for a missing value, and distances from
+    it would cancel.
+
+    Parameters
+    ----------
+    groups : (n,) int32 array
+        Each row's group.
+    firsts : (groups,) int64 array
+        Each group's first row, which stays if none has weight; or -1 if it is empty.
+    weights : (n,) array
+        The rows' weights, none of them negative.
+
+    Returns
+    -------
+    (groups,) int64 array
+    """
+    found = firsts.copy()
+    for i in range(len(groups)):
+        if weights[i] > 0:
+            if not 0 <= groups[i] < len(found):
+                raise IndexError("a group number is out of bounds")
+            if weights[found[groups[i]]] == 0:
+                found[groups[i]] = i
+    return found
+
+
+@kernel
 def serial_cell_moments(
-    codes: Array, columns: Array, weights: Array | None, n_cells: int | None
+    codes: Array, columns: Array, weights: Array | None, n_cells: int | None, memory: float
 ) -> CellMoments:
     """`backend.cell_moments` for compiled callers: its checks, and then one chunk on one thread.
 
@@ -73,6 +103,9 @@ def serial_cell_moments(
     weights : (n,) array or None
         Non-negative weights. None means ones.
     n_cells : int or None
+        By default the largest code plus 1.
+    memory : float
+        The bytes that the machine has.
         C. None means the largest code plus one.
 
     Returns
@@ -101,10 +134,11 @@ def serial_cell_moments(
         if not count <= n_cells <= MOST_CELLS:
             raise ValueError("every code must be less than n_cells")
         count = n_cells
+    if 8.0 * count * (3 * (1 + width) ** 2 + 20) > memory:
+        raise ValueError("so many cells would not fit in memory: codes must not have large gaps")
     origin, every = np.zeros(width), np.arange(count)
-    records = summarise_groups(
-        groups, first_rows(groups, count), every, by_column, row_weights, origin
-    )
+    anchors = first_weighted_rows(groups, first_rows(groups, count), row_weights)
+    records = summarise_groups(groups, anchors, every, by_column, row_weights, origin)
     for value in records.flat:
         if not np.isfinite(value):
             raise ValueError("columns and weights must be finite, and so must their products")

@@ -7,7 +7,7 @@ from pyarrow import dataset
 
 import ebgmm_fast as ebgmm
 from rows import FRAME, STATES, assert_same_fit
-from support import BASE, notes
+from support import BASE, assert_same, notes
 
 MARKS = {
     "Delta": "_delta_log/0.json",
@@ -71,3 +71,34 @@ def test_a_folder_that_only_looks_partitioned_hides_no_column(tmp_path):
     (folder := tmp_path / "cell=3").mkdir()
     FRAME.to_parquet(folder / "a.parquet")
     assert "read from" not in notes(assert_same_fit(folder, BASE))
+
+
+def write_folders(root, names):
+    for d, name in enumerate(names):
+        (root / f"d={name}").mkdir()
+        FRAME[FRAME["d"] == d].drop(columns="d").to_parquet(root / f"d={name}" / "a.parquet")
+    return root
+
+
+def test_codes_in_paths_are_labels(tmp_path):
+    frame = FRAME.assign(d=FRAME["d"].astype("category"))
+    assert_same_fit(write_folders(tmp_path, ["01", "02", "07"]), BASE | {"controls": "d"}, frame)
+
+
+def test_a_path_that_spells_a_missing_value(tmp_path):
+    frame = FRAME.assign(d=FRAME["d"].where(FRAME["d"] < 2))
+    with pytest.warns(ebgmm.InferenceWarning, match="'NA' in 'd' was read as missing"):
+        fit = ebgmm.iv(write_folders(tmp_path, ["0", "1", "NA"]), **BASE, controls="d")
+    assert_same(fit, ebgmm.iv(frame, **BASE, controls="d"))
+
+
+def test_paths_that_spell_a_number_in_two_ways(tmp_path):
+    with pytest.warns(ebgmm.InferenceWarning, match="'01', '1' are different"):
+        ebgmm.iv(write_folders(tmp_path, ["1", "01", "2"]), **BASE, controls="d")
+
+
+def test_a_file_beside_its_packed_copy(tmp_path):
+    for name in ("a.csv", "a.csv.gz"):
+        FRAME.to_csv(tmp_path / name)
+    with pytest.warns(ebgmm.InferenceWarning, match="If one is a copy"):
+        ebgmm.iv(tmp_path, **BASE)

@@ -19,7 +19,8 @@ from .arrow_files import arrow_parts, parquet_parts
 from .base import Combine, Result, RowSource, Work, guarded, located, no_rows, reading
 from .data_file import DataFile, Part
 from .folders import Partitioning, find_files
-from .formats import Format, format_of, known_format
+from .formats import Format, format_of, known_format, without_endings
+from .looking_ahead import shows_its_kind, stand_in
 from .stata import StataFiles
 from .text.reader import text_parts
 
@@ -39,6 +40,7 @@ class Files(RowSource):
         paths, skipped = find_files(patterns)
         if names := [str(path) for path in skipped if known_format(path)]:
             self._notes.add(Note(f"Skipped for a name that starts with . or _: {listing(names)}."))
+        self._notes.update(_on_copies(paths))
         self._stamps = {path: _stamp(path) for path in paths}
         self._formats, self._partitioning = _formats(paths), Partitioning(paths)
         self.is_text = "text" in self._formats.values()
@@ -52,13 +54,34 @@ class Files(RowSource):
         self._label_kinds: dict[str, tuple[Path, str]] = {}
 
     def sample(self, needs: Needs) -> Any:
-        """The first batch that has rows, which the next pass reads again."""
-        for part in self._parts(needs):
+        """The first batch that has rows, with a stand-in for a column that hides its kind there."""
+        with closing(self._all_tables(needs)) as tables:
+            if (first := next(tables, None)) is None:
+                raise no_rows()
+        path, table = first
+        in_path = {name.casefold() for name in self._partitioning.texts[path]}
+        for name in needs.undecided:
+            if name in needs.numbers or name.casefold() in in_path:
+                continue
+            with located(repr(str(path))):
+                if shows_its_kind(name, table[name], self.is_text):
+                    continue
+            others = tuple(each for each in needs.undecided if each != name)
+            as_words = Needs(needs.numbers, (*needs.labels, name), others)
+            with closing(self._all_tables(as_words if self.is_text else needs, set())) as tables:
+                later = (each for _, each in tables)
+                table[name] = stand_in(name, later, self.is_text, len(table[name]))
+        return table
+
+    def _all_tables(
+        self, needs: Needs, notes: set[Note] | None = None
+    ) -> Generator[tuple[Path, dict[str, Any]], None, None]:
+        """Each batch that has rows, with its file. Notes go to `notes`, if that is given."""
+        for part in self._parts(needs, notes):
             with located(repr(str(part.file.path))), closing(self._tables(part, False)) as tables:
                 for table, _ in tables:
                     if len(next(iter(table.values()))):
-                        return table
-        raise no_rows()
+                        yield part.file.path, table
 
     def _first_preview(self) -> Preview | None:
         for part in self._parts(self.selection.needs):
@@ -95,9 +118,10 @@ class Files(RowSource):
                 raise InputError(f"{str(path)!r} changed while it was being read. Fit it again.")
         return total
 
-    def _parts(self, needs: Needs) -> Iterator[Part]:
+    def _parts(self, needs: Needs, notes: set[Note] | None = None) -> Iterator[Part]:
+        notes = self._notes if notes is None else notes
         for path, file_format in self._formats.items():
-            file = DataFile(path, needs, self._notes, list(self._partitioning.texts[path]))
+            file = DataFile(path, needs, notes, list(self._partitioning.texts[path]))
             with located(repr(str(path))), reading():
                 parts = self._readers[file_format](file)
             yield from parts
@@ -106,13 +130,12 @@ class Files(RowSource):
         self, part: Part, use_threads: bool
     ) -> Generator[tuple[dict[str, Any], int], None, None]:
         """The reader's batches, with the columns that the file's path holds."""
-        path, needs = part.file.path, part.file.needs
+        needs = part.file.needs
         for columns, position in guarded(part.read(use_threads)):
             rows = len(next(iter(columns.values())))
             absent = [name for name in needs.columns if name not in columns]
             for name, own in match_names(absent, part.file.in_path).items():
-                as_text = self.is_text and name not in needs.numbers + needs.undecided
-                columns[name] = self._partitioning.column(path, own, rows, as_text)
+                columns[name] = self._partitioning.column(part.file, name, own, rows, self.is_text)
             yield columns, position
 
     def _results(
@@ -154,6 +177,18 @@ def _formats(paths: Sequence[Path]) -> dict[Path, Format]:
             "Convert it, or add the cell_stats of each format."
         )
     return formats
+
+
+def _on_copies(paths: Sequence[Path]) -> list[Note]:
+    """A doubt if two files differ only in their endings, as a.csv and a.csv.gz do."""
+    by_stem: dict[Path, Path] = {}
+    for path in paths:
+        if (other := by_stem.setdefault(without_endings(path), path)) is not path:
+            text = (
+                f"Both {str(other)!r} and {str(path)!r} are read. If one is a copy, leave it out."
+            )
+            return [Note(text, is_doubt=True)]
+    return []
 
 
 def _stamp(path: Path) -> tuple[int, int]:

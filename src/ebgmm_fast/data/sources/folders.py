@@ -2,6 +2,7 @@
 
 import glob
 import os
+import re
 from collections.abc import Iterable, Sequence
 from fnmatch import fnmatch
 from pathlib import Path
@@ -10,11 +11,14 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from ...errors import InputError
+from ...errors import InputError, Note
 from ...labels import object_array
+from ..columns import USED_AS_NUMBER
 from ..text_labels import typed_labels
+from .data_file import DataFile
+from .text.spellings import MISSING, missing_label_notes
 
-_NULL_PARTITIONS = ("__HIVE_DEFAULT_PARTITION__", "NULL", "")
+_HIVE_NULL, _LEADING_ZERO = "__HIVE_DEFAULT_PARTITION__", re.compile(r"0\d")
 # Formats that keep replaced and deleted rows on disk: what marks their folder, and what reads them.
 _TABLE_FORMATS = {
     "a Delta table": ("_delta_log", "polars.scan_delta({})"),
@@ -123,26 +127,31 @@ class Partitioning:
 
     def __init__(self, paths: Sequence[Path]) -> None:
         self.texts = {path: _pairs_in(path) for path in paths}
-        self._typed: dict[str, dict[str, Any]] = {}
+        self._columns: dict[str, _PathColumn] = {}
         for name in {name for pairs in self.texts.values() for name in pairs}:
-            texts = {pairs.get(name, "") for pairs in self.texts.values()}
-            labels = object_array(sorted(texts.difference(_NULL_PARTITIONS)))
-            values, _ = typed_labels(name, labels)
-            self._typed[name] = dict(zip(labels, values.tolist(), strict=True))
+            texts = {pairs.get(name, "") for pairs in self.texts.values()} - {_HIVE_NULL}
+            labels = object_array(sorted(texts - MISSING))
+            values, notes = typed_labels(name, labels)
+            self._columns[name] = _PathColumn(
+                dict(zip(labels, values.tolist(), strict=True)),
+                is_text=any(isinstance(value, str) for value in values),
+                are_codes=any(_LEADING_ZERO.match(label) for label in labels),
+                notes=[*notes, *missing_label_notes(name, texts & MISSING - {""})],
+            )
 
-    def column(self, path: Path, name: str, rows: int, as_text: bool) -> Any:
+    def column(self, file: DataFile, name: str, key: str, rows: int, is_text: bool) -> Any:
         """Repeat the value that a file's path holds, once for each row of a batch.
 
         Parameters
         ----------
-        path : Path
-            The file.
-        name : str
-            The column.
+        file : DataFile
+            It gains any notes.
+        name, key : str
+            The column, as the model and as the path call it.
         rows : int
             The batch's length.
-        as_text : bool
-            Whether to give text even if the column holds numbers.
+        is_text : bool
+            Whether the files are text, all of whose labels get their type later.
 
         Returns
         -------
@@ -151,11 +160,23 @@ class Partitioning:
         """
         import pyarrow as pa
 
-        text, typed = self.texts[path][name], self._typed[name]
-        if as_text or any(isinstance(value, str) for value in typed.values()):
-            label = pa.array([text if text in typed else None], pa.string())
+        text, found, needs = self.texts[file.path][key], self._columns[key], file.needs
+        file.notes.update(found.notes)
+        is_undecided = name in needs.undecided and name not in needs.numbers
+        is_label = name not in needs.numbers and not is_undecided
+        if found.is_text or (is_label and is_text) or (is_undecided and found.are_codes):
+            label = pa.array([text if text in found.values else None], pa.string())
             return pa.DictionaryArray.from_arrays(np.zeros(rows, np.int8), label)
-        return np.full(rows, typed.get(text, np.nan))
+        if is_undecided and len(found.values) > 2:
+            file.notes.add(Note(f"{name!r} is read from the folders' names, and {USED_AS_NUMBER}"))
+        return np.full(rows, found.values.get(text, np.nan))
+
+
+class _PathColumn(NamedTuple):
+    values: dict[str, Any]  # what each text that is not missing stands for
+    is_text: bool
+    are_codes: bool  # such as 01, which as a control or an instrument are labels
+    notes: list[Note]
 
 
 def _pairs_in(path: Path) -> dict[str, str]:

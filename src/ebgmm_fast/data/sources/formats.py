@@ -71,6 +71,12 @@ def known_format(path: Path) -> Format | None:
     return found if found == "text" or not is_packed else None
 
 
+def without_endings(path: Path) -> Path:
+    """A path less the endings that give its format and its packing."""
+    _, is_packed = _ending(path)
+    return (path.with_suffix("") if is_packed else path).with_suffix("")
+
+
 def not_read(path: Path, ending: str) -> InputError:
     """Build the error for another program's format, with the line of Python that loads it."""
     kind, line = _LOADERS[ending]

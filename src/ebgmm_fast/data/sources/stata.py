@@ -7,11 +7,11 @@ from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
 from ...errors import InputError, Note
+from ..columns import USED_AS_NUMBER
 from . import data_file
 from .base import located, reading
 from .data_file import DataFile, Part, Reads
 
-_AS_CODES = "is used as a number. For its levels, list it under cells or absorb, or put it in C()."
 _OPTIONS = {"convert_dates": False, "convert_categoricals": False, "iterator": True}
 
 ValueLabels: TypeAlias = Mapping[int, str]
@@ -58,7 +58,7 @@ class StataFiles:
         for name, coding in codings.items():
             file.notes.update(_notes(name, coding, name in labels))
             if name in needs.undecided and len(coding.by_file[file.path]) > 2:
-                file.notes.add(Note(f"{name!r} has value labels, but {_AS_CODES}"))
+                file.notes.add(Note(f"{name!r} has value labels, but {USED_AS_NUMBER}"))
 
         def read(use_threads: bool) -> Reads:
             for frame, position in _frames(file, list(names.values())):

@@ -281,3 +281,36 @@ def test_random_dialects_give_the_clean_fit_or_name_the_cause(write, seed, monke
         else:
             assert (fit.nobs, fit.n_dropped) == (expected.nobs, expected.n_dropped), text[:300]
             assert_same(fit, expected)
+
+
+def test_an_unused_column_is_weak_evidence_of_the_decimal_mark(write):
+    frame = CLEAN.dropna().astype(int).assign(y=lambda f: 1000 + f["y"].abs() // 30)
+    commas = frame.assign(y=frame["y"].map("{:,}".format), answers="1,3")
+    with pytest.raises(ebgmm.InputError, match="decimals or thousands"):
+        ebgmm.iv(write(joined(lines(commas))), **BASE)
+    points = commas.assign(y=commas["y"].str.replace(",", "."), answers="03.2020")
+    with pytest.warns(ebgmm.InferenceWarning, match="only the unused columns show"):
+        ebgmm.iv(write(joined(lines(points, sep=";"))), **BASE)
+
+
+def test_a_first_column_that_only_might_be_row_names(write):
+    header, *rows = lines(index=True, index_label="id")
+    remarked = [row + ("," if k != 7 else ",check") for k, row in enumerate(rows)]
+    with pytest.raises(ebgmm.InputError, match="header has 6 names and the rows have 7"):
+        ebgmm.iv(write(joined([header, *remarked])), **BASE)
+    with pytest.warns(ebgmm.InferenceWarning, match="last column lacks a heading"):
+        assert_same_fit(write(joined([header.removeprefix("id,"), *rows])), BASE, CLEAN)
+
+
+@pytest.mark.parametrize("form", ["{:.2f} €", "${:.2f}", "{:.2f}D+00", "{:.2f}-"])
+def test_numbers_that_cannot_be_read_never_become_labels(write, form):
+    frame = CLEAN.assign(d=(CLEAN["d"] - 5.5).map(form.format))
+    with pytest.raises(ebgmm.InputError, match="'d' cannot be read"):
+        ebgmm.iv(write(joined(lines(frame))), **BASE, controls="d")
+
+
+@pytest.mark.parametrize("words", ["t f 1 0", "Yes No yes no"])
+def test_labels_that_may_be_two_spellings_of_an_answer(write, words):
+    frame = CLEAN.assign(d=np.resize(words.split(), 3000))
+    with pytest.warns(ebgmm.InferenceWarning, match="'d' is read as text"):
+        ebgmm.iv(write(joined(lines(frame))), **BASE | {"absorb": ["cell", "d"]})

@@ -118,7 +118,8 @@ def sniff(start: bytes, is_whole: bool, wanted: Sequence[str], file_name: str) -
         names[0] = names[0][2:]
     if not any(names[width:]):  # the header alone ends in a delimiter
         names = names[:width]
-    names, unnamed_at_end, doubts = _names_padded_to_rows(names, body, file_name)
+    is_quoted = b"".join(start.splitlines()[header_lines:][:1]).startswith(b'"')
+    names, unnamed_at_end, doubts = _names_padded_to_rows(names, body, is_quoted, file_name)
     body = [row for row in body if len(row) == len(names)]
     return Dialect(delimiter, names, unnamed_at_end, header_lines, body, notes + doubts)
 
@@ -131,6 +132,8 @@ def split_line(line: bytearray, delimiter: str) -> list[str]:
 
 def as_text(field: str) -> str:
     """Decode a field that has one character for each byte, restore its quotes and strip it."""
+    if field.isascii() and field.isprintable():
+        return field.strip()
     return decoded(field.encode("latin-1").replace(LITERAL_QUOTE, b'"')).strip()
 
 
@@ -196,12 +199,13 @@ def _has_single_spaces(rows: list[list[str]]) -> bool:
 
 
 def _names_padded_to_rows(
-    names: list[str], body: list[list[str]], file_name: str
+    names: list[str], body: list[list[str]], is_quoted: bool, file_name: str
 ) -> tuple[list[str], int, list[Note]]:
     """Add empty names where rows have more fields than the header.
 
-    The extra fields may be empty ones at the end, or R's row name at the start. Returns the names,
-    the number of empty fields at the end, and notes on what was assumed.
+    The extra fields may be empty ones at the end, or R's row name at the start, which R quotes
+    unless it is told not to. Returns the names, the number of empty fields at the end, and notes on
+    what was assumed.
     """
     if not body or (extra := len(body[0]) - len(names)) <= 0:
         return names, 0, []
@@ -211,6 +215,8 @@ def _names_padded_to_rows(
     first = [row[0].strip() for row in body]
     fractions = sum(bool(_FRACTION.fullmatch(value)) for value in first)
     are_row_names = len(set(first)) == len(first) and 3 * fractions < 2 * len(first)
+    # Otherwise the rows may end in a separator, after which someone has put a few remarks.
+    is_last_filled = 2 * sum(bool(row[-1 - empty_at_end].strip()) for row in body) > len(body)
     notes = []
     if empty_at_end == extra and are_row_names:
         text = (
@@ -218,8 +224,12 @@ def _names_padded_to_rows(
             "a separator. If instead they start with a row name, give that column a heading."
         )
         notes.append(Note(text, is_doubt=True))
-    elif empty_at_end == extra - 1 and are_row_names:
-        notes.append(Note(f"The first field of {file_name!r} is taken as a row name."))
+    elif empty_at_end == extra - 1 and are_row_names and (is_quoted or is_last_filled):
+        text = (
+            f"The first field of {file_name!r} is taken as a row name. If instead its last column "
+            "lacks a heading, every column is misread: give it one."
+        )
+        notes.append(Note(text, is_doubt=not is_quoted))
     elif empty_at_end < extra - 1 or (empty_at_end < extra and any(first)):
         raise InputError(
             f"The header has {counted(len(names), 'name')} and the rows have {len(body[0]):,} "

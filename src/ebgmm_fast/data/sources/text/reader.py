@@ -67,7 +67,7 @@ class _TextReader:
             sample, may_be_text = dialect.sample(self._places[name]), name not in needs.numbers
             if meanings := truth_values(sample, may_be_text):
                 self._truths[name] = meanings
-            elif not (may_be_text and holds_text(sample)):
+            elif not may_be_text or ({*sample} - MISSING_NUMBERS and not holds_text(sample)):
                 numeric[name] = sample
         self._numbers = list(numeric)
         self._format = values.NumberFormat(dialect, numeric, file.notes)

@@ -5,12 +5,13 @@ import string
 from collections import Counter
 from collections.abc import Iterable
 
+from ....errors import Note
 from ...kinds import are_mostly_numbers
 
 MISSING = {"", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NaT", "NULL", "null", "Null"}
 MISSING |= {"\\N", "(null)", "<null>", "[NULL]"}  # databases
 MISSING |= {f".{mark}" for mark in ["", "_", *string.ascii_letters]}  # Stata and SAS
-MISSING |= {"#NULL!"}  # SPSS, by way of Excel
+MISSING |= {"#NULL!", "-nan", "-NaN"}  # SPSS, by way of Excel; and C
 # These are missing among numbers. Among labels they may well be real, and are kept.
 NO_NUMBER = {"None", "missing", "na", "NAN"}
 MISSING_NUMBERS = MISSING | NO_NUMBER
@@ -27,6 +28,7 @@ GROUP_MARKS = "'’ \u00a0\u202f"
 UNCLEAR = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")
 _DECIMAL = re.compile(rf"[-+−]?[\d{GROUP_MARKS}]*([.,])\d+([eE][-+]?\d+)?")
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}(?P<mark>[.,])(\d{2,3}(?P=mark))*\d{3}([.,]\d+)?")
+_ENOUGH_VOTES = 200
 
 
 def truth_values(sample: Iterable[str], may_be_text: bool) -> dict[str, bool] | None:
@@ -84,9 +86,21 @@ def decimal_mark_shown(values: Iterable[str]) -> str | None:
             votes[found[1]] += 1
         elif found := _GROUPED.fullmatch(value):
             votes[other_mark(found["mark"])] += 1
+        if found and votes.total() == _ENOUGH_VOTES:
+            break
     return max(votes, key=votes.__getitem__, default=None)
 
 
 def other_mark(mark: str) -> str:
     """Swap a point for a comma, or a comma for a point."""
     return "," if mark == "." else "."
+
+
+def missing_label_notes(name: str, words: Iterable[str]) -> Iterable[Note]:
+    """A note for each word that was read as a missing label, and a doubt if it could be real."""
+    for word in words:
+        text = (
+            f"{word!r} in {name!r} was read as missing, and its rows were dropped. If it is a "
+            "real label, rename it or load the file yourself."
+        )
+        yield Note(text, is_doubt=word[0] not in ".\\")

@@ -1,7 +1,6 @@
 """From the bytes of a text file's fields to numbers, truth values and labels."""
 
 import re
-from collections.abc import Iterable
 from itertools import chain
 from typing import Any
 
@@ -18,7 +17,9 @@ from .spellings import (
     PLAIN_TRUTHS,
     UNCLEAR,
     decimal_mark_shown,
+    missing_label_notes,
     other_mark,
+    truth_values,
 )
 from .stream import decoded
 
@@ -44,6 +45,7 @@ class NumberFormat:
 
     def __init__(self, dialect: Dialect, samples: dict[str, list[str]], notes: set[Note]) -> None:
         self._dialect, self._notes = dialect, notes
+        self._blank = {name for name, values in samples.items() if {*values} <= MISSING_NUMBERS}
         self.mark = decimal_mark_shown(chain(*samples.values()))
         # Whether an ambiguous number such as 1,234 may be read with a thousands separator.
         self._is_sure = self.mark is not None and (self.mark, dialect.delimiter) != (",", ",")
@@ -80,6 +82,10 @@ class NumberFormat:
         text = compute.if_else(compute.is_in(text, pa.array(MISSING_NUMBERS)), None, text)
         if compute.all(compute.match_substring_regex(text, "(?i)^(true|false|0|1)$")).as_py():
             return truths(name, text.cast(pa.binary()).dictionary_encode(), PLAIN_TRUTHS).cast("f8")
+        if name in self._blank:
+            words = text.drop_null().unique()[:SAMPLE_ROWS].to_pylist()
+            if meanings := truth_values(words, may_be_text=False):
+                return truths(name, text.cast(pa.binary()).dictionary_encode(), meanings).cast("f8")
         if self.mark is None:
             marked = text.filter(compute.match_substring_regex(text, "[.,]"))
             self._settle(name, marked[:SAMPLE_ROWS].to_pylist())
@@ -100,9 +106,16 @@ class NumberFormat:
             return
         has_commas = self._dialect.delimiter == ","
         fields = map(str.strip, chain(*self._dialect.first_rows))
-        self.mark = "." if has_commas and "." in unclear else decimal_mark_shown(fields)
+        is_plain = has_commas and "." in unclear
+        self.mark = "." if is_plain else decimal_mark_shown(fields)
         self._is_sure = has_commas and self.mark == "."
-        if self.mark is None:
+        if self.mark == unclear[-4] and not is_plain:  # an unused column may be no number at all
+            text = (
+                f"In {name!r}, {unclear} is read with {self.mark!r} as its decimal mark, which "
+                "only the unused columns show. If it marks thousands, save the file without those."
+            )
+            self._notes.add(Note(text, is_doubt=True))
+        if self.mark is None or (has_commas and self.mark == ","):
             raise InputError(
                 f"Column {name!r} holds numbers such as {unclear}, where {unclear[-4]!r} may mark "
                 "decimals or thousands. Save the file with a decimal point, commas between its "
@@ -183,20 +196,11 @@ def labels(name: str, column: Any, notes: set[Note]) -> Any:
         texts = list(map(decoded, column.dictionary.to_pylist()))
         notes.add(Note(f"{name!r} is not UTF-8 and was read as Latin-1 (Windows-1252)."))
     bare, stray = set(map(str.strip, texts)), LITERAL_QUOTE.decode()
-    notes.update(_on_missing_labels(name, bare & MISSING_LABELS - {""}))
+    notes.update(missing_label_notes(name, bare & MISSING_LABELS - {""}))
     for word in bare & NO_NUMBER:
         notes.add(Note(f"{word!r} in {name!r} is a label like any other, and not missing."))
     known = [None if t.strip() in MISSING_LABELS else t.replace(stray, '"') for t in texts]
     return pa.DictionaryArray.from_arrays(column.indices, pa.array(known, pa.string()))
-
-
-def _on_missing_labels(name: str, words: Iterable[str]) -> Iterable[Note]:
-    for word in words:
-        text = (
-            f"{word!r} in {name!r} was read as missing, and its rows were dropped. If it is a "
-            "real label, rename it or load the file yourself."
-        )
-        yield Note(text, is_doubt=word[0] not in ".\\")
 
 
 def _as_strings(column: Any) -> Any:

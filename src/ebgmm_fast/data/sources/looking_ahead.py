@@ -1,0 +1,91 @@
+"""Tell labels from numbers in files whose first rows do not show which a column holds.
+
+Files are often sorted, or split by wave. A control may then be blank in all of the first file, and
+an instrument may read "no" for a million rows before its first "yes".
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+
+from ..chunks import checked
+from ..frames import open_column
+from ..kinds import SAMPLE_ROWS, holds_numbers
+from ..numbering import number_groups
+from .text.spellings import holds_text, truth_values
+
+
+def shows_its_kind(name: str, values: Any, is_text: bool) -> bool:
+    """Whether one batch's column has a value to go by, and was read as what it holds.
+
+    A text file's reader goes by the first rows alone, and gives words where they leave a doubt.
+
+    Parameters
+    ----------
+    name : str
+        The column, for messages.
+    values : array or series
+        The column as it was read.
+    is_text : bool
+        Whether it comes from a text file.
+    """
+    distinct = _distinct(name, values)
+    if is_text and all(isinstance(each, str) for each in distinct):
+        return _suffice(distinct, is_text) and _are_labels(distinct)
+    return _suffice(distinct, is_text)
+
+
+def stand_in(name: str, tables: Iterable[Mapping[str, Any]], is_text: bool, rows: int) -> Any:
+    """Read on until a column shows its kind, and give missing values of that kind.
+
+    Parameters
+    ----------
+    name : str
+        The column.
+    tables : iterable of mappings
+        All the batches. In those of text files, the column is read as labels.
+    is_text : bool
+        Whether the files are text.
+    rows : int
+        The length of the result.
+
+    Returns
+    -------
+    array
+        Null text for a column of labels, and NaN for one of numbers or truth values.
+    """
+    import pyarrow as pa
+
+    seen, are_labels = set[Any](), False
+    for table in tables:
+        seen |= _distinct(name, table[name])
+        if _suffice(seen, is_text):
+            are_labels = not holds_numbers(name, table[name])
+            break
+    if is_text:
+        are_labels = _are_labels(seen)
+    return pa.nulls(rows, pa.string()) if are_labels else np.full(rows, np.nan)
+
+
+def _are_labels(texts: set[Any]) -> bool:
+    words = {str(each).strip() for each in texts}
+    return holds_text(words) and not truth_values(words, may_be_text=True)
+
+
+def _suffice(distinct: set[Any], is_text: bool) -> bool:
+    """One word of a text file is too few: "no" may be followed by "yes", or "None" by numbers."""
+    are_words = is_text and all(isinstance(each, str) for each in distinct)
+    return len(distinct) >= (2 if are_words else 1)
+
+
+def _distinct(name: str, values: Any) -> set[Any]:
+    """Some of the values that are not missing."""
+    column = open_column(name, values, numeric=False)
+    for rows in (slice(0, SAMPLE_ROWS), slice(0, column.size)) if column.size else ():
+        raw, missing = checked(column, rows, column.read(rows))
+        present = raw if missing is None else raw[~missing]
+        first_rows = number_groups([present], len(present)).first_rows[:SAMPLE_ROWS]
+        if len(first_rows) > 1 or rows.stop == column.size:
+            return set(column.decode(present[first_rows]))
+    return set()
