@@ -17,7 +17,8 @@ from .repair_maps import RepairMaps, common_error_cancels
 from .results import ChiSquareTest, Estimate, critical_value, plain, plain_values
 from .score_set import score_set
 
-# Of strength × √rank, which measures the first stage's signal against the error in estimating it.
+# The least strength × √rank that draws no doubt. That product measures the first stage's signal
+# against the error in estimating it.
 LEAST_SIGNAL = 10.0
 _FEW_MOMENTS = 10
 
@@ -34,14 +35,24 @@ _IMPRECISE = "the instruments differ in scale by too many orders of magnitude. R
 class Debiased(Estimate):
     """An estimate that allows for many weak instruments as well as for exchangeable errors.
 
-    It is this package's own, and not in Kline (2026).
+    It is this package's own, and not in Kline (2026). It subtracts from the estimating equations
+    the bias that noise in the first stage causes. When the first stage is weak, report `score_test`
+    or `conf_set`, which do not rely on its strength.
 
     Attributes
     ----------
+    params, std_errors, tstats, pvalues : (p,) arrays
+        The estimates, their standard errors, and two-sided Wald tests that each is zero.
+    cov : (p, p) array
+        The estimates' covariance.
+    df : (p,) array or None
+        The degrees of freedom of t intervals, which are used below about 30 moments.
+    withheld : str or None
+        Why there is no estimate, if so.
     strength : float
-        The first stage's signal over its noise, once a part common to all instruments is set
-        aside: the least such ratio, if there are several treatments. At 0 or below, the estimate
-        is withheld. The score test stands whatever it is.
+        The first stage's signal over its noise, once a part common to all instruments is set aside:
+        the least such ratio, if there are several treatments. At 0 or below the estimate is
+        withheld, but the score test still holds.
     """
 
     strength: float = np.nan
@@ -49,10 +60,29 @@ class Debiased(Estimate):
     _names: tuple[str, ...] = ()
 
     def score_test(self, value: Any) -> ChiSquareTest:
-        """Test that θ is `value`, one number for each treatment, however weak the first stage."""
+        """Test that θ equals `value`, in a way that holds however weak the first stage is.
+
+        Parameters
+        ----------
+        value : float or (p,) array
+            One number for each treatment. A pandas Series indexed by their names is matched by
+            name.
+
+        Returns
+        -------
+        ChiSquareTest
+            On p degrees of freedom. It is withheld if the model does not allow the test, or the
+            score has no variance at this value.
+
+        Raises
+        ------
+        InputError
+            If `value` has the wrong length or is not finite.
+        """
         if is_instance(value, "pandas", "Series") and set(value.index) == set(self._names):
             value = value[list(self._names)]
-        params, p = require_finite("value", np.atleast_1d(as_floats("value", value))), len(self.cov)
+        params = require_finite("value", np.atleast_1d(as_floats("value", value)))
+        p = len(self.cov)
         if params.shape != (p,):
             raise InputError(
                 f"value must hold one number for each treatment, {p} in all, but its shape is "
@@ -60,17 +90,31 @@ class Debiased(Estimate):
             )
         if self._equations is None:
             return ChiSquareTest(np.nan, p, self.withheld)
-        line = np.append(1.0, self._equations.joint.origin - params)
-        score = self._equations.score(line / np.abs(line).max())
+        combination = np.append(1.0, self._equations.joint.origin - params)
+        score = self._equations.score(combination / np.abs(combination).max())
         factor = cholesky(score.cov, COLLINEAR)
         if not factor.is_full_rank:
             return ChiSquareTest(np.nan, p, "the score has no variance at this value")
         return ChiSquareTest(float(np.sum(factor.whiten(score.values[:, None]) ** 2)), p)
 
     def conf_set(self, level: float = 0.95) -> list[tuple[float, float]]:
-        """The values of one treatment's effect that the score test accepts, as (low, high) pairs.
+        """Find the values of one treatment's effect that the score test does not reject.
 
-        A weak first stage can leave the set in pieces, or unbounded, with ends of ±inf.
+        Parameters
+        ----------
+        level : float
+            The coverage, strictly between 0 and 1.
+
+        Returns
+        -------
+        list of (low, high)
+            Intervals in ascending order. A weak first stage can leave the set in pieces, or
+            unbounded, with ends of ±inf.
+
+        Raises
+        ------
+        InputError
+            If there are several treatments, `level` is out of range, or the score test is withheld.
         """
         critical = float(critical_value(level))
         if len(self.params) > 1:
@@ -85,7 +129,14 @@ class Debiased(Estimate):
         return list(self._sets[critical])
 
     def to_dict(self) -> dict[str, Any]:
-        """With the score test of no effect, and the 95% set. An infinite end is None."""
+        """Give the estimate and its score test as values that JSON can hold.
+
+        Returns
+        -------
+        dict
+            The keys of `Estimate.to_dict`, with `strength`, the `score_test` of θ = 0, and the 95%
+            `conf_set`. That is None if there is no set, and so is an infinite end of it.
+        """
         has_set = self._equations is not None and len(self.params) == 1
         return super().to_dict() | {
             **plain_values(self, "strength"),
@@ -98,11 +149,25 @@ class Debiased(Estimate):
 
     @cached_property
     def _sets(self) -> dict[float, list[tuple[float, float]]]:
+        """The confidence sets found so far, by critical value."""
         return {}
 
 
 def debiased_estimate(joint: JointEstimates | str, maps: RepairMaps) -> tuple[Debiased, list[Note]]:
-    """From the joint estimates, or from the reason that there are none."""
+    """Compute the debiased estimate, or withhold it with a reason.
+
+    Parameters
+    ----------
+    joint : JointEstimates or str
+        The reduced form and first stages with their covariances, or the reason that there are none.
+    maps : RepairMaps
+        Those of the fit, which say whether a common error can be told from θ.
+
+    Returns
+    -------
+    estimate : Debiased
+    doubts : list of Note
+    """
     names = maps.moments.param_names
     if isinstance(joint, str):
         return _withheld(joint, len(names))

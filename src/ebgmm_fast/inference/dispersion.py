@@ -9,7 +9,22 @@ from .repair_maps import RepairMaps
 
 
 def from_moments(maps: RepairMaps) -> Floats:
-    """The paper's estimator before truncation, from tr V and thin products."""
+    """Estimate σ² by the method of moments (Kline 2026, section 6.2).
+
+        σ̃² = (‖r - μ̂M1‖² - tr MVM′)/tr M′MQ
+
+    M is the identity plus rank p, so the traces need only tr V and products with p columns.
+
+    Parameters
+    ----------
+    maps : RepairMaps
+        The moments, with their maps Λ, M and M_μ.
+
+    Returns
+    -------
+    scalar array, or one entry for each problem of a stack
+        Not truncated, so it may be negative.
+    """
     g, sensitivity = maps.jacobian, maps.sensitivity
     gram = g.mT @ g
 
@@ -18,15 +33,33 @@ def from_moments(maps: RepairMaps) -> Floats:
         return trace + 2 * cross.sum(axis=(-2, -1)) + square.sum(axis=(-2, -1))
 
     noise = masked_trace(diagonal(maps.cov).sum(axis=-1), sensitivity @ maps.cov)
-    freedom = masked_trace(g.shape[-2], sensitivity) - maps.kappa  # tr M′MQ = tr MM′ - κ̂
-    return (np.vecdot(maps.centred_residuals, maps.centred_residuals) - noise) / freedom
+    denominator = masked_trace(g.shape[-2], sensitivity) - maps.kappa  # tr M′MQ = tr MM′ - κ̂
+    return (np.vecdot(maps.centred_residuals, maps.centred_residuals) - noise) / denominator
 
 
 def from_j(maps: RepairMaps) -> Floats:
-    """The paper's J-based estimator before truncation, with the M of W = V⁻¹ whatever W is.
+    """Estimate σ² from the J statistic (Kline 2026, section 6.2.1).
 
-    M′V⁻¹M is then K diag(1/λ) K′ + hh′/(h′Vh), where h completes K in the complement of G and
-    K′Vh = 0. The second term is the one that estimating μ removes from J.
+        σ̃² = (r′R(0)r - (m - p))/tr M′V⁻¹MQ
+
+    M is that of W = V⁻¹, whatever the fit's own W is. M′V⁻¹M is then R(0) + hh′/(h′Vh), where R(0)
+    = K diag(1/λ) K′, and h completes K in the complement of G with K′Vh = 0. The second term is the
+    one that estimating μ removes from J.
+
+    Parameters
+    ----------
+    maps : RepairMaps
+        The moments, with their maps Λ, M and M_μ.
+
+    Returns
+    -------
+    scalar array, or one entry for each problem of a stack
+        Not truncated, so it may be negative.
+
+    Raises
+    ------
+    InputError
+        If V is singular, or clusters leave its inverse without meaning.
     """
     m, p = maps.jacobian.shape[-2:]
     if reason := maps.moments.source.why_no_inverse(m):
@@ -37,13 +70,13 @@ def from_j(maps: RepairMaps) -> Floats:
             "dispersion='j' needs the inverse of the moment covariance, which is singular to "
             "working precision. Use dispersion='moments'."
         )
-    freedom = diagonal(inverse.matrix()).sum(axis=-1)
+    denominator = diagonal(inverse.matrix()).sum(axis=-1)
     if maps.mu_identified:
         last = maps.span[..., -1:]
         row = (last - inverse.times(maps.cov @ last)).mT  # h′
-        freedom += (maps.dispersion_variance(row) / maps.noise_variance(row))[..., 0, 0]
+        denominator += (maps.dispersion_variance(row) / maps.noise_variance(row))[..., 0, 0]
     solved = inverse.times(maps.residuals[..., None])[..., 0]
-    return (np.vecdot(solved, maps.residuals) - (m - p)) / freedom
+    return (np.vecdot(solved, maps.residuals) - (m - p)) / denominator
 
 
 CLOSED_FORMS = {"moments": from_moments, "j": from_j}

@@ -1,4 +1,7 @@
-"""Signs that a fit lies outside the theory. Every threshold is free of the data's units."""
+"""Signs that a fit lies outside the theory.
+
+The thresholds are this package's own conventions, and are free of the data's units.
+"""
 
 from collections.abc import Hashable, Iterator, Sequence
 
@@ -21,12 +24,12 @@ _ALL_BUT_EXACT = 0.9999  # a partial R²; a copy that was rounded to three digit
 
 
 def steps_left(maps: RepairMaps, gmm: Estimate) -> Floats:
-    """How far one more Gauss-Newton step would move each parameter, in standard errors."""
+    """How far one more Gauss-Newton step would move each parameter (p,), in standard errors."""
     return np.abs(maps.sensitivity @ maps.moments.values) / gmm.std_errors
 
 
 def weak_kappa(maps: RepairMaps) -> str | None:
-    """Why a κ̂ above the threshold is still too small, if it is."""
+    """The reason that μ, though identified, is only weakly so; or None if κ̂ is large enough."""
     if maps.kappa < _KAPPA_OVER_NOISE * maps.moments.source.kappa_noise:
         size = "no more than noise in the Jacobian could give"
     elif maps.kappa < _WEAK_KAPPA:
@@ -40,6 +43,22 @@ def weak_kappa(maps: RepairMaps) -> str | None:
 
 
 def weak_first_stage(f_statistic: float, is_debiased: bool, can_debias: bool = True) -> list[Note]:
+    """Raise a doubt if the first-stage F is below 10.
+
+    Parameters
+    ----------
+    f_statistic : float
+        The first-stage F.
+    is_debiased : bool
+        Whether the debiased estimate was asked for.
+    can_debias : bool
+        Whether the design allows it. These two decide which remedy is named.
+
+    Returns
+    -------
+    list of Note
+        One note, or none.
+    """
     if f_statistic >= _WEAK_F:
         return []
     text = f"The first stage is weak (F = {f_statistic:.2f}, below {_WEAK_F:g}). "
@@ -62,7 +81,19 @@ def weak_first_stage(f_statistic: float, is_debiased: bool, can_debias: bool = T
 
 
 def reproduced_treatments(names: Sequence[str], shares: Floats) -> list[Note]:
-    """`shares` has the partial R² of each treatment's first stage."""
+    """Raise a doubt for each treatment that the instruments fit almost exactly.
+
+    Parameters
+    ----------
+    names : sequence of str
+        The p treatments.
+    shares : (p,) array
+        The partial R² of each one's first stage.
+
+    Returns
+    -------
+    list of Note
+    """
     return [
         Note(
             f"The instruments reproduce the treatment {name!r} (partial R² = {share:.4f}), so it "
@@ -76,6 +107,19 @@ def reproduced_treatments(names: Sequence[str], shares: Floats) -> list[Note]:
 
 
 def design_notes(maps: RepairMaps, gmm: Estimate) -> Iterator[Note]:
+    """Note an estimate short of its optimum, a large m²/n, and a weak or unidentified μ.
+
+    Parameters
+    ----------
+    maps : RepairMaps
+        The moments, with their maps Λ, M and M_μ.
+    gmm : Estimate
+        The GMM estimate, whose standard errors set the scale.
+
+    Yields
+    ------
+    Note
+    """
     moments = maps.moments
     steps = steps_left(maps, gmm)
     if steps.max() > _LOOSE_OPTIMUM:
@@ -113,7 +157,24 @@ def design_notes(maps: RepairMaps, gmm: Estimate) -> Iterator[Note]:
 
 
 def cluster_notes(source: Provenance, j_test: ChiSquareTest, dispersion: str) -> Iterator[Note]:
-    """V is uncentred, so it holds rr′ over the number of clusters, which then caps r′V⁻¹r."""
+    """Raise doubts if J is not far below the number of clusters.
+
+    V is uncentred, so it holds rr′ divided by that number, which r′V⁻¹r therefore cannot exceed.
+    Near this cap J understates misfit, and the "j" and "reml" estimates of σ² fall toward zero.
+
+    Parameters
+    ----------
+    source : Provenance
+        It gives the number of clusters.
+    j_test : ChiSquareTest
+        The fit's J test.
+    dispersion : str
+        The estimator of σ².
+
+    Yields
+    ------
+    Note
+    """
     count = source.n_clusters
     if count is None or source.why_cov_holds_errors or j_test.statistic < _J_PER_CLUSTER * count:
         return
@@ -131,14 +192,27 @@ def cluster_notes(source: Provenance, j_test: ChiSquareTest, dispersion: str) ->
 
 
 def withheld_notes(results: dict[str, Estimate | ChiSquareTest]) -> list[Note]:
+    """A doubt, with its reason, for each of the named results that is withheld."""
     reasons = {name: result.withheld for name, result in results.items()}
     return [Note(f"{k} is withheld: {why}.", is_doubt=True) for k, why in reasons.items() if why]
 
 
 def dominance_notes(maps: RepairMaps, sensitivities: dict[str, Floats]) -> Iterator[Note]:
-    """The Lindeberg leverage carries units, so it is judged with LQL′ in place of LΣL′.
+    """Raise a doubt for a moment that gives over half of an estimate's variance from b.
 
-    It is then one moment's share of the variance that the errors b give an estimate.
+    That share is the Lindeberg leverage with LQL′ in place of L(V + σ²Q)L′, which frees it of
+    units.
+
+    Parameters
+    ----------
+    maps : RepairMaps
+        The moments, with their maps Λ, M and M_μ.
+    sensitivities : dict from str to (p, m) array
+        Each estimator's L, by its name.
+
+    Yields
+    ------
+    Note
     """
     found: dict[Hashable, list[str]] = {}
     for name, sensitivity in sensitivities.items():

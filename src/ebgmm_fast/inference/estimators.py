@@ -1,4 +1,8 @@
-"""GMM, BC and EB with their covariances, and the statistics that go with them."""
+"""GMM, BC and EB with their covariances, and the statistics that go with them.
+
+Sections are those of Kline (2026), and the letters those of `repair_maps`. Shapes are for one
+problem; a stack adds leading axes.
+"""
 
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -23,31 +27,68 @@ _NO_VARIANCE = "the moment covariance is singular and leaves it no variance"
 
 
 class Estimates(NamedTuple):
+    """The numbers of a repair, before its tests and notes.
+
+    Attributes
+    ----------
+    spectrum : Spectrum
+        The maps, with any decomposition of V that was made.
+    sigma2_raw, sigma2 : scalar arrays
+        σ̂² before and after truncation at 0. NaN if it is not identified.
+    gmm, bc, eb : Estimate
+    shrunk : (p, m) array
+        ΛΠ(σ̂²) = Λ_BC - Λ_EB.
+    likelihood : Likelihood or None
+        The restricted likelihood, if σ² was estimated by REML.
+    """
+
     spectrum: Spectrum
     sigma2_raw: Floats
     sigma2: Floats
     gmm: Estimate
     bc: Estimate
     eb: Estimate
-    shrunk: Floats  # Λ_BC - Λ_EB
+    shrunk: Floats
     likelihood: Likelihood | None = None
 
 
 @dataclass(frozen=True, eq=False)
 class Oracle:
-    """BC and EB with μ and σ² known, from `Fit.oracle`."""
+    """BC and EB with μ and σ² taken as known, from `Fit.oracle`.
+
+    Attributes
+    ----------
+    bc : Estimate
+        θ̂ - μΛ1/√n.
+    eb : Estimate
+        `bc` minus ΛΠ(σ²)r/√n. Π is built for an estimated μ, so this can be the noisier of the two.
+    """
 
     bc: Estimate
     eb: Estimate
 
 
 def estimate(moments: Moments, dispersion: str) -> Estimates:
-    """The repair itself, for one set of moments or a stack."""
+    """Estimate σ², and then GMM, BC and EB with their covariances (sections 6, 7 and 8.2).
+
+    Parameters
+    ----------
+    moments : Moments
+        One problem or a stack, with its layout checked.
+    dispersion : {"moments", "j", "reml"}
+        The estimator of σ².
+
+    Returns
+    -------
+    Estimates
+        Where σ² is not identified EB is withheld, and so is BC unless `nested_bc` applies.
+    """
     maps = RepairMaps(moments)
     gmm = gmm_estimate(maps)
     spectrum, bc_rows = Spectrum(maps), maps.bc_sensitivity
     if reason := moments.source.why_no_dispersion:
-        unknown, withheld = np.array(np.nan), estimate_where(np.False_, gmm.params, gmm.cov, reason)
+        unknown = np.array(np.nan)
+        withheld = estimate_where(np.False_, gmm.params, gmm.cov, reason)
         clusters = moments.source.moment_clusters
         bc = nested_bc(maps, np.array(clusters)) if clusters else withheld
         return Estimates(spectrum, unknown, unknown, gmm, bc, withheld, np.nan * bc_rows)
@@ -63,7 +104,22 @@ def estimate(moments: Moments, dispersion: str) -> Estimates:
 
 
 def shrunk_rows(maps: RepairMaps, s: Numbers) -> Floats:
-    """ΛΠ(s) = Λ_BC(V + sI)R(s), in a form that does not cancel at a large s. NaN if singular."""
+    """Compute ΛΠ(s) = Λ_BC(V + sI)R(s), by which shrinkage lowers BC's sensitivity (section 7.3).
+
+    With L = Λ_BC(I - KK′), it is computed as Λ_BC - L + LVR(s), which does not cancel at a large s.
+
+    Parameters
+    ----------
+    maps : RepairMaps
+        The moments, with their maps Λ, M and M_μ.
+    s : float
+        The variance of the moments' errors.
+
+    Returns
+    -------
+    (p, m) array
+        NaN if K′(V + sI)K is singular.
+    """
     rows, inverse = maps.bc_sensitivity, maps.inverse(s)
     if inverse.is_singular:
         return np.full_like(rows, np.nan)
@@ -72,17 +128,35 @@ def shrunk_rows(maps: RepairMaps, s: Numbers) -> Floats:
 
 
 def gmm_estimate(maps: RepairMaps) -> Estimate:
-    """With the conventional sandwich, which assumes that the moments are right."""
+    """Give θ̂ its conventional covariance ΛVΛ′/n, which assumes correct moments (section 1.1).
+
+    If two-way clusters left V indefinite and it was repaired, the V from before the repair is used,
+    provided that the result is positive definite.
+
+    Parameters
+    ----------
+    maps : RepairMaps
+        The moments, with their maps Λ, M and M_μ.
+
+    Returns
+    -------
+    Estimate
+
+    Raises
+    ------
+    InputError
+        If V leaves a parameter with no variance.
+    """
     variance = maps.noise_variance(maps.sensitivity)
     if (excess := maps.moments.source.cov_excess) is not None:  # so as to equal other packages'
         added = maps.in_original_moments(maps.sensitivity) @ excess
-        if cholesky(
-            as_summed := variance - added @ added.T, NEGLIGIBLE, diagonal(variance)
-        ).is_full_rank:
+        as_summed = variance - added @ added.T
+        if cholesky(as_summed, NEGLIGIBLE, diagonal(variance)).is_full_rank:
             variance = as_summed
     is_zero = diagonal(variance) <= maps.rounding_variance(maps.sensitivity)
     if is_zero.any():
-        name = maps.moments.param_names[np.nonzero(is_zero)[-1][0]]
+        *_, positions = np.nonzero(is_zero)  # the last axis is that of the parameters
+        name = maps.moments.param_names[positions[0]]
         raise InputError(
             f"The moment covariance (cov) leaves {name!r} with no sampling variance, to working "
             "precision. It is singular, or the moments differ in scale by many orders of "
@@ -92,7 +166,21 @@ def gmm_estimate(maps: RepairMaps) -> Estimate:
 
 
 def oracle(maps: RepairMaps, mu: Numbers, s: Numbers) -> Oracle:
-    """With μ known the outer sensitivities are Λ and Λ(I - Π(s)), not centred by M_μ."""
+    """Compute BC and EB with μ and σ² known (section 9.3).
+
+    μ is not estimated, so the sensitivities are Λ and Λ(I - Π(s)), without the factor M_μ.
+
+    Parameters
+    ----------
+    maps : RepairMaps
+        The moments, with their maps Λ, M and M_μ.
+    mu, s : float
+        The mean and variance of the moments' errors.
+
+    Returns
+    -------
+    Oracle
+    """
     shrunk = shrunk_rows(maps, s)
     return Oracle(*_aware_pair(maps, maps.corrected(mu), maps.sensitivity, shrunk, s))
 
@@ -100,30 +188,70 @@ def oracle(maps: RepairMaps, mu: Numbers, s: Numbers) -> Oracle:
 def sensitivities(
     maps: RepairMaps, shrunk: Floats, bc: Estimate, eb: Estimate
 ) -> dict[str, Floats]:
-    """Λ_BC and Λ_EB, for those of the two that are not withheld."""
+    """Collect Λ_BC and Λ_EB, leaving out that of a withheld estimate (section 8.1.2).
+
+    Parameters
+    ----------
+    maps : RepairMaps
+        The moments, with their maps Λ, M and M_μ.
+    shrunk : (p, m) array
+        Λ_BC - Λ_EB.
+    bc, eb : Estimate
+        The two estimates, which say whether they are withheld.
+
+    Returns
+    -------
+    dict from "BC" and "EB" to (p, m) array
+    """
     both = (("BC", bc, maps.bc_sensitivity), ("EB", eb, maps.bc_sensitivity - shrunk))
     return {name: rows for name, estimate, rows in both if not estimate.withheld}
 
 
 def j_statistic(maps: RepairMaps) -> Floats:
-    """r′V⁻¹r at the estimate as it stands, for a V of full rank."""
+    """J = r′V⁻¹r at θ̂, not minimised again, for a V of full rank (section 6.2.1)."""
     return (maps.cov_factor.whiten(maps.residuals[..., None]) ** 2).sum(axis=(-2, -1))
 
 
 def hausman_statistic(estimates: Estimates) -> tuple[Floats, Ints]:
-    """BC against EB, and the rank of V_BC - V_EB for degrees of freedom.
+    """Compute n·d′(V_BC - V_EB)⁺d for d = θ̂_EB - θ̂_BC (section 8.3.1, after Hausman 1978).
 
-    That difference is the variance of the difference, which is free of cancellation.
+    V_BC - V_EB equals the variance of √n·d, and is computed as that, which avoids a subtraction.
+
+    Parameters
+    ----------
+    estimates : Estimates
+        With neither BC nor EB withheld.
+
+    Returns
+    -------
+    statistic : scalar array
+    df : scalar array
+        The rank of V_BC - V_EB.
     """
     maps = estimates.spectrum.maps
     rows = _in_standard_errors(estimates.bc.cov * maps.moments.nobs, estimates.shrunk)
     gains, directions = np.linalg.eigh(maps.variance(rows, estimates.sigma2))
-    is_seen, scores = gains > _NO_GAIN, times(directions.mT, times(rows, maps.residuals))
+    is_seen = gains > _NO_GAIN
+    scores = times(directions.mT, times(rows, maps.residuals))
     return (scores**2 / np.where(is_seen, gains, np.inf)).sum(axis=-1), is_seen.sum(axis=-1)
 
 
 def leverage(maps: RepairMaps, sensitivity: Floats, s: float) -> float:
-    """The largest L_j′(LΣL′)⁻¹L_j over the original moments j."""
+    """Compute the largest Lindeberg leverage, max_j L_j′(L(V + sQ)L′)⁻¹L_j (section 8.1.1).
+
+    Parameters
+    ----------
+    maps : RepairMaps
+        The moments, with their maps Λ, M and M_μ.
+    sensitivity : (p, m) array
+        L. The maximum is over its columns in the original moments.
+    s : float
+        The variance of the moments' errors.
+
+    Returns
+    -------
+    float
+    """
     rows = maps.in_original_moments(sensitivity)
     whitened = _in_standard_errors(maps.variance(sensitivity, s), rows)
     return float((whitened**2).sum(axis=0).max())
@@ -132,7 +260,7 @@ def leverage(maps: RepairMaps, sensitivity: Floats, s: float) -> float:
 def _aware_pair(
     maps: RepairMaps, params: Floats, rows: Floats, shrunk: Floats, s: Numbers
 ) -> tuple[Estimate, Estimate]:
-    """A bias-corrected estimate and its sensitivity, before and after shrinkage."""
+    """BC and EB, from BC's `params` (p,), its sensitivity `rows` (p, m) and ΛΠ(s) (p, m)."""
     eb_params = params - times(shrunk, maps.residuals) / maps.root_n
     return (
         _aware(maps, params, rows, s, _NO_VARIANCE),
@@ -141,11 +269,15 @@ def _aware_pair(
 
 
 def _aware(maps: RepairMaps, params: Floats, rows: Floats, s: Numbers, reason: str) -> Estimate:
-    """An estimate with the covariance L(V + sQ)L′/n, unless that is made of rounding error."""
+    """An estimate with the misspecification-aware covariance L(V + sQ)L′/n (section 8.2).
+
+    L is `rows` (p, m). The estimate is withheld for `reason` if a variance is only rounding error.
+    """
     variance = maps.variance(rows, s)
-    is_real = (diagonal(variance) > maps.rounding_variance(rows)) & ~np.isnan(params)
-    return estimate_where(is_real.all(axis=-1), params, variance / maps.moments.nobs, reason)
+    is_defined = (diagonal(variance) > maps.rounding_variance(rows)) & ~np.isnan(params)
+    return estimate_where(is_defined.all(axis=-1), params, variance / maps.moments.nobs, reason)
 
 
 def _in_standard_errors(variance: Floats, columns: Floats) -> Floats:
+    """Whiten `columns` (p, k) by a Cholesky factor of `variance` (p, p)."""
     return cholesky(variance, NEGLIGIBLE / 1e3).whiten(columns)

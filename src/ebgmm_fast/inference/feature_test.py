@@ -25,10 +25,27 @@ _LAST_DIGITS = 1e-13  # a feature that varies by less than this share of its siz
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class FeatureTest(ChiSquareTest):
-    """The result of `Fit.feature_test`: the joint test, and arrays that follow `names`.
+    """A test of exchangeability against d features of the moments, from `Fit.feature_test`.
 
-    `tstats` and `pvalues` test one feature at a time. `visible_shares` is the share of each
-    feature's variance outside span[G, 1], which is all that the test can see.
+    Print it for a table. See Kline (2026), section 8.3.2.
+
+    Attributes
+    ----------
+    statistic, pvalue : float
+        The joint χ² test. A rejection is evidence that the errors are not exchangeable.
+    df : int
+        Its degrees of freedom: d, or fewer if features are collinear or cannot be tested.
+    withheld : str or None
+        Why there is no joint test, if so.
+    names : tuple of str
+        The d features. A categorical one has an entry "name=level" for each level.
+    tstats, pvalues : (d,) arrays
+        The test of each feature alone. NaN for one that cannot be tested.
+    visible_shares : (d,) array
+        The share of each feature's variance that the Jacobian and a constant do not explain, which
+        is all that the test can see. NaN for a constant feature.
+    notes : tuple of str
+        Remarks on features that are constant, collinear, nearly invisible or possibly misread.
     """
 
     names: tuple[str, ...]
@@ -53,6 +70,18 @@ class FeatureTest(ChiSquareTest):
 
 
 class Statistics(NamedTuple):
+    """The numbers of a feature test, for one problem or a stack.
+
+    Attributes
+    ----------
+    joint : (...) array
+        The χ² statistic.
+    df : int
+        The rank of the feature sums' covariance.
+    tstats, visible_shares : (..., d) arrays
+        Each feature's t statistic, and the share of its variance outside span[G, 1].
+    """
+
     joint: Floats
     df: int
     tstats: Floats
@@ -62,6 +91,25 @@ class Statistics(NamedTuple):
 def feature_test(
     maps: RepairMaps, s: float, features: Any, cell_noise: bool, categorical: Names
 ) -> FeatureTest:
+    """Match features to the moments, test them, and warn of any doubts.
+
+    Parameters
+    ----------
+    maps : RepairMaps
+        The moments, with their maps Λ, M and M_μ.
+    s : float
+        The variance of the moments' errors.
+    features : table, Series, dict or None
+        The user's features, by label.
+    cell_noise : bool
+        Whether to add the feature q̂^(-1/2) of Kline (2026), section 10.3.
+    categorical : str, list of str or None
+        Numeric features whose values are codes.
+
+    Returns
+    -------
+    FeatureTest
+    """
     columns, notes = _columns(maps.moments, features, cell_noise, categorical)
     joint, df, tstats, shares = statistics(maps, s, np.array(list(columns.values())))
     names = tuple(columns)
@@ -78,7 +126,25 @@ def feature_test(
 
 
 def statistics(maps: RepairMaps, s: Numbers, features: Floats) -> Statistics:
-    """For uncentred features as rows (d, m₀). In a stack they must not be collinear."""
+    """Compute the feature test of Kline (2026), section 8.3.2.
+
+    For centred features Ξ, the sums Ξ′MM_μr have covariance Ω = Ξ′MM_μ(V + sQ)M_μ′M′Ξ. The joint
+    statistic is their quadratic form in the inverse of Ω.
+
+    Parameters
+    ----------
+    maps : RepairMaps
+        The moments, with their maps Λ, M and M_μ.
+    s : float or (...) array
+        The variance of the moments' errors.
+    features : (..., d, m₀) array
+        A row for each feature, over the original moments. They need not be centred. In a stack they
+        must not be collinear.
+
+    Returns
+    -------
+    Statistics
+    """
     spread, size = np.ptp(features, axis=-1), np.abs(features).max(axis=-1)
     spread = np.where(spread > _LAST_DIGITS * size, spread, np.inf)
     centred = (features - features[..., :1]) / spread[..., None]

@@ -20,7 +20,27 @@ def read_features(
     cell_labels: Sequence[Hashable],
     categorical: Names,
 ) -> tuple[dict[str, Floats], list[Note]]:
-    """A column for each numeric feature and for each level of a categorical one; and doubts."""
+    """Match the user's features to the moments by label, and make them numeric.
+
+    Parameters
+    ----------
+    features : table, Series, dict or array
+        In any form that `Fit.feature_test` takes.
+    labels : sequence
+        The label of each of the m₀ original moments.
+    cell_names : sequence of str
+        The names of the cell columns, if there are any.
+    cell_labels : sequence
+        The label of each moment's cell.
+    categorical : str, list of str or None
+        Numeric features whose values are codes.
+
+    Returns
+    -------
+    columns : dict from str to (m₀,) array
+        One for each numeric feature, and an indicator for each level of a categorical one.
+    doubts : list of Note
+    """
     columns, matcher = _columns(features), _Matcher(labels, cell_names, cell_labels)
     if cell_names and all(name in columns for name in cell_names):
         require_one_index(columns)
@@ -46,7 +66,7 @@ def read_features(
 
 
 class _Matcher:
-    """Gives each moment the value under its own label or, failing that, under its cell's."""
+    """A look-up of each moment's value, under its own label or else under its cell's."""
 
     def __init__(
         self, labels: Sequence[Hashable], cell_names: Sequence[str], cells: Sequence[Hashable]
@@ -57,11 +77,13 @@ class _Matcher:
         self.doubts: list[str] = []
 
     def take_labels_from(self, columns: dict[str, Any]) -> None:
+        """Label the rows of a table of features by its cell columns."""
         parts = [_as_list(name, column) for name, column in columns.items()]
         self._row_labels = parts[0] if len(parts) == 1 else list(zip(*parts, strict=False))
         self._rows_are_indexed = any(is_instance(c, "pandas", "Series") for c in columns.values())
 
     def values(self, name: str, column: Any) -> list[Any]:
+        """The value of the feature `column` for each moment, in the moments' order."""
         given = list(column.values()) if isinstance(column, Mapping) else _as_list(name, column)
         lookup = _lookup(name, self._keys(name, column, len(given)), given)
         pairs = zip(self._labels, self._cells, strict=True)
@@ -74,6 +96,7 @@ class _Matcher:
         return values
 
     def _keys(self, name: str, column: Any, count: int) -> list[Any]:
+        """The label of each of a feature's `count` values."""
         if isinstance(column, Mapping):
             return list(column)
         index = column.index if is_instance(column, "pandas", "Series") else None
@@ -91,7 +114,10 @@ class _Matcher:
         return list(self._labels)
 
     def _index_keys(self, name: str, index: Any) -> list[Any]:
-        """An index that is not named for the cells may only be row numbers that look like them."""
+        """Read a pandas index as labels, or refuse it if it seems to hold row numbers.
+
+        An index that is not named for the cells may be row numbers that happen to look like them.
+        """
         levels, cells = list(index.names), self._cell_names
         if cells and set(cells) <= set(levels):
             order = cells + [level for level in levels if level not in cells]
@@ -133,6 +159,7 @@ def _is_numbering(index: Any) -> bool:
 
 
 def _columns(features: Any) -> dict[str, Any]:
+    """Split `features`, in whatever form it was given, into columns by name."""
     if isinstance(features, str):
         raise InputTypeError(
             f"features takes values, not the name {features!r}: a fit does not keep the data. "
@@ -157,6 +184,7 @@ def _columns(features: Any) -> dict[str, Any]:
 
 
 def _lookup(name: str, keys: list[Any], values: list[Any]) -> dict[Any, Any]:
+    """Map each label to its one value, skipping missing labels and values."""
     if len(keys) != len(values):
         raise InputError(f"Feature {name!r} has {len(values):,} values for {len(keys):,} labels.")
     lookup: dict[Any, Any] = {}
@@ -177,6 +205,7 @@ def _lookup(name: str, keys: list[Any], values: list[Any]) -> dict[Any, Any]:
 
 
 def _encode(name: str, values: list[Any], is_categorical: bool) -> dict[str, Floats]:
+    """Turn a feature's values into one numeric column, or an indicator for each level."""
     are_numbers = [isinstance(value, NUMBER_TYPES) for value in values]
     if is_categorical or not any(are_numbers):
         levels = list(dict.fromkeys(values))
@@ -209,6 +238,7 @@ def _as_series(column: Any) -> Any:
 
 
 def _is_coded(column: Any) -> bool:
+    """Whether a column has a categorical dtype."""
     if is_instance(column, "pandas", "Categorical"):
         return True
     series = _as_series(column)

@@ -32,28 +32,57 @@ from .visual_iv import VisualIV, visual_iv
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(MaketablesPlugIn):
-    """GMM, bias-corrected and empirical Bayes estimates. `print(fit)` shows them.
+    """GMM, bias-corrected (BC) and empirical Bayes (EB) estimates, with their tests.
+
+    `print(fit)` shows a summary. There are n rows, m moments and p parameters. At the true θ the
+    moments equal b/√n, and the errors b are taken to be exchangeable, with mean μ and variance σ².
+    G is the moments' Jacobian, W their weight matrix and V their covariance; r = √n·ĝ(θ̂), Λ =
+    -(G′WG)⁻¹G′W and M = I + GΛ. Sections are those of Kline (2026).
+
+    An estimate or test that cannot be computed holds NaN, and its `withheld` gives the reason.
 
     Attributes
     ----------
-    gmm, bc, eb : Estimate
-        GMM has the conventional sandwich; BC and EB allow for the moments' errors.
+    gmm : Estimate
+        θ̂, with the conventional sandwich, which assumes that b = 0. Like each estimate it has
+        `params`, `std_errors`, `tstats` and `pvalues` (p,), `cov` (p, p) and `conf_int()`.
+    bc : Estimate
+        θ̂ - μ̂Λ1/√n, with standard errors that allow for σ² (sections 7.1 and 8.2).
+    eb : Estimate
+        BC minus the part of its error that the moment residuals predict (section 7.3).
     debiased : Debiased or None
-        With `debias=True`: the estimate that also allows for weak instruments.
-    mu, sigma2, sigma2_raw : float
-        The mean and variance of the errors b = √n·g(θ₀); the variance before truncation at 0.
+        With `debias=True`, this package's own estimate, which also allows for weak instruments.
+    mu : float
+        μ̂ (section 6.1). Divide by √n for the moments' own units.
+    mu_identified : bool
+        If False, `mu` and `kappa` are 0 and BC has GMM's point estimate. Where sets of instruments
+        leave exchangeability undefined, it is False and those two are NaN.
+    sigma2, sigma2_raw : float
+        σ̂², and the same before truncation at 0 (section 6.2). Both are NaN if σ² is not
+        identified, as when the cells nest inside the clusters.
     dispersion : str
         How σ² was estimated: "moments", "j" or "reml".
-    mu_identified : bool
-        If False, `mu` and `kappa` are 0 and BC has GMM's point estimate.
     kappa : float
-        ‖M1‖²/m, how well μ is identified.
-    j_test, hausman : ChiSquareTest
+        κ̂ = ‖M1‖²/m. The nearer it is to 0, the harder μ is to tell from a change in θ.
+    j_test : ChiSquareTest
+        r′V⁻¹r on m - p degrees of freedom, which tests that every moment holds. It is not minimised
+        again, so its p-value is right only if W is efficient.
+    hausman : ChiSquareTest
+        The test that BC and EB agree, as they should under exchangeability (section 8.3.1).
     leverage_bc, leverage_eb : float
-        The largest Lindeberg leverage, max L_j′(LΣL′)⁻¹L_j over the moments j.
+        The largest Lindeberg leverage, L_j′(LΣL′)⁻¹L_j over the columns j of the estimator's
+        sensitivity L, where Σ = V + σ̂²(I - 11′/m). Normal intervals need it small (section 8.1.1).
     notes : tuple of str
         Everything dropped, withheld or doubted.
     moments : Moments
+        The moments behind the fit. `moments.param_names` and `moments.labels` name the parameters
+        and the moments.
+    nobs, n_dropped, n_clusters : int or None
+        The rows used, the rows dropped and the clusters.
+    first_stage_f, effective_f : float or None
+        The first stage's F statistics, where the model has them.
+    shrinkage : Shrinkage
+        The operator Π(s) behind EB.
     """
 
     gmm: Estimate
@@ -76,7 +105,7 @@ class Fit(MaketablesPlugIn):
 
     @property
     def nobs(self) -> int | None:
-        """None for summary statistics."""
+        """The number of rows used, counting frequency weights; None for summary statistics."""
         return int(self.moments.nobs) if self.moments.source.has_rows else None
 
     @property
@@ -86,27 +115,69 @@ class Fit(MaketablesPlugIn):
 
     @property
     def n_clusters(self) -> int | None:
+        """The number of clusters, the lesser one if they are two-way; None without clusters."""
         return self.moments.source.n_clusters
 
     @property
     def first_stage_f(self) -> float | None:
-        """Of a linear IV model: homoscedastic, and Cragg and Donald's for several treatments."""
+        """The first-stage F of a linear IV model, or None for any other model.
+
+        From rows it assumes independent errors of equal variance. With several treatments it is the
+        statistic of Cragg and Donald (1993).
+        """
         return self.moments.source.first_stage_f
 
     @property
     def effective_f(self) -> float | None:
-        """Montiel Olea and Pflueger's, for one treatment, from `debias=True` or `from_summary`."""
+        """The effective F of Montiel Olea and Pflueger (2013), or None.
+
+        It allows for unequal variances and clusters. A fit has it if there is one treatment and it
+        was made with `debias=True` or by `from_summary`.
+        """
         return self.moments.source.effective_f
 
     @property
     def shrinkage(self) -> Shrinkage:
-        """Π(s). The fit keeps any decomposition that this takes."""
-        self._require_noise("Π(s)")
+        """The shrinkage operator Π(s) of Kline (2026), section 7.3, for any error variance s.
+
+        Returns
+        -------
+        Shrinkage
+            `matrix(s)` gives Π(s), and `apply(s, x)` gives Π(s)x. The fit keeps any decomposition
+            that they need, so later calls are cheap.
+
+        Raises
+        ------
+        InputError
+            If the fit has no σ² (its `notes` say why).
+        """
+        self._require_dispersion("Π(s)")
         return Shrinkage(self._spectrum)
 
     def path(self, s_values: ArrayLike) -> Path:
-        """EB and its standard errors as if σ² were each of `s_values`, 0 ≤ s ≤ inf."""
-        self._require_noise("EB")
+        """Compute EB and its standard errors as if σ² were each of several values.
+
+        Parameters
+        ----------
+        s_values : float or (k,) array
+            Variances of the errors b, from 0 to inf.
+
+        Returns
+        -------
+        Path
+            `s` (k,), and `params` and `std_errors` (k, p).
+
+        Raises
+        ------
+        InputError
+            If a value is negative or NaN, or the fit has no σ² (its `notes` say why).
+
+        Warns
+        -----
+        InferenceWarning
+            If the moment covariance is singular at some s. That row is NaN.
+        """
+        self._require_dispersion("EB")
         s = variances("s_values", s_values)
         params, variance = self._spectrum.path(s)
         if (undefined := np.isnan(params[:, 0])).any():
@@ -115,10 +186,29 @@ class Fit(MaketablesPlugIn):
         return Path(s, params, np.sqrt(variance / self.moments.nobs))
 
     def sigma2_interval(self, level: float = 0.95) -> tuple[float, float]:
-        """The profile-likelihood interval for σ², of a fit with `dispersion="reml"`."""
+        """Compute the profile-likelihood interval for σ², for a fit with `dispersion="reml"`.
+
+        It runs from the lowest to the highest σ² whose restricted deviance is within the χ²(1)
+        critical value of its minimum. It takes the errors to be normal, and is not in Kline (2026).
+
+        Parameters
+        ----------
+        level : float
+            The coverage, strictly between 0 and 1.
+
+        Returns
+        -------
+        low, high : float
+
+        Raises
+        ------
+        InputError
+            If the fit did not use REML, `level` is out of range, or the fit has no σ² (its `notes`
+            say why).
+        """
         if self.dispersion != "reml":
             raise InputError("The interval for σ² comes from REML. Fit with dispersion='reml'.")
-        self._require_noise("The interval for σ²")
+        self._require_dispersion("The interval for σ²")
         curve = self._spectrum.likelihood
         assert isinstance(curve, Curve)
         return curve.interval(float(critical_value(level)) ** 2)
@@ -128,47 +218,162 @@ class Fit(MaketablesPlugIn):
     ) -> FeatureTest:
         """Test whether the moments' errors covary with features of the moments, such as regions.
 
+        A rejection is evidence against exchangeability. The test cannot see errors that follow the
+        Jacobian (the first stage). See Kline (2026), section 8.3.2.
+
         Parameters
         ----------
-        features : optional
+        features : table, Series or dict, optional
             A table that has the cell columns, a pandas object indexed by label, a dict from label
-            to value, or a dict of several such features by name. They are matched to the moments
-            by label and centred. Text and categoricals become an indicator for each level.
+            to value, or a dict of several such features by name. They are matched to the moments by
+            label, not position, and centred. Text and categoricals become an indicator for each
+            level.
         cell_noise : bool, optional
-            Whether to test q̂^(-1/2) as well. By default only if no features are given.
+            Whether to test q̂^(-1/2) as well, where q̂ is the share of rows in the moment's cell
+            (and, for a 0/1 instrument, with it at 1). By default only if no features are given.
         categorical : str or list of str, optional
             Numeric features whose values are codes.
+
+        Returns
+        -------
+        FeatureTest
+            The joint `statistic`, `df` and `pvalue`, and each feature's own test.
+
+        Raises
+        ------
+        InputError
+            If a moment has no value or several, there is nothing to test, cell noise is asked of a
+            model without cells, or the fit has no σ² (its `notes` say why).
+        InputTypeError
+            If a feature holds something other than numbers or labels, or mixes the two.
+
+        Warns
+        -----
+        InferenceWarning
+            If a feature is constant, is nearly invisible to the test, or may have been misread.
         """
         require_choice("cell_noise", cell_noise, [None, False, True])
         wanted = features is None if cell_noise is None else cell_noise
-        self._require_noise("The feature test")
+        self._require_dispersion("The feature test")
         return feature_test(self._maps, self.sigma2, features, wanted, categorical)
 
     def visual_iv(self) -> VisualIV:
-        """The GLS line, under the fit's W, of the reduced forms δ = ĝ - Gθ̂ on π = -G."""
+        """Regress the reduced forms on the first stages, with an intercept.
+
+        The regression is GLS under the fit's W, of δ = ĝ - Gθ̂ on π = -G. GMM is the same line
+        through the origin. See Kline (2026), sections 7.1 and 10.5, who takes the name from Angrist
+        and Pischke (2009).
+
+        Returns
+        -------
+        VisualIV
+            The estimates `slope`, `intercept` and `mu`, and the points themselves.
+
+        Raises
+        ------
+        InputError
+            If the points lie exactly on a line, or sets of instruments leave a common error
+            undefined.
+        """
         if reason := self.moments.source.not_exchangeable:
             raise InputError(f"Visual IV is not available: {reason}.")
         return visual_iv(self._maps)
 
     def predicted_errors(self) -> PredictedErrors:
-        """The best linear predictor of each moment's error b_j. Print it to see which stand out."""
-        self._require_noise("Predicting the errors")
+        """Predict each moment's error b_j, by its best linear predictor.
+
+        This is not in Kline (2026). `dispersion="reml"` suits it best.
+
+        Returns
+        -------
+        PredictedErrors
+            Predictions, standard errors and z-scores. Print it to see which moments stand out.
+
+        Raises
+        ------
+        InputError
+            If the moment covariance is too near singular for EB, or the fit has no σ² (its `notes`
+            say why).
+        """
+        self._require_dispersion("Predicting the errors")
         return predict_errors(self._maps, self.sigma2)
 
     def oracle(self, mu: float, sigma2: float) -> estimators.Oracle:
-        """`.bc` and `.eb` with the mean and variance of b = √n·g(θ₀) taken as known."""
+        """Compute BC and EB with μ and σ² taken as known, as in Kline (2026), section 9.3.
+
+        Parameters
+        ----------
+        mu : float
+            The mean of the errors b = √n·g(θ₀).
+        sigma2 : float
+            Their variance, at least 0.
+
+        Returns
+        -------
+        Oracle
+            The estimates `bc` and `eb`.
+
+        Raises
+        ------
+        InputError
+            If an argument is not one finite number, `sigma2` is negative, or the fit has no σ² (its
+            `notes` say why).
+
+        Warns
+        -----
+        InferenceWarning
+            If either estimate is withheld.
+        """
         mu, sigma2 = as_number("mu", mu), as_number("sigma2", sigma2)
-        self._require_noise("The oracle")
+        self._require_dispersion("The oracle")
         oracle = estimators.oracle(self._maps, mu, variances("sigma2", sigma2)[0])
         announce(withheld_notes({"Oracle BC": oracle.bc, "Oracle EB": oracle.eb}), depth=1)
         return oracle
 
     def mbtsls(self) -> Estimate:
-        """MBTSLS (Kolesár et al. 2015) on the instruments of an `iv` fit, differenced or not."""
+        """Compute the modified bias-corrected 2SLS estimate (MBTSLS) of Kolesár et al. (2015).
+
+        It allows for many instruments whose direct effects are uncorrelated with their first
+        stages, and assumes errors of equal variance. It needs a linear IV fit made from rows, as by
+        `iv`, with no clusters and no sampling weights, and uses the differenced instruments if the
+        fit is differenced.
+
+        Returns
+        -------
+        Estimate
+            It is withheld, with an `InferenceWarning`, if the first-stage F is at most 1.
+
+        Raises
+        ------
+        InputError
+            If the fit is not of that kind, or has more than one treatment.
+
+        Notes
+        -----
+        The variance is Theorem 2 of that article as Kolesár's software notes state it, and agrees
+        with `ivreg.m` in his MATLAB package ivreg. It was not checked against the article itself,
+        and does not reproduce the rejection rates in appendix C of Kline (2026).
+        """
         return self._k_class("MBTSLS", SumsOfSquares.mbtsls)
 
     def liml(self) -> Estimate:
-        """LIML on the same instruments, with its conventional standard errors."""
+        """Compute the limited-information maximum likelihood (LIML) estimate.
+
+        The estimator is that of Anderson and Rubin (1949). It assumes valid instruments and errors
+        of equal variance. It needs a linear IV fit made from rows, as by `iv`, with no clusters and
+        no sampling weights, and uses the differenced instruments if the fit is differenced.
+
+        Returns
+        -------
+        Estimate
+            With conventional standard errors. It is withheld, with an `InferenceWarning`, if the
+            likelihood has no finite maximum.
+
+        Raises
+        ------
+        InputError
+            If the fit is not of that kind.
+        """
         return self._k_class("LIML", SumsOfSquares.liml)
 
     def permutation_check(
@@ -180,22 +385,40 @@ class Fit(MaketablesPlugIn):
         level: float = 0.95,
         threads: int | None = None,
     ) -> PermutationCheck:
-        """Permute b through M′M and the BC and EB sensitivities.
+        """Probe the normal approximation behind the BC and EB intervals, by permuting the errors.
 
-        This probes the normal approximation behind the intervals. It is not a test of
-        exchangeability, which permuting imposes.
+        With c = b - mean(b), it compares exact and simulated moments of c′M′Mc, which drives σ̂²,
+        and of the BC and EB sensitivities times c. It is not a test of exchangeability, which
+        permuting imposes.
 
         Parameters
         ----------
         b : array, optional
-            One error for each of `moments.labels`. By default the centred moment residuals
-            r - μ̂M1, which hold sampling noise as well as specification error.
-        draws, seed : int
+            One error for each of `moments.labels`. By default the centred moment residuals r -
+            μ̂M1, which hold sampling noise as well as specification error.
+        draws : int
+            The number of random permutations, at least 2.
+        seed : int
             A seed gives the same result at any thread count.
         level : float
             The coverage of the normal interval whose misses are counted.
+        threads : int, optional
+            By default every core.
+
+        Returns
+        -------
+        PermutationCheck
+            Print it, or read `quadratic`, `bc`, `eb` and `noether_ratio`.
+
+        Raises
+        ------
+        InputError
+            If `b` is constant or has the wrong length, an option is out of range, m × m arrays do
+            not fit in memory, or the fit has no σ² (its `notes` say why).
+        InputTypeError
+            If `b` is not numeric, or a count is not a whole number.
         """
-        self._require_noise("The permutation check")
+        self._require_dispersion("The permutation check")
         maps = self._maps
         shrunk = estimators.shrunk_rows(maps, self.sigma2)
         sensitivities = estimators.sensitivities(maps, shrunk, self.bc, self.eb)
@@ -204,7 +427,17 @@ class Fit(MaketablesPlugIn):
         )
 
     def to_dict(self) -> dict[str, Any]:
-        """The summary's contents as values that JSON can hold. A withheld number is None."""
+        """Give the summary's contents as values that JSON can hold.
+
+        Returns
+        -------
+        dict
+            `model`, `param_names`, `nobs`, `n_dropped` and `n_moments`; the `to_dict()` of `gmm`,
+            `bc`, `eb`, `j_test` and `hausman`; `mu`, `mu_identified`, `sigma2`, `sigma2_raw`,
+            `kappa`, `dispersion`, `leverage_bc`, `leverage_eb` and `notes`. Where the fit has them,
+            also `debiased`, `sigma2_interval`, `n_clusters`, `first_stage_f` and `effective_f`. A
+            number that is withheld or infinite is None.
+        """
         source = self.moments.source
         result: dict[str, Any] = {
             "model": dict(source.description),
@@ -229,20 +462,53 @@ class Fit(MaketablesPlugIn):
         return result | {"notes": list(self.notes)}
 
     def tidy(self, level: float = 0.95) -> Any:
-        """A pandas DataFrame with a row for each estimator and parameter."""
+        """Give the estimates as a pandas frame, with a row for each parameter and estimator.
+
+        Parameters
+        ----------
+        level : float
+            The intervals' coverage, strictly between 0 and 1.
+
+        Returns
+        -------
+        pandas.DataFrame
+            With columns `term`, `estimator`, `estimate`, `std_error`, `statistic`, `p_value`,
+            `conf_low` and `conf_high`.
+
+        Raises
+        ------
+        InputError
+            If `level` is out of range.
+        ModuleNotFoundError
+            If pandas is not installed.
+        """
         estimates = {SHORT_TITLES[key]: each for key, each in self._estimates.items()}
         return frames.tidy(estimates, self.moments.param_names, level)
 
     def plot(self, kind: str | None = None, *, param: str | None = None, ax: Any = None) -> Any:
-        """A Matplotlib figure of one `kind`, or by default of all that this fit allows.
+        """Draw one kind of plot, or by default all that this fit allows.
 
         Parameters
         ----------
         kind : {"visual_iv", "estimates", "path", "errors"}, optional
+            The reduced forms against the first stages, for one parameter; the estimates with their
+            95% intervals; EB against the assumed σ²; or the moments' predicted errors.
         param : str, optional
             The parameter of "estimates" and "path". By default the first.
         ax : Matplotlib Axes, optional
-            Where to draw one kind.
+            Where to draw one kind. By default a new figure.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Raises
+        ------
+        InputError
+            If `kind` or `param` is unknown, this fit has no such plot, or `ax` comes without
+            `kind`.
+        ModuleNotFoundError
+            If Matplotlib is not installed.
         """
         require_library("matplotlib", "A plot", "plots")
         from ..report.plots import draw
@@ -261,6 +527,7 @@ class Fit(MaketablesPlugIn):
         return self._spectrum.maps
 
     def _k_class(self, name: str, estimator: Callable[[SumsOfSquares], Estimate]) -> Estimate:
+        """Apply a k-class estimator to the model's sums of squares, if its assumptions can hold."""
         if (sums_of_squares := self.moments.source.sums_of_squares) is None:
             raise InputError(
                 f"{name} needs the sums of a linear IV model. Call it on a fit from iv."
@@ -274,7 +541,8 @@ class Fit(MaketablesPlugIn):
         announce(withheld_notes({name: estimate}), depth=2)
         return estimate
 
-    def _require_noise(self, subject: str) -> None:
+    def _require_dispersion(self, subject: str) -> None:
+        """Raise `InputError`, saying that `subject` is not available, if the fit has no σ²."""
         if reason := self.moments.source.why_no_dispersion:
             raise InputError(f"{subject} is not available: {reason}.")
 

@@ -1,4 +1,12 @@
-"""The restricted likelihood of σ²: the scores z = K′r are uncorrelated, with variances λ + σ²."""
+"""Restricted maximum likelihood (REML) for σ², which is not in Kline (2026).
+
+The scores z = K′r are uncorrelated, with variances λ + σ². Taking them to be normal gives the
+restricted likelihood of Patterson and Thompson (1971). Up to a constant, its deviance is
+
+    D(s) = Σ log(λ + s) + z²/(λ + s),
+
+and the estimate is the s ≥ 0 that minimises it.
+"""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -23,13 +31,25 @@ _LOG_STEP = 0.25
 
 
 class Curve(ABC):
-    """The deviance of one problem, its minimum `best`, and Σ(λ + best)⁻² as `information`."""
+    """The deviance D(s) of one problem, minimised over s ≥ 0 on construction.
 
-    left_out = 0  # scores that have no sampling noise
+    A subclass supplies D and its derivative. Every local minimum is found and compared.
+
+    Attributes
+    ----------
+    best : scalar array
+        The s at which D is least.
+    information : float
+        Σ(λ + best)⁻², which is twice the Fisher information. Subclasses set it where it is used.
+    left_out : int
+        The number of scores ignored because they have no sampling noise.
+    """
+
+    left_out = 0
     information: Numbers
 
     def __init__(self, least_value: float, most_square: float) -> None:
-        """From a lower bound on λ and an upper bound on z²."""
+        """Find the minimum, given a lower bound on λ and an upper bound on z²."""
         self._least, self._most = least_value, 2 * most_square
         # Every term rises beyond z² - λ. Below that the curve can have several minima.
         grid = self._grid(self._most)
@@ -40,7 +60,18 @@ class Curve(ABC):
         self._intervals: dict[float, tuple[float, float]] = {}
 
     def interval(self, critical: float) -> tuple[float, float]:
-        """The lowest and highest s whose deviance is within `critical` of the best."""
+        """Find the profile-likelihood interval for σ².
+
+        Parameters
+        ----------
+        critical : float
+            The χ²(1) critical value.
+
+        Returns
+        -------
+        low, high : float
+            The lowest and highest s whose deviance is within `critical` of the minimum.
+        """
         if critical not in self._intervals:
             self._intervals[critical] = self._profile(critical)
         return self._intervals[critical]
@@ -72,10 +103,10 @@ class Curve(ABC):
 
 
 class _SpectralCurve(Curve):
-    """Scores without sampling noise are left out.
+    """The deviance from the eigenvalues λ, in ascending order, and the scores z.
 
-    One that is also zero, as for a cell whose outcome never varies, would make the likelihood
-    infinite at σ² = 0.
+    Scores without sampling noise are left out. One that is also zero, as for a cell whose outcome
+    never varies, would make the likelihood infinite at σ² = 0.
     """
 
     def __init__(self, values: Floats, scores: Floats, floor: Numbers) -> None:
@@ -99,7 +130,10 @@ class _SpectralCurve(Curve):
 
 
 class _LowRankCurve(Curve):
-    """The same sums as a determinant and traces of R(s), at O(m) for each s."""
+    """The deviance for a V that is sparse plus low rank, at O(m) for each s.
+
+    D(s) = log det K′(V + sI)K + r′R(s)r, and its derivative is tr R(s) - ‖R(s)r‖².
+    """
 
     def __init__(self, problem: Restriction, floor: Floats) -> None:
         self._residuals = problem.vector
@@ -109,24 +143,28 @@ class _LowRankCurve(Curve):
         self.information = self._trace_of_square(float(self.best))
 
     def _deviance(self, s: Numbers) -> Floats:
-        return self._terms(s)[0]
+        deviance, _ = self._terms(s)
+        return deviance
 
     def _slope(self, s: Numbers) -> Floats:
-        return self._terms(s)[1]
+        _, slope = self._terms(s)
+        return slope
 
     def _terms_at(self, s: float) -> tuple[float, float]:
+        """The deviance and its derivative at s."""
         inverse, residuals = self._inverse(s), self._residuals
         solved = inverse.times(residuals)
         deviance = inverse.factor.log_determinant + float(solved @ residuals)
         return deviance, diagonal(inverse.matrix()).sum() - solved @ solved
 
     def _trace_of_square(self, s: float) -> float:
+        """tr R(s)² = Σ(λ + s)⁻². At s = 0, its inverse root is a lower bound on λ."""
         inverse = self._inverse(s).matrix()
         return diagonal(inverse @ inverse).sum()
 
 
 class _Stack:
-    """The minima of a stack of problems."""
+    """The `best` and `information` of a `Curve`, as arrays over a stack of problems."""
 
     left_out = 0
 
@@ -140,12 +178,35 @@ Likelihood = Curve | _Stack
 
 
 def spectral_likelihood(values: Floats, scores: Floats, floor: Floats) -> Likelihood:
-    """From λ and z, of one problem or a stack. A λ at or below `floor` is rounding error."""
+    """Build and minimise the restricted likelihood from an eigendecomposition.
+
+    Parameters
+    ----------
+    values, scores : (k,) arrays, or (problems, k)
+        λ in ascending order, and z.
+    floor : (1,) array, or (problems, 1)
+        A λ at or below it is rounding error, and its score is left out.
+
+    Returns
+    -------
+    Likelihood
+        A `Curve` for one problem. For a stack, only the minima and their information.
+    """
     return (_Stack if values.ndim > 1 else _SpectralCurve)(values, scores, floor)
 
 
 def low_rank_likelihood(maps: RepairMaps) -> Curve:
-    """The same for a structured V, which is never decomposed in full."""
+    """Build and minimise the restricted likelihood without decomposing V in full.
+
+    Parameters
+    ----------
+    maps : RepairMaps
+        Of one problem, whose V is sparse plus low rank. Directions with no noise are left out.
+
+    Returns
+    -------
+    Curve
+    """
     assert isinstance(maps.cov, SparsePlusLowRank)
     whole, floor = Restriction(maps.cov, maps.span, maps.residuals), maps.variance_floor
     if not maps.inverse(0.0).is_singular:
@@ -157,7 +218,7 @@ def low_rank_likelihood(maps: RepairMaps) -> Curve:
         and not LowRankInverse(noisy.matrix, noisy.directions, 0.0, floor).is_singular
     ):
         curve = _LowRankCurve(noisy, floor)
-    else:  # V had no diagonal to speak of, so little is left
+    else:  # V is nearly all in its low-rank part, so what is left is small enough to decompose
         values, vectors = restricted_spectrum(noisy.matrix, noisy.directions)
         curve = _SpectralCurve(values, vectors.T @ noisy.vector, floor)
     curve.left_out += whole.dimension - noisy.dimension
@@ -165,10 +226,28 @@ def low_rank_likelihood(maps: RepairMaps) -> Curve:
 
 
 def satterthwaite_df(maps: RepairMaps, likelihood: Likelihood, sensitivity: Floats) -> Floats:
-    """Degrees of freedom that allow for REML's error in σ², for each row of a sensitivity."""
+    """Compute t degrees of freedom that allow for REML's error in σ².
+
+    This is the approximation of Satterthwaite (1946). For a row ℓ of the sensitivity,
+
+        df = (ℓ(V + σ̂²Q)ℓ′)²·Σ(λ + σ̂²)⁻²/(ℓQℓ′)².
+
+    Parameters
+    ----------
+    maps : RepairMaps
+        The moments, with their maps Λ, M and M_μ.
+    likelihood : Likelihood
+        It gives σ̂² and Σ(λ + σ̂²)⁻².
+    sensitivity : (..., p, m) array
+        Λ_BC or Λ_EB.
+
+    Returns
+    -------
+    (..., p) array
+    """
     total = diagonal(maps.variance(sensitivity, likelihood.best))
     spread = diagonal(maps.dispersion_variance(sensitivity))
-    # An estimate that σ² does not touch has a normal distribution, and so in effect has this one.
+    # Where σ² does not affect an estimate, the floor gives a df so large that t is normal.
     ratio = total / np.maximum(spread, EQUAL_WEIGHTS * (sensitivity**2).sum(axis=-1))
     return (ratio * np.sqrt(np.asarray(likelihood.information))[..., None]) ** 2
 

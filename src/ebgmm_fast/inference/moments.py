@@ -17,7 +17,17 @@ from .sums_of_squares import SumsOfSquares
 
 @dataclass(frozen=True, eq=False)
 class Cells:
-    """The cell columns' names and, for each original moment, its cell's label and its q̂."""
+    """The cells that a linear IV model's moments belong to.
+
+    Attributes
+    ----------
+    names : tuple of str
+        The cell columns.
+    labels : tuple
+        The label of each original moment's cell.
+    shares : (m₀,) array
+        q̂: the share of the total weight in each moment's cell and, for a 0/1 instrument, at 1.
+    """
 
     names: tuple[str, ...]
     labels: tuple[Hashable, ...]
@@ -26,7 +36,39 @@ class Cells:
 
 @dataclass(frozen=True)
 class Provenance:
-    """What a model has to say about where its moments came from."""
+    """What a model knows about its moments, beyond the numbers that the repair uses.
+
+    Attributes
+    ----------
+    description : tuple of (title, text)
+        The lines that describe the model in the summary.
+    n_dropped : int
+        Rows dropped for missing values or a weight of zero.
+    first_stage_f, effective_f : float or None
+    notes : tuple of Note
+    cells : Cells or None
+    sums_of_squares : SumsOfSquares or None
+        Those of a linear IV model, for LIML and MBTSLS.
+    kappa_noise : float
+        The κ̂ that sampling error in the Jacobian gives when κ = 0.
+    why_cov_holds_errors : str or None
+        Why V holds the errors b as well as noise, if it does.
+    n_clusters : int or None
+    is_weighted : bool
+        Whether there are sampling weights.
+    absorbed : tuple of str
+        The names of the absorbed effects.
+    moment_clusters : tuple of int, or None
+        If the cells nest inside the clusters, the cluster of each original moment, numbered from 0.
+    joint : JointEstimates, str or None
+        If the debiased estimate is asked for, what it needs or the reason that there is none.
+    has_rows : bool
+        False for summary statistics, for which n is taken as 1.
+    not_exchangeable : str or None
+        Why the errors have no common mean and variance, if so.
+    cov_excess : (m₀, k) array or None
+        U, if UU′ was added to V to make it positive semidefinite.
+    """
 
     description: tuple[tuple[str, str], ...] = ()
     n_dropped: int = 0
@@ -34,35 +76,38 @@ class Provenance:
     notes: tuple[Note, ...] = ()
     cells: Cells | None = None
     sums_of_squares: SumsOfSquares | None = None
-    kappa_noise: float = 0.0  # the κ̂ that sampling error in the Jacobian gives when κ = 0
-    why_cov_holds_errors: str | None = None  # why V holds the errors b as well as noise, if it does
+    kappa_noise: float = 0.0
+    why_cov_holds_errors: str | None = None
     n_clusters: int | None = None
-    is_weighted: bool = False  # by sampling weights
+    is_weighted: bool = False
     absorbed: tuple[str, ...] = ()
-    # If V absorbs the errors: the cluster of each original moment, numbered from 0.
     moment_clusters: tuple[int, ...] | None = None
-    # If the debiased estimate is asked for: what it needs, or the reason that there is none.
     joint: JointEstimates | str | None = None
     effective_f: float | None = None
-    has_rows: bool = True  # summary statistics have none, and stand for n = 1
-    not_exchangeable: str | None = None  # why the errors' mean and variance mean nothing, if so
-    # U, in the original moments, if UU′ was added to V to make it semidefinite.
+    has_rows: bool = True
+    not_exchangeable: str | None = None
     cov_excess: Floats | None = None
 
     @property
     def why_no_dispersion(self) -> str | None:
-        """Why there is no σ², and so no EB."""
+        """The reason that there is no σ², and so no EB; or None if there is one."""
         return self.not_exchangeable or self.why_cov_holds_errors
 
     def why_no_inverse(self, m: int) -> str | None:
-        """Why clusters leave V⁻¹ without meaning, even where it exists."""
+        """The reason that clusters leave V⁻¹ of m moments meaningless; or None if they do not."""
         if not self.why_cov_holds_errors and self.n_clusters and self.n_clusters <= m:
             return f"there are only {self.n_clusters:,} clusters for {m:,} moments"
         return self.why_cov_holds_errors
 
 
 class Matrices(NamedTuple):
-    """W, V and the basis as they are held: structured where a model could keep them so."""
+    """W, V and the basis as they are held: as arrays, or as sparse plus low rank.
+
+    Attributes
+    ----------
+    weight, cov : (m, m) matrices
+    basis : (m, m₀) matrix or None
+    """
 
     weight: Matrix
     cov: Matrix
@@ -81,7 +126,10 @@ def _as_array(name: str) -> Any:
 
 @dataclass(frozen=True, init=False, eq=False, repr=False, kw_only=True)
 class Moments:
-    """A GMM estimate with m moments and p parameters. `repair` checks it.
+    """A fitted GMM model with m moments and p parameters, to pass to `repair`.
+
+    Each argument becomes a read-only attribute of the same name. Shapes and values are checked by
+    `repair`, not here.
 
     Parameters
     ----------
@@ -90,21 +138,27 @@ class Moments:
     values : (m,) array
         The sample moments ĝ(θ̂), as means: not multiplied by √n.
     jacobian : (m, p) array
-        G = ∂ĝ/∂θ at θ̂. With one parameter, a vector will do.
+        G = ∂ĝ/∂θ at θ̂, of full column rank. With one parameter, a vector will do.
     weight : (m, m) array
-        The positive definite W of the objective ĝ′Wĝ.
+        The positive definite W of the objective ĝ′Wĝ that θ̂ minimises.
     cov : (m, m) array
-        V, the covariance of √n·ĝ.
+        V, the positive semidefinite covariance of √n·ĝ.
     nobs : int
-        n.
+        The sample size n.
     param_names : sequence of str, optional
+        By default "theta0", "theta1" and so on.
     labels : sequence, optional
-        A name for each original moment.
+        A name for each original moment. By default 0, 1 and so on.
     basis : (m, m₀) array, optional
-        Orthonormal rows D, if the moments above are combinations Dĝ₀ of m₀ original moments
-        and it is the errors of ĝ₀ that are exchangeable.
-    source : optional
-        Filled in by the package's own models, for the summary.
+        Orthonormal rows D, if the moments above are combinations Dĝ₀ of m₀ original moments and it
+        is the errors of ĝ₀ that are exchangeable.
+    source : Provenance, optional
+        Filled in by the package's own models, for the summary. Leave it out.
+
+    Raises
+    ------
+    InputTypeError
+        If an array does not hold real numbers.
     """
 
     params: Floats
@@ -152,11 +206,11 @@ class Moments:
         assign("_matrices", Matrices(_held("weight", weight), _held("cov", cov), held_basis))
 
     def _replace(self, **changes: Any) -> "Moments":
-        """`dataclasses.replace` that leaves structured matrices as they are."""
+        """Copy with changes, as `dataclasses.replace` does, but keep matrices in low-rank form."""
         return replace(self, **self._matrices._asdict() | changes)
 
     def _with_source(self, *notes: Note, **changes: Any) -> "Moments":
-        """With more notes, and other changes to its source."""
+        """Copy with more notes, and with other changes to the fields of `source`."""
         notes = (*self.source.notes, *notes)
         return self._replace(source=replace(self.source, notes=notes, **changes))
 
@@ -169,6 +223,7 @@ def _held(name: str, matrix: ArrayLike | SparsePlusLowRank) -> Matrix:
 
 
 def require_overidentified(m: int, p: int) -> None:
+    """Raise `InputError` unless m - p ≥ 2, which estimating both μ and σ² needs."""
     if m - p < 2:
         raise InputError(
             f"There {'is' if m == 1 else 'are'} {counted(m, 'independent moment')} for "

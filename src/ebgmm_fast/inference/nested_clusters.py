@@ -1,7 +1,8 @@
-"""BC when the cells nest inside the clusters, so that V says nothing of the noise.
+"""BC when the cells nest inside the clusters, so that V cannot tell errors from noise.
 
-The moments of different clusters are then independent, errors and noise together, and their
-residuals u = Rĝ, with R = MM_μ, measure both. With ℓ the sensitivity of BC,
+This variance is the package's own, and is not in Kline (2026). The moments of different clusters
+are independent, errors and noise together, and their residuals u = Rĝ, with R = MM_μ, measure both.
+With ℓ the sensitivity of BC,
 
     Var θ̂_BC = Σ_g c_g c_g′,    c_g = ℓ_g R_gg⁻¹ u_g,
 
@@ -22,7 +23,21 @@ _LEAST_EIGENVALUE = 1e-8  # of R_gg; below it, a cluster is fitted exactly
 
 
 def nested_bc(maps: RepairMaps, clusters: Ints) -> Estimate:
-    """`clusters` numbers from 0 the cluster of each original moment."""
+    """Compute BC with a variance from the clusters' moment residuals, which needs no σ².
+
+    Parameters
+    ----------
+    maps : RepairMaps
+        The moments, with their maps Λ, M and M_μ.
+    clusters : (m₀,) integer array
+        The cluster of each original moment, numbered from 0.
+
+    Returns
+    -------
+    Estimate
+        With t intervals on min(clusters - 1, m₀ - p - 1) degrees of freedom. It is withheld if
+        there are under 3 clusters, one alone decides a parameter, or the residuals are all zero.
+    """
     params, count = maps.bc_params, int(clusters.max()) + 1
     p = len(params)
 
@@ -68,11 +83,11 @@ def nested_bc(maps: RepairMaps, clusters: Ints) -> Estimate:
 
 
 def _standardised(basis: Matrix, clusters: Ints, columns: Floats) -> Floats:
-    """Each cluster's rows times the inverse root of its block of N = D′D.
+    """Multiply each cluster's rows of `columns` (m₀, k) by N_gg^(-1/2), where N = D′D.
 
-    The residuals of judges within courts are small only because each court's mean is gone. That
-    calls for this root, and not for the jackknife's whole inverse, which would double the variance
-    in courts of two.
+    Taking out each court's mean shrinks the residuals of its judges, and this root restores their
+    variance. The jackknife's whole inverse would overcorrect, doubling the variance in courts of
+    two.
     """
     sums_of_squares, result = basis.mT @ basis, np.empty_like(columns)
     order, sizes = np.argsort(clusters, kind="stable"), np.bincount(clusters)

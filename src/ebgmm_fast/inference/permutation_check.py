@@ -17,10 +17,17 @@ from .results import critical_value
 
 @dataclass(frozen=True)
 class FormCheck:
-    """One form's exact and simulated moments.
+    """The distribution of one linear or quadratic form under permutation of the errors.
 
-    A linear form has its centred weights' Noether ratio max a²/Σa², and `miss_rate`, the share of
-    draws outside the normal interval. Both are NaN for a form that permuting cannot move.
+    Attributes
+    ----------
+    exact, simulated : FormMoments
+        Its `mean` and `variance` over all permutations, and over the draws.
+    noether_ratio : float
+        max a²/Σa² for a linear form's centred weights a. The normal approximation needs it small.
+    miss_rate : float
+        The share of draws outside the normal interval, which should be near 1 - level. This and the
+        ratio are NaN for the quadratic form, and for a linear form whose weights are all equal.
     """
 
     exact: permutation.FormMoments
@@ -31,10 +38,22 @@ class FormCheck:
 
 @dataclass(frozen=True, repr=False)
 class PermutationCheck:
-    """The result of `Fit.permutation_check`.
+    """A check of the normal approximation, from `Fit.permutation_check`.
 
-    `quadratic` is c′M′Mc. `bc` and `eb` map each parameter's name to its linear form, and are
-    empty for a withheld estimate. `noether_ratio` is max c²/Σc² for the permuted values.
+    Print it for a table. The forms are in the permuted errors c = b - mean(b).
+
+    Attributes
+    ----------
+    quadratic : FormCheck
+        For c′M′Mc, which drives σ̂².
+    bc, eb : dict from str to FormCheck
+        For each parameter by name, its row of Λ_BC or Λ_EB times c. Empty for a withheld estimate.
+    noether_ratio : float
+        max c²/Σc². The normal approximation needs it small.
+    draws : int
+        The number of permutations drawn.
+    level : float
+        The coverage of the normal interval whose misses were counted.
     """
 
     quadratic: FormCheck
@@ -68,6 +87,30 @@ def check_permutations(
     level: float,
     threads: int | None,
 ) -> PermutationCheck:
+    """Permute errors through M′M and the sensitivities, exactly and by simulation.
+
+    These are the forms whose limits give the normal approximation of Kline (2026), section 8.1, and
+    the consistency of σ̂² in section 6.2.
+
+    Parameters
+    ----------
+    maps : RepairMaps
+        The moments, with their maps Λ, M and M_μ.
+    sensitivities : dict from "BC" and "EB" to (p, m) array
+        Those of the estimates that are not withheld.
+    b : (m₀,) array or None
+        The errors to permute. None stands for the centred residuals r - μ̂M1.
+    draws, seed : int
+        The number of random permutations, and their seed.
+    level : float
+        The coverage of the normal interval whose misses are counted.
+    threads : int or None
+        None is every core.
+
+    Returns
+    -------
+    PermutationCheck
+    """
     require_count("draws", draws, least=2)
     critical = float(critical_value(level))
     values = maps.in_original_moments(maps.centred_residuals) if b is None else as_floats("b", b)

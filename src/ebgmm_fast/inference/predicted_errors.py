@@ -20,17 +20,24 @@ _UNSEEN = 1e-12
 
 @dataclass(frozen=True, eq=False, repr=False)
 class PredictedErrors:
-    """The result of `Fit.predicted_errors`. Each array follows `labels` and is in units of b.
+    """The best linear predictor of each moment's error, from `Fit.predicted_errors`.
+
+    Print it to see the ten moments that stand out most. Predictions are in the units of b: divide
+    by √n for those of the moments. Standard errors allow for estimating θ and μ, but not σ².
 
     Attributes
     ----------
-    values, std_errors : arrays
+    labels : tuple
+        The m₀ original moments, in the order of the arrays.
+    values, std_errors : (m₀,) arrays
         The predictor of b_j and its root mean squared error. NaN when μ is not identified.
-    deviations, deviation_std_errors : arrays
-        The same for b_j - μ, which is always identified.
-    zscores : array
-        Each moment's GLS residual over its standard deviation under exchangeability. NaN for a
-        moment that the parameters fit exactly.
+    deviations, deviation_std_errors : (m₀,) arrays
+        The predictor of b_j - μ and its root mean squared error. All are 0 if σ̂² is.
+    zscores : (m₀,) array
+        Each moment's GLS residual over its standard deviation under exchangeability. They rank the
+        moments even when σ̂² is 0. NaN for a moment that the parameters fit exactly.
+    notes : tuple of str
+        Remarks on how to read these.
     """
 
     labels: tuple[Hashable, ...]
@@ -50,7 +57,8 @@ class PredictedErrors:
             "b - μ": (self.deviations, self.deviation_std_errors),
         }
         columns = {name: pair for name, pair in columns.items() if not np.isnan(pair[0]).all()}
-        style = shared_format(next(iter(columns.values()))[1][shown].tolist())
+        _, leading_errors = next(iter(columns.values()))
+        style = shared_format(leading_errors[shown].tolist())
         rows = [["Moment", *(cell for name in columns for cell in (name, "Std. err.")), "z"]]
         for j in shown:
             cells = [format(array[j], style) for pair in columns.values() for array in pair]
@@ -66,7 +74,28 @@ class PredictedErrors:
 
 
 def predict_errors(maps: RepairMaps, s: float) -> PredictedErrors:
-    """The scores z = K′r are all that is seen of b - μ1, and their covariance with it is sK."""
+    """Compute the best linear predictor of b, which is not in Kline (2026).
+
+    The data show b - μ1 only through the scores z = K′r, whose covariance with it is sK. So its
+    predictor is sK diag(1/(λ + s))z = sR(s)r, with error covariance sQ - s²R(s). To that is added
+    the GLS estimate of μ under V + sI.
+
+    Parameters
+    ----------
+    maps : RepairMaps
+        The moments, with their maps Λ, M and M_μ.
+    s : float
+        The variance of the moments' errors.
+
+    Returns
+    -------
+    PredictedErrors
+
+    Raises
+    ------
+    InputError
+        If K′(V + sI)K is singular.
+    """
     inverse, basis = maps.inverse(s), maps.basis
     if inverse.is_singular:
         raise InputError(f"The errors cannot be predicted: {SINGULAR_REASON}.")

@@ -16,15 +16,29 @@ _BC_WITHOUT_DISPERSION = "BC can do without σ² only for one set of instruments
 
 
 def fit_moments(moments: Moments, dispersion: str) -> Fit:
-    """Repair `moments`. Warnings point at the caller of the public function that calls this."""
+    """Check a model's moments, compute the estimates and tests, and gather the notes.
+
+    Call it directly from a public function, so that warnings point at the user's line.
+
+    Parameters
+    ----------
+    moments : Moments
+        The fitted model.
+    dispersion : {"moments", "j", "reml"}
+        The estimator of σ².
+
+    Returns
+    -------
+    Fit
+    """
     check_layout(moments)
     estimates = estimators.estimate(moments, dispersion)
-    spectrum, sigma2_raw, sigma2, gmm, bc, eb, shrunk, likelihood = estimates
-    maps = spectrum.maps
+    gmm, bc, eb = estimates.gmm, estimates.bc, estimates.eb
+    maps, likelihood = estimates.spectrum.maps, estimates.likelihood
     j_test, hausman = _j_test(maps), _hausman_test(estimates)
-    sensitivities = estimators.sensitivities(maps, shrunk, bc, eb)
+    sensitivities = estimators.sensitivities(maps, estimates.shrunk, bc, eb)
     leverages = {
-        name: estimators.leverage(maps, rows, float(sigma2))
+        name: estimators.leverage(maps, rows, float(estimates.sigma2))
         for name, rows in sensitivities.items()
         if not moments.source.why_no_dispersion
     }
@@ -62,8 +76,8 @@ def fit_moments(moments: Moments, dispersion: str) -> Fit:
         debiased=debiased,
         mu=float(maps.mu) if has_mean else np.nan,
         mu_identified=maps.mu_identified and has_mean,
-        sigma2=float(sigma2),
-        sigma2_raw=float(sigma2_raw),
+        sigma2=float(estimates.sigma2),
+        sigma2_raw=float(estimates.sigma2_raw),
         dispersion=dispersion,
         kappa=float(maps.kappa) if has_mean else np.nan,
         j_test=j_test,
@@ -72,7 +86,7 @@ def fit_moments(moments: Moments, dispersion: str) -> Fit:
         leverage_eb=leverages.get("EB", np.nan),
         notes=announce(notes, depth=2),
         moments=moments,
-        _spectrum=spectrum,
+        _spectrum=estimates.spectrum,
     )
 
 

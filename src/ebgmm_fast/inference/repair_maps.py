@@ -1,10 +1,17 @@
-"""The linear maps of the repair: Λ, M = I + GΛ and M_μ = I - aw′.
+"""The linear maps of the repair: Λ, M and M_μ (Kline 2026, sections 1.1, 6.1 and 7.3).
 
-a is the direction in which a common error moves the moments: ones, or D1 under a basis D. M and
-M_μ are the identity plus a thin product, and are applied without being formed.
+    Λ = -(G′WG)⁻¹G′W    the sensitivity of GMM to the moments
+    M = I + GΛ          the residual maker, which masks whatever a change in θ can fit
+    M_μ = I - aw′       the centring matrix, with w = M′Ma/‖Ma‖²
+
+a is the direction in which a common error moves the moments: ones, or D1 if the m moments are
+combinations, under a basis D, of m₀ original ones. Q = I - aa′/m₀ and r = √n·ĝ(θ̂). K is an
+orthonormal basis of the complement of span[G, a], with K′VK = diag(λ). M and M_μ are the identity
+plus a matrix of low rank, and are applied without being formed.
 
 Leading axes of the arrays are a stack of separate problems, here and in all that builds on
-`RepairMaps`. That is how the Monte Carlo driver runs many draws through one call.
+`RepairMaps`. That is how the Monte Carlo driver runs many draws through one call. Shapes are given
+for one problem. L stands for any (k, m) array of rows, and X for any (m, k) array of columns.
 """
 
 from collections.abc import Sequence
@@ -31,7 +38,46 @@ _SINGULAR_WEIGHT, _DEPENDENT_JACOBIAN, _NEGATIVE_VARIANCE = 1e-13, 1e-10, -1e-7
 
 
 class RepairMaps:
-    """Moments of a checked layout, with the maps that follow from G and W."""
+    """The maps and estimates that follow from a `Moments` before σ² is known.
+
+    Parameters
+    ----------
+    moments : Moments
+        With its layout checked by `check_layout`.
+
+    Attributes
+    ----------
+    jacobian, cov, basis : matrices
+        G (m, p), V (m, m), and D (m, m₀) or None.
+    root_n : float
+    count : int
+        m₀, the number of original moments.
+    residuals, centred_residuals : (m,) arrays
+        r, and r - μ̂Ma.
+    sensitivity, bc_sensitivity : (p, m) arrays
+        Λ, and Λ_BC = ΛM_μ.
+    direction, mean_weights : (m,) arrays
+        a, and w, which is 0 if μ is unidentified.
+    mu_identified : bool
+        Whether κ̂ is above `UNIDENTIFIED_KAPPA`, in every problem of a stack.
+    mu, kappa : scalars
+        μ̂ = (Ma)′r/‖Ma‖² and κ̂ = ‖Ma‖²/m₀. Both are 0 if μ is unidentified.
+    bias_per_mu, bc_params : (p,) arrays
+        Λa, and θ̂_BC = θ̂ - μ̂Λa/√n.
+    span : (m, p + 1) array
+        An orthonormal basis of span[G, a]; or (m, p), of G alone, if μ is unidentified.
+    cov_scale : (m,) array
+        The scale against which each variance is judged to be zero.
+    cov_factor : factorisation
+        Of V, with its rank.
+    variance_floor : (1,) array
+        A λ + s at or below it is rounding error.
+
+    Raises
+    ------
+    InputError
+        If W is not positive definite, V is indefinite, or G lacks full column rank.
+    """
 
     def __init__(self, moments: Moments) -> None:
         self.moments = moments
@@ -47,7 +93,7 @@ class RepairMaps:
         if isinstance(self.cov_factor, PivotedCholesky) and not self.cov_factor.is_full_rank:
             _require_semidefinite(as_dense(self.cov), self.cov_scale, self.cov_factor)
 
-        self.count = len(moments.labels)  # the m of Q = I - aa′/m
+        self.count = len(moments.labels)
         self.direction = mean_direction(self.basis, self.count)
         self.bias_per_mu = self.sensitivity @ self.direction
         masked = self.direction + times(self.jacobian, self.bias_per_mu)
@@ -67,79 +113,93 @@ class RepairMaps:
         self.variance_floor = _SINGULAR * diagonal(self.cov).max(axis=-1, keepdims=True)
 
     def inverse(self, s: Numbers) -> DenseInverse | LowRankInverse:
-        """R(s) = K diag(1/(λ + s)) K′, by a factorisation for this s alone."""
+        """Factorise R(s) = K diag(1/(λ + s)) K′ for one error variance s."""
         return restricted_inverse(self.cov, self.span, s, self.variance_floor)
 
     def in_span(self, rows: Floats) -> Floats:
-        """L(I - KK′)."""
+        """L(I - KK′): the rows (k, m) projected on `span`."""
         return (rows @ self.span) @ self.span.mT
 
     def corrected(self, mu: Numbers) -> Floats:
-        """θ̂ less the bias that a mean error of `mu` gives it."""
+        """θ̂ - μΛa/√n (p,): the estimate without the bias from a mean error of `mu`."""
         return self.moments.params - np.asarray(mu)[..., None] * self.bias_per_mu / self.root_n
 
     def mask(self, columns: Floats) -> Floats:
-        """MX."""
+        """MX: the residuals of the columns (m, k) from their GLS fit on G."""
         return columns + self.jacobian @ (self.sensitivity @ columns)
 
     def centre(self, columns: Floats) -> Floats:
-        """M_μX."""
+        """M_μX: the columns (m, k), each with its estimated common error taken out."""
         return columns - outer(self.direction, times(columns.mT, self.mean_weights))
 
     def masked_rows(self, rows: Floats) -> Floats:
-        """LM."""
+        """LM: the rows (k, m) times the residual maker."""
         return rows + (rows @ self.jacobian) @ self.sensitivity
 
     def centred_rows(self, rows: Floats) -> Floats:
-        """LM_μ."""
+        """LM_μ: the rows (k, m) times the centring matrix."""
         return rows - outer(rows @ self.direction, self.mean_weights)
 
     def in_original_moments(self, rows: Floats) -> Floats:
+        """LD: the rows (k, m) as weights (k, m₀) on the original moments."""
         return rows if self.basis is None else rows @ self.basis
 
     def noise_variance(self, sensitivity: Floats) -> Floats:
-        """LVL′."""
+        """LVL′ (k, k): the variance that sampling noise gives a sensitivity L (k, m)."""
         return symmetrised(sensitivity @ self.cov @ sensitivity.mT)
 
     def contrasts(self, sensitivity: Floats) -> Floats:
-        """The weights that L puts on the original moments' errors, less their mean."""
+        """The weights (k, m₀) that L puts on the original moments, with each row centred."""
         rows = self.in_original_moments(sensitivity)
         return rows - rows.mean(axis=-1, keepdims=True)
 
     def dispersion_variance(self, sensitivity: Floats) -> Floats:
-        """LQL′."""
+        """LQL′ (k, k): the variance that the errors b give a sensitivity L, per unit of σ²."""
         rows = self.contrasts(sensitivity)
         return rows @ rows.mT
 
     def variance(self, sensitivity: Floats, s: Numbers) -> Floats:
-        """L(V + sQ)L′."""
+        """L(V + sQ)L′ (k, k): the variance from noise and from errors of variance s."""
         spread = np.asarray(s)[..., None, None] * self.dispersion_variance(sensitivity)
         return self.noise_variance(sensitivity) + spread
 
     def rounding_variance(self, sensitivity: Floats) -> Floats:
-        """The level at or below which each diagonal entry of LVL′ means nothing."""
+        """The level (k,) at or below which each diagonal entry of LVL′ is rounding error."""
         return NEGLIGIBLE * times(sensitivity**2, self.cov_scale)
 
 
 def cov_scale(cov: Matrix, weight: Matrix) -> Floats:
-    """V's diagonal. A variance that is zero but for rounding cannot be its own scale, so W lends
-    a floor."""
+    """Choose the scale against which each moment's variance is judged to be zero.
+
+    It is V's diagonal, with a floor in proportion to 1/W_jj: a variance that is zero but for
+    rounding cannot be its own scale.
+
+    Parameters
+    ----------
+    cov, weight : (m, m) matrices
+        V and W.
+
+    Returns
+    -------
+    (m,) array
+    """
     variances, weights = diagonal(cov), diagonal(weight)
     typical = np.abs(variances * weights).max(axis=-1, keepdims=True) / weights
     return np.maximum(variances, 1e-3 * typical)
 
 
 def mean_direction(basis: Matrix | None, count: int) -> Floats:
+    """The direction a (m,) of an error common to `count` original moments: ones, or D1."""
     return np.ones(count) if basis is None else basis @ np.ones(count)
 
 
 def common_error_cancels(direction: Floats, count: int) -> bool:
-    """Whether the moments are differences already, as those of exhaustive cells are."""
+    """Whether a = 0 for `count` original moments, as with differences or exhaustive cells."""
     return bool(direction @ direction <= UNIDENTIFIED_KAPPA * count)
 
 
 def weight_root(weight: Matrix) -> Matrix:
-    """R with W = RR′."""
+    """A root R (m, m) with W = RR′. It raises `InputError` unless W is positive definite."""
     factor = cholesky(symmetrised(weight), _SINGULAR_WEIGHT)
     if not factor.is_full_rank:
         raise InputError(
@@ -150,7 +210,28 @@ def weight_root(weight: Matrix) -> Matrix:
 
 
 def least_squares(root: Matrix, columns: Floats, names: Sequence[str]) -> Floats:
-    """(X′WX)⁻¹X′R, from the singular values of R′X, since X′WX squares the condition number."""
+    """Compute the GLS map (X′WX)⁻¹X′R, which turns whitened data R′y into coefficients.
+
+    It comes from the singular values of R′X, since forming X′WX squares the condition number.
+
+    Parameters
+    ----------
+    root : (m, m) matrix
+        R, with W = RR′.
+    columns : (m, k) array
+        X.
+    names : sequence of str
+        The k coefficients' names, for the message.
+
+    Returns
+    -------
+    (k, m) array
+
+    Raises
+    ------
+    InputError
+        If X lacks full column rank.
+    """
     whitened = root.mT @ columns
     lengths = np.linalg.norm(whitened, axis=-2, keepdims=True)
     left, values, right = np.linalg.svd(
@@ -166,12 +247,13 @@ def least_squares(root: Matrix, columns: Floats, names: Sequence[str]) -> Floats
 
 
 def _require_semidefinite(cov: Floats, scale: Floats, factor: PivotedCholesky) -> None:
+    """Raise `InputError` if a V that `factor` found singular has a negative eigenvalue."""
     root, rest = np.sqrt(np.where(scale > 0, scale, 1.0)), factor.dependent
 
     def is_semidefinite(matrix: Floats, root: Floats) -> bool:
         return bool(np.linalg.eigvalsh(matrix / np.outer(root, root))[0] >= _NEGATIVE_VARIANCE)
 
-    # What the factor leaves is small, and no eigenvalue of the whole is more negative than its.
+    # Try the small Schur complement first: V has no eigenvalue more negative than its least.
     explained = factor.whiten(cov[:, rest])
     left = cov[np.ix_(rest, rest)] - explained.T @ explained
     if not (is_semidefinite(left, root[rest]) or is_semidefinite(cov, root)):

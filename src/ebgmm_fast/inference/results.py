@@ -14,10 +14,21 @@ from ..linalg.stacks import diagonal
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Estimate:
-    """One estimator's result: `params` (p,) and their covariance `cov` (p, p), with n divided out.
+    """One estimator's result for the p parameters.
 
-    P-values and intervals come from the normal distribution or, if `df` (p,) is set, from t
-    distributions. If it could not be computed, every number is NaN and `withheld` gives the reason.
+    Attributes
+    ----------
+    params : (p,) array
+        The point estimates, in the order of the model's `param_names`.
+    cov : (p, p) array
+        Their covariance, already divided by n.
+    withheld : str or None
+        Why it could not be computed, if so. The estimates and their covariance are then NaN.
+    df : (p,) array or None
+        The degrees of freedom, if p-values and intervals come from t distributions. None means the
+        normal distribution.
+    std_errors, tstats, pvalues : (p,) arrays
+        Standard errors, and two-sided tests that each parameter is zero.
     """
 
     params: Floats
@@ -31,24 +42,49 @@ class Estimate:
 
     @property
     def std_errors(self) -> Floats:
+        """The standard errors (p,): the square roots of the diagonal of `cov`."""
         return np.sqrt(diagonal(self.cov))
 
     @property
     def tstats(self) -> Floats:
+        """The estimates divided by their standard errors (p,)."""
         return self.params / self.std_errors
 
     @property
     def pvalues(self) -> Floats:
-        """Two-sided, for the hypothesis that a parameter is zero."""
+        """Two-sided p-values (p,), each for the hypothesis that a parameter is zero."""
         return two_sided(self.tstats, self.df)
 
     def conf_int(self, level: float = 0.95) -> Floats:
-        """A (p, 2) array of lower and upper ends."""
+        """Compute a confidence interval for each parameter.
+
+        Parameters
+        ----------
+        level : float
+            The coverage, strictly between 0 and 1.
+
+        Returns
+        -------
+        (p, 2) array
+            The lower and upper ends, from the normal distribution, or from t if `df` is set.
+
+        Raises
+        ------
+        InputError
+            If `level` is out of range.
+        """
         half_width = critical_value(level, self.df) * self.std_errors
         return np.stack([self.params - half_width, self.params + half_width], axis=-1)
 
     def to_dict(self) -> dict[str, Any]:
-        """As values that JSON can hold. A withheld number is None."""
+        """Give the estimate as values that JSON can hold.
+
+        Returns
+        -------
+        dict
+            `params`, `std_errors`, `tstats`, `pvalues`, `cov`, the 95% `conf_int` and `withheld`,
+            and `df` if it is set. A withheld number is None.
+        """
         result = plain_values(self, "params", "std_errors", "tstats", "pvalues", "cov")
         result |= {"conf_int": plain(self.conf_int()), "withheld": self.withheld}
         return result if self.df is None else result | plain_values(self, "df")
@@ -60,17 +96,46 @@ class Estimate:
         return f"Estimate(params={self.params}, std_errors={self.std_errors}{df})"
 
 
-def estimate_where(is_real: Mask | np.bool_, params: Floats, cov: Floats, reason: str) -> Estimate:
-    """An estimate that is withheld for `reason` unless it `is_real`, problem by problem."""
-    is_real = np.asarray(is_real)
-    params = np.where(is_real[..., None], params, np.nan)
-    cov = np.where(is_real[..., None, None], cov, np.nan)
-    return Estimate(params, cov, None if is_real.all() else reason)
+def estimate_where(
+    is_defined: Mask | np.bool_, params: Floats, cov: Floats, reason: str
+) -> Estimate:
+    """Make an estimate that holds NaN for each problem in which it is not defined.
+
+    Parameters
+    ----------
+    is_defined : bool, or a boolean array over a stack of problems
+        Where the estimate exists.
+    params : (..., p) array
+        The point estimates.
+    cov : (..., p, p) array
+        Their covariance.
+    reason : str
+        Becomes `withheld` if the estimate is undefined in any problem.
+
+    Returns
+    -------
+    Estimate
+    """
+    is_defined = np.asarray(is_defined)
+    params = np.where(is_defined[..., None], params, np.nan)
+    cov = np.where(is_defined[..., None, None], cov, np.nan)
+    return Estimate(params, cov, None if is_defined.all() else reason)
 
 
 @dataclass(frozen=True)
 class ChiSquareTest:
-    """If the test is undefined, `statistic` and `pvalue` are NaN and `withheld` says why."""
+    """The result of a χ² test.
+
+    Attributes
+    ----------
+    statistic : float
+    df : int
+        The degrees of freedom.
+    pvalue : float
+        The chance that a χ²(df) variable exceeds the statistic.
+    withheld : str or None
+        Why the test is undefined, if so. `statistic` and `pvalue` are then NaN.
+    """
 
     statistic: float
     df: int
@@ -81,13 +146,27 @@ class ChiSquareTest:
         vars(self).update(pvalue=float(special.chdtrc(self.df, self.statistic)))
 
     def to_dict(self) -> dict[str, Any]:
-        """As values that JSON can hold. A withheld number is None."""
+        """Give the test as values that JSON can hold.
+
+        Returns
+        -------
+        dict
+            `statistic`, `df`, `pvalue` and `withheld`. A withheld number is None.
+        """
         return plain_values(self, "statistic", "df", "pvalue") | {"withheld": self.withheld}
 
 
 @dataclass(frozen=True, eq=False)
 class Path:
-    """EB at each value of `s`: `params` and `std_errors` are (len(s), p)."""
+    """The EB estimate at several assumed values of σ², from `Fit.path`.
+
+    Attributes
+    ----------
+    s : (k,) array
+        The assumed variances of the moments' errors.
+    params, std_errors : (k, p) arrays
+        A row for each s. It is NaN where the moment covariance is too near singular.
+    """
 
     s: Floats
     params: Floats
@@ -95,11 +174,30 @@ class Path:
 
 
 def two_sided(tstats: Floats, df: Floats | None = None) -> Floats:
+    """Two-sided p-values of t statistics, from the normal distribution if `df` is None."""
     tails = -np.abs(tstats)
     return 2 * (special.ndtr(tails) if df is None else special.stdtr(df, tails))
 
 
 def critical_value(level: float, df: Floats | None = None) -> Numbers:
+    """The two-sided critical value of the normal distribution, or of t distributions.
+
+    Parameters
+    ----------
+    level : float
+        The coverage, strictly between 0 and 1.
+    df : array, optional
+        Degrees of freedom.
+
+    Returns
+    -------
+    float, or an array in the shape of `df`
+
+    Raises
+    ------
+    InputError
+        If `level` is out of range.
+    """
     if not (isinstance(level, Real) and 0 < level < 1):
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     tail = (1 - level) / 2
@@ -107,11 +205,12 @@ def critical_value(level: float, df: Floats | None = None) -> Numbers:
 
 
 def plain_values(owner: object, *names: str) -> dict[str, Any]:
+    """The named numeric attributes of an object, as a dict that JSON can hold."""
     return {name: plain(getattr(owner, name)) for name in names}
 
 
 def plain(value: Any) -> Any:
-    """Numbers and lists of them, with None for what is not finite."""
+    """Convert a number or array to Python numbers and lists, with None where not finite."""
     objects = np.array(value, dtype=object)
     objects[~np.isfinite(value)] = None
     return objects.tolist()

@@ -13,10 +13,23 @@ _POINTS = 16  # of each of the two grids
 
 
 def score_set(equations: EstimatingEquations, critical: float) -> list[tuple[float, float]]:
-    """The intervals on which the signed root of the statistic lies within ±`critical`.
+    """Invert the debiased estimator's score test, for one treatment.
 
-    θ is searched as an angle, so that ±∞ are the ends of a finite range. The statistic turns
-    where the moments' size does, and where their noise does, so each lays out a grid.
+    θ = origin + centre + spread·tan(angle) is searched by its angle, so that ±∞ are the ends of a
+    finite range. The statistic changes fastest near the θ at which the moments are smallest, and
+    near the θ at which their noise is, so the grid has points around each.
+
+    Parameters
+    ----------
+    equations : EstimatingEquations
+        Those of a model with one treatment.
+    critical : float
+        The two-sided normal critical value.
+
+    Returns
+    -------
+    list of (low, high)
+        The intervals on which |ψ|/√B is at most `critical`. The outer ends may be infinite.
     """
     products, noise = equations.pooled_forms
     centre, spread = _centre_and_spread(products + noise / equations.rank)
@@ -27,8 +40,8 @@ def score_set(equations: EstimatingEquations, critical: float) -> list[tuple[flo
 
     @cache
     def signed_root(angle: float) -> float:
-        line = np.array([np.cos(angle), -centre * np.cos(angle) - spread * np.sin(angle)])
-        score = equations.score(line)
+        combination = np.array([np.cos(angle), -centre * np.cos(angle) - spread * np.sin(angle)])
+        score = equations.score(combination)
         return score.values.item() / max(score.cov.item(), 1e-300) ** 0.5
 
     def excess(sign: float, angle: float) -> float:
@@ -49,7 +62,11 @@ def _centre_and_spread(form: Floats) -> tuple[float, float]:
 
 
 def _crossings(function: Callable[[float], float], grid: list[float]) -> list[float]:
-    """The roots of a function, with those where it only peeks over zero between two points."""
+    """Find the roots of a function over a grid.
+
+    Where it comes near zero without changing sign on the grid, its extreme is sought too, in case
+    it crosses zero and returns between two points.
+    """
     from scipy.optimize import brentq, minimize_scalar  # slow to import
 
     points, values = list(grid), np.array([*map(function, grid)])

@@ -1,4 +1,8 @@
-"""Π(s), and EB along s, mostly from one eigendecomposition, made when first needed."""
+"""The shrinkage operator Π(s) of Kline (2026), section 7.3, and EB as a function of s.
+
+The paper defines Π by a pseudoinverse. The form here, from one eigendecomposition that serves every
+s, is this package's own. The letters are those of `repair_maps`.
+"""
 
 from functools import cached_property
 
@@ -14,7 +18,7 @@ from ..memory import require_memory
 from .likelihood import Likelihood, low_rank_likelihood, spectral_likelihood
 from .repair_maps import EQUAL_WEIGHTS, RepairMaps
 
-# Beyond this many moments, a structured V is factorised for each s rather than decomposed once.
+# Beyond this many moments, a V in low-rank form is factorised for each s, not decomposed once.
 MOST_DECOMPOSED = 1500
 
 SINGULAR_REASON = (
@@ -25,13 +29,23 @@ SINGULAR_REASON = (
 
 
 class Spectrum:
-    """K and λ of `Shrinkage`, and whatever takes many values of s."""
+    """The eigendecomposition K′VK = diag(λ), made on first use, for work at many values of s.
+
+    K has k = m - p - 1 columns, or m - p if μ is unidentified. For a large V in low-rank form,
+    `likelihood`, `path` and `shrink` factorise at each s instead.
+
+    Parameters
+    ----------
+    maps : RepairMaps
+        The moments, with their maps Λ, M and M_μ.
+    """
 
     def __init__(self, maps: RepairMaps) -> None:
         self.maps = maps
 
     @property
     def is_worthwhile(self) -> bool:
+        """Whether to decompose V once, rather than factorise it for each s."""
         cov = self.maps.cov
         return not isinstance(cov, SparsePlusLowRank) or cov.shape[0] <= MOST_DECOMPOSED
 
@@ -41,15 +55,19 @@ class Spectrum:
 
     @property
     def values(self) -> Floats:
-        return self._decomposition[0]
+        """The eigenvalues λ (k,), in ascending order."""
+        values, _ = self._decomposition
+        return values
 
     @property
     def vectors(self) -> Floats:
-        return self._decomposition[1]
+        """The basis K (m, k)."""
+        _, vectors = self._decomposition
+        return vectors
 
     @cached_property
     def scores(self) -> Floats:
-        """z = K′r."""
+        """The scores z = K′r (k,), which are uncorrelated with variances λ + σ²."""
         return times(self.vectors.mT, self.maps.residuals)
 
     @cached_property
@@ -60,7 +78,23 @@ class Spectrum:
         return spectral_likelihood(self.values, self.scores, self.maps.variance_floor)
 
     def path(self, s: Floats) -> tuple[Floats, Floats]:
-        """The EB estimates and the diagonal of V_EB, a row for each s at O(mp)."""
+        """Compute EB and its variance at each s, at O(mp) each once V is decomposed.
+
+        With L = Λ_BC(I - KK′), which is EB's sensitivity at s = ∞,
+
+            Λ_EB(s) = L - LVR(s),    V_EB(s) = L(V + sQ)L′ - LVR(s)VL′.
+
+        Parameters
+        ----------
+        s : (j,) array
+            Variances of the moments' errors, from 0 to inf.
+
+        Returns
+        -------
+        params, variances : (j, p) arrays
+            The estimates and the diagonal of V_EB, not divided by n. A row is NaN where it would be
+            rounding error.
+        """
         maps = self.maps
         # Λ_EB(s) = limit - coupling · R(s), with both factors free of s.
         limit = maps.in_span(maps.bc_sensitivity)
@@ -79,12 +113,25 @@ class Spectrum:
         spread = np.where(spread > EQUAL_WEIGHTS * (limit**2).sum(axis=-1), spread, 0.0)
         variance = np.where(spread > 0, s[:, None], 0.0) * spread - gain
         variance += diagonal(maps.noise_variance(limit))
-        is_real = (variance > maps.rounding_variance(limit)).all(axis=-1, keepdims=True)
+        is_defined = (variance > maps.rounding_variance(limit)).all(axis=-1, keepdims=True)
         params = maps.bc_params - correction / maps.root_n
-        return np.where(is_real, params, np.nan), np.where(is_real, variance, np.nan)
+        return np.where(is_defined, params, np.nan), np.where(is_defined, variance, np.nan)
 
     def shrink(self, s: Floats, columns: Floats) -> Floats:
-        """Π(s)X for one s and several columns, or for one column and several s."""
+        """Compute Π(s)X = M_μ(V + sI)R(s)X, without forming Π(s).
+
+        Parameters
+        ----------
+        s : (1,) or (j,) array
+            Variances of the moments' errors.
+        columns : (m, j) or (m, 1) array
+            X. There may be several values of s or several columns, but not both.
+
+        Returns
+        -------
+        (m, j) array
+            NaN where K′(V + sI)K is singular.
+        """
         maps = self.maps
         if self.is_worthwhile:
             solved = self.vectors @ (self.vectors.mT @ columns * self._inverses(s).mT)
@@ -99,7 +146,7 @@ class Spectrum:
         return 1 / (np.where(is_regular, s, np.nan)[..., None] + self.values[..., None, :])
 
     def _solve(self, s: float, columns: Floats) -> Floats:
-        """R(s)X, or NaN likewise."""
+        """R(s)X by a factorisation at this s, or NaN if K′(V + sI)K is singular."""
         if s == np.inf:
             return np.zeros_like(columns)
         inverse = self.maps.inverse(s)
@@ -109,25 +156,65 @@ class Spectrum:
 class Shrinkage:
     """The shrinkage operator Π(s) for any variance s of the moments' errors, 0 ≤ s ≤ ∞.
 
-    K is an orthonormal basis of the complement of span[G, 1] with K′VK = diag(λ), and
+    It comes from `Fit.shrinkage` or `backend.shrinkage`. Π(s)r is the best linear predictor of the
+    centred moments from their residuals r = √n·ĝ(θ̂), and EB is θ̂_BC - ΛΠ(σ̂²)r/√n (Kline 2026,
+    section 7.3).
+
+    Let G be the Jacobian, V the moment covariance, and M_μ the matrix that takes out the estimated
+    mean error. K is an orthonormal basis of the complement of span[G, 1] with K′VK = diag(λ). Then
 
         Π(s) = M_μ (VK + sK) diag(1/(λ + s)) K′,    Π(∞) = M_μ KK′.
 
-    The rank is structural, so no pseudoinverse and no tolerance on it is involved. If μ is
-    unidentified the span is that of G alone and M_μ = I. Π is that of Kline (2026).
+    The rank is known to be m - p - 1, so this form needs no pseudoinverse. If μ is unidentified,
+    the span is that of G alone and M_μ = I. If the moments have a `basis`, Π is in its coordinates.
     """
 
     def __init__(self, spectrum: Spectrum) -> None:
         self._spectrum = spectrum
 
     def matrix(self, s: float) -> Floats:
-        """Π(s) as an (m, m) array."""
+        """Form Π(s) as an array.
+
+        Parameters
+        ----------
+        s : float
+            The variance of the moments' errors, from 0 to inf.
+
+        Returns
+        -------
+        (m, m) array
+
+        Raises
+        ------
+        InputError
+            If s is negative or NaN, the moment covariance is too near singular at this s, or the
+            array does not fit in memory.
+        """
         m = len(self._spectrum.maps.residuals)
         require_memory(8 * m * m, f"Π(s) for {m:,} moments", "Use shrinkage.apply.")
         return self.apply(s, np.eye(m))
 
     def apply(self, s: float, x: ArrayLike) -> Floats:
-        """Π(s)x for x of shape (m,) or (m, k), without forming Π(s)."""
+        """Compute Π(s)x without forming Π(s).
+
+        Parameters
+        ----------
+        s : float
+            The variance of the moments' errors, from 0 to inf.
+        x : (m,) or (m, k) array
+            A vector or columns, with a row for each moment.
+
+        Returns
+        -------
+        array
+            In the shape of `x`.
+
+        Raises
+        ------
+        InputError
+            If s is not one number in that range, `x` has the wrong shape or is not finite, or the
+            moment covariance is too near singular at this s.
+        """
         variance = variances("s", s)
         if variance.size != 1:
             raise InputError("s must be one number. For many values, use fit.path.")
@@ -141,6 +228,7 @@ class Shrinkage:
 
 
 def variances(name: str, s: ArrayLike) -> Floats:
+    """Read the argument `name` as a vector of variances, each from 0 to inf, or raise."""
     values = np.atleast_1d(as_floats(name, s))
     if values.ndim != 1:
         raise InputError(f"{name} must be one-dimensional, but its shape is {values.shape}.")
