@@ -7,6 +7,21 @@ from ..extras import require_library
 
 
 def tidy(estimates: Mapping[str, Any], names: Sequence[str], level: float) -> Any:
+    """Build a pandas frame with a row for each parameter and estimator.
+
+    Parameters
+    ----------
+    estimates : mapping from str to Estimate
+        By the estimator's title.
+    names : sequence of str
+        The p parameters' names.
+    level : float
+        The intervals' coverage.
+
+    Returns
+    -------
+    pandas.DataFrame
+    """
     require_library("pandas", "A tidy table", "tables")
     import pandas as pd
 
@@ -20,7 +35,7 @@ def tidy(estimates: Mapping[str, Any], names: Sequence[str], level: float) -> An
 
 
 class MaketablesPlugIn:
-    """Lets a fit stand beside other packages' models in `maketables.ETable`."""
+    """The attributes that let a fit stand beside other models in `maketables.ETable`."""
 
     __maketables_default_stat_keys__: ClassVar = ["N", "n_moments", "mu", "sigma2"]
     __maketables_stat_labels__: ClassVar = {

@@ -10,6 +10,7 @@ _LEFT, _RIGHT = (f'style="text-align: {side}; padding: 0.1em 0.6em"' for side in
 
 
 def fit_html(fit: Plain) -> str:
+    """The summary that a notebook shows for a fit, from `Fit.to_dict()`."""
     model, blocks, diagnostics, notes = summarise(fit)
     width = len(blocks[0][0])
 
@@ -21,7 +22,21 @@ def fit_html(fit: Plain) -> str:
 
 
 def body(rows: Sequence[Sequence[str]], width: int, has_header: bool = False) -> str:
-    """Rows under a rule. A short row is text that runs to the edge; the others hold numbers."""
+    """Write rows of cells as a `tbody` with a rule above it.
+
+    Parameters
+    ----------
+    rows : sequence of rows of str
+        A full row holds numbers, aligned right. A shorter one holds text that runs to the edge.
+    width : int
+        The number of columns in the table.
+    has_header : bool
+        Whether the first row is a header.
+
+    Returns
+    -------
+    str
+    """
     lines = []
     for i, (first, *others) in enumerate(rows):
         tag = "th" if has_header and i == 0 else "td"
@@ -34,6 +49,23 @@ def body(rows: Sequence[Sequence[str]], width: int, has_header: bool = False) ->
 
 
 def page(bodies: Iterable[str], title: str, footer: str, notes: Sequence[str]) -> str:
+    """Wrap table bodies in a `div` with a caption, a footer and notes.
+
+    Parameters
+    ----------
+    bodies : iterable of str
+        HTML, from `body`.
+    title : str
+        The caption, or "" for none.
+    footer : str
+        A paragraph to go below the table.
+    notes : sequence of str
+        Remarks on the result, in the order to show them.
+
+    Returns
+    -------
+    str
+    """
     caption = f'<caption style="caption-side: top; text-align: left">{escape(title)}</caption>'
     items = "".join(f"<li>{escape(note)}</li>" for note in notes)
     # The classes keep MathJax from reading a label's dollar signs.

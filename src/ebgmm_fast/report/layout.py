@@ -9,12 +9,30 @@ WIDTH = 78
 
 
 def page(title: str, rows: Sequence[Sequence[str]], footer: str, notes: Iterable[str] = ()) -> str:
+    """Lay out a title, a table between rules, a footer and notes.
+
+    Parameters
+    ----------
+    title : str
+        The heading.
+    rows : sequence of rows of str
+        The table's cells, header included.
+    footer : str
+        A paragraph to go below the table.
+    notes : iterable of str
+        Remarks on the result, in the order to show them.
+
+    Returns
+    -------
+    str
+    """
     rule = "=" * WIDTH
     lines = [title, rule, *table(rows), rule, *textwrap.wrap(footer, WIDTH), *bullets(notes)]
     return "\n".join(lines)
 
 
 def bullets(notes: Iterable[str]) -> list[str]:
+    """The lines of a bulleted list of notes, wrapped to the page."""
     return [
         line
         for note in notes
@@ -23,13 +41,14 @@ def bullets(notes: Iterable[str]) -> list[str]:
 
 
 def number(value: float | None) -> str:
+    """A number to four digits, or in full from a thousand to a billion. NaN is "withheld"."""
     if value is None or np.isnan(value):
         return "withheld"
     return f"{value:,.0f}" if 1e3 <= abs(value) < 1e9 else f"{value:.4g}"
 
 
 def shared_format(std_errors: Sequence[float]) -> str:
-    """One format for a block of estimates, with three digits of its smallest standard error."""
+    """One format for a block of estimates, showing three digits of its least standard error."""
     if not min(std_errors) > 0:
         return ".4g"
     decimals = max(0, 2 - int(np.floor(np.log10(min(std_errors)))))
@@ -37,6 +56,7 @@ def shared_format(std_errors: Sequence[float]) -> str:
 
 
 def pairs(values: Mapping[str, str]) -> list[str]:
+    """The lines of a list of titles and values, with the values aligned and wrapped."""
     indent = max(map(len, values)) + 3
     return [
         line
@@ -48,7 +68,7 @@ def pairs(values: Mapping[str, str]) -> list[str]:
 
 
 def table(rows: Sequence[Sequence[str]]) -> list[str]:
-    """The first column to the left and the others to the right, spread over the page."""
+    """Align rows of cells as lines: the first column to the left, the others to the right."""
     first, *others = [max(map(len, column)) for column in zip(*rows, strict=True)]
     gap = max(2, (WIDTH - first - sum(others)) // len(others))
     first = max(first, WIDTH - sum(others) - gap * len(others))

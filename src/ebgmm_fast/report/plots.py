@@ -1,7 +1,7 @@
 """A fit's plots. They need Matplotlib."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib import pyplot
@@ -9,18 +9,43 @@ from matplotlib import pyplot
 from ..errors import InputError, require_choice
 from .text import SHORT_TITLES
 
-# They stay apart in grey and for colour-blind readers.
+
+class Style(NamedTuple):
+    """The Matplotlib colour and marker of one estimator."""
+
+    colour: str
+    marker: str
+
+
+# The estimators stay apart in grey and for colour-blind readers.
 STYLES = {
-    "gmm": ("#444444", "s"),
-    "bc": ("#0072b2", "o"),
-    "eb": ("#d55e00", "^"),
-    "debiased": ("#009e73", "D"),
+    "gmm": Style("#444444", "s"),
+    "bc": Style("#0072b2", "o"),
+    "eb": Style("#d55e00", "^"),
+    "debiased": Style("#009e73", "D"),
 }
 _MOST_NAMED, _MOST_INTERVALS, _MOST_VECTOR_POINTS = 60, 500, 2000
-_Z = 1.959964
+_Z = 1.959964  # the normal critical value of a 95% interval
 
 
 def draw(fit: Any, kind: str | None, param: str | None, ax: Any) -> Any:
+    """Draw one of a fit's plots, or all that it allows.
+
+    Parameters
+    ----------
+    fit : Fit
+        The fit to show.
+    kind : {"visual_iv", "estimates", "path", "errors"} or None
+        None draws every kind that is available.
+    param : str or None
+        The parameter to show. None is the first.
+    ax : Matplotlib Axes or None
+        Where to draw one kind. None makes a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
     names = list(fit.moments.param_names)
     require_choice("kind", kind, [None, *_KINDS])
     require_choice("param", param, [None, *names])
@@ -44,6 +69,7 @@ def draw(fit: Any, kind: str | None, param: str | None, ax: Any) -> Any:
 
 
 def _obstacle(fit: Any, kind: str) -> str | None:
+    """The reason that this fit has no plot of this kind, or None if it has one."""
     if kind == "visual_iv" and len(fit.moments.params) > 1:
         return "it shows one parameter, and this fit has several"
     withheld = {
@@ -55,6 +81,7 @@ def _obstacle(fit: Any, kind: str) -> str | None:
 
 
 def _visual_iv(fit: Any, k: int, ax: Any) -> None:
+    """Plot the reduced forms against the first stages, with the estimators' lines."""
     line, cells = fit.visual_iv(), fit.moments.source.cells
     x, y = line.first_stage[:, 0], line.reduced_form
     shares = np.ones(len(x)) if cells is None else cells.shares
@@ -63,17 +90,17 @@ def _visual_iv(fit: Any, k: int, ax: Any) -> None:
     ax.scatter(x, y, areas, rasterized=len(x) > _MOST_VECTOR_POINTS, **look)
     ends = np.array([min(x.min(), 0), max(x.max(), 0)])
     slope = fit.gmm.params[0]
-    ax.plot(ends, slope * ends, "--", color=STYLES["gmm"][0], label=f"GMM: slope {slope:.3g}")
+    ax.plot(ends, slope * ends, "--", color=STYLES["gmm"].colour, label=f"GMM: slope {slope:.3g}")
     if fit.mu_identified:
         slope, intercept = line.slope.params[0], line.intercept.params[0]
         label = f"Visual IV: slope {slope:.3g}, intercept {intercept:.3g}"
-        ax.plot(ends, intercept + slope * ends, color=STYLES["bc"][0], label=label)
+        ax.plot(ends, intercept + slope * ends, color=STYLES["bc"].colour, label=label)
     elif not fit.eb.withheld:  # there is no intercept to show
         slope = fit.eb.params[0]
-        ax.plot(ends, slope * ends, color=STYLES["eb"][0], label=f"EB: slope {slope:.3g}")
+        ax.plot(ends, slope * ends, color=STYLES["eb"].colour, label=f"EB: slope {slope:.3g}")
     if fit.debiased and not fit.debiased.withheld:  # through the middle of the points
         slope, middle = fit.debiased.params[0], np.average([x, y], axis=1, weights=shares)
-        heights, colour = middle[1] + slope * (ends - middle[0]), STYLES["debiased"][0]
+        heights, colour = middle[1] + slope * (ends - middle[0]), STYLES["debiased"].colour
         ax.plot(ends, heights, "-.", color=colour, label=f"Debiased: slope {slope:.3g}")
     for zero in (ax.axhline, ax.axvline):
         zero(0, color="#cccccc", linewidth=0.7, zorder=0)
@@ -84,6 +111,7 @@ def _visual_iv(fit: Any, k: int, ax: Any) -> None:
 
 
 def _estimates(fit: Any, k: int, ax: Any) -> None:
+    """Plot each estimate of parameter k with its 95% interval."""
     estimates = fit._estimates
     for row, (key, estimate) in enumerate(estimates.items()):
         colour, marker = STYLES[key]
@@ -99,16 +127,17 @@ def _estimates(fit: Any, k: int, ax: Any) -> None:
 
 
 def _path(fit: Any, k: int, ax: Any) -> None:
+    """Plot the EB estimate of parameter k against the assumed error variance s."""
     # EB moves while s is of the order of the moments' sampling variance.
     noise = fit.moments.nobs * np.median(fit.moments.values**2)
     s = np.linspace(0, 1, 81) ** 2 * 4 * max(fit.sigma2, noise)
     path = fit.path(s[1:] if fit.j_test.withheld else s)  # a singular V has no EB at 0
-    values, errors, colour = path.params[:, k], _Z * path.std_errors[:, k], STYLES["eb"][0]
+    values, errors, colour = path.params[:, k], _Z * path.std_errors[:, k], STYLES["eb"].colour
     ax.fill_between(path.s, values - errors, values + errors, fc=colour, alpha=0.12)
     ax.plot(path.s, values, color=colour, label="EB ± 1.96 SE")
     for key, dashes in (("gmm", "--"), ("bc", ":")):
         level = getattr(fit, key).params[k]
-        ax.axhline(level, color=STYLES[key][0], linestyle=dashes, label=key.upper())
+        ax.axhline(level, color=STYLES[key].colour, linestyle=dashes, label=key.upper())
     ax.plot(fit.sigma2, fit.eb.params[k], "^", color=colour, clip_on=False, label="At estimated σ²")
     ax.set_xlim(0, s[-1])
     ax.set_xlabel("Assumed variance s of the moments' errors")
@@ -117,6 +146,7 @@ def _path(fit: Any, k: int, ax: Any) -> None:
 
 
 def _errors(fit: Any, k: int, ax: Any) -> None:
+    """Plot the moments' predicted errors, from lowest to highest."""
     found, unit = fit.predicted_errors(), fit.moments.nobs**-0.5
     per_root_n = "/√n" if fit.nobs else ""
     if fit.sigma2 == 0:  # every prediction is then the same
@@ -128,7 +158,7 @@ def _errors(fit: Any, k: int, ax: Any) -> None:
         values, errors = unit * found.deviations, unit * found.deviation_std_errors
         title = f"Predicted (b − μ){per_root_n} ± 1.96 SE"
     order, m = np.argsort(values, kind="stable"), len(values)
-    look = {"color": STYLES["eb"][0], "rasterized": m > _MOST_VECTOR_POINTS}
+    look = {"color": STYLES["eb"].colour, "rasterized": m > _MOST_VECTOR_POINTS}
     if errors is not None:
         ends = (values - _Z * errors)[order], (values + _Z * errors)[order]
         ax.vlines(range(m), *ends, alpha=0.4 * min(1, _MOST_INTERVALS / m), linewidth=1, **look)
@@ -148,7 +178,7 @@ def _short(label: Any) -> str:
 
 
 def _legend(ax: Any, columns: int) -> None:
-    """Above the axes, where it hides no data."""
+    """Put the legend above the axes, where it hides no data."""
     place = {"loc": "lower left", "bbox_to_anchor": (0, 1), "borderaxespad": 0}
     ax.legend(frameon=False, fontsize=8, ncols=columns, columnspacing=1.2, **place)
 

@@ -22,6 +22,7 @@ Rows = list[list[str]]
 
 
 def _greek(letter: str) -> str:
+    """The LaTeX command for a Greek letter."""
     name = unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")
     return rf"$\{name if letter.islower() else name.title()}$"
 
@@ -38,7 +39,17 @@ _LATEX = {
 
 
 class ComparisonTable:
-    """The result of `table`. Every form ends with the fits' notes, and keeps labels as text."""
+    """Several fits side by side, made by `table`.
+
+    Print it, or call `to_markdown`, `to_latex` or `to_html`. Each form has the estimates with their
+    standard errors, the diagnostics, the models and the fits' notes. Labels are escaped, so they
+    are never read as markup.
+
+    Parameters
+    ----------
+    fits : mapping from str to dict
+        Each column's title, and the `to_dict()` of its fit.
+    """
 
     _assumptions = assumptions()  # for tables that were stored without their own
 
@@ -61,6 +72,14 @@ class ComparisonTable:
         return f"Standard errors in parentheses. {self._assumptions}"
 
     def to_markdown(self) -> str:
+        """Write the table in Markdown.
+
+        Returns
+        -------
+        str
+            A pipe table, followed by its notes.
+        """
+
         def plain(text: str) -> str:
             text = re.sub(r"([\\`*_\[\]<>|~$&#])", r"\\\1", " ".join(text.splitlines()))
             return re.sub("^  ", "&emsp;", text)
@@ -72,7 +91,14 @@ class ComparisonTable:
         return "\n\n".join(filter(None, ["\n".join(lines), self._footer, "\n".join(notes)])) + "\n"
 
     def to_latex(self) -> str:
-        """A `tabular` and its notes, for a `table` of your own. It needs the booktabs package."""
+        """Write the table in LaTeX, for the booktabs package.
+
+        Returns
+        -------
+        str
+            A `tabular` and its notes, to put inside a `table` of your own. Labels in scripts other
+            than Latin and Greek need XeLaTeX or LuaLaTeX.
+        """
 
         def plain(text: str) -> str:
             text = "".join(_LATEX.get(mark, mark) for mark in " ".join(text.splitlines()))
@@ -87,6 +113,13 @@ class ComparisonTable:
         return "\n".join(lines) + "\n"
 
     def to_html(self) -> str:
+        """Write the table in HTML, as a notebook shows it.
+
+        Returns
+        -------
+        str
+            A `div` that holds the table and its notes.
+        """
         width = len(self._header)
         indented = [[[row[0].replace("  ", "\u2003"), *row[1:]] for row in b] for b in self._blocks]
         bodies = [html.body([self._header], width, True), *(html.body(b, width) for b in indented)]
@@ -109,6 +142,7 @@ class ComparisonTable:
 
 
 def _estimates(name: str, fits: list[Plain]) -> Rows:
+    """The rows for one parameter: its name, then each estimate above its standard error."""
     keys, columns = [key for key in ESTIMATORS if any(key in fit for fit in fits)], []
     for fit in fits:
         cells = dict.fromkeys(keys, ("", ""))
@@ -132,6 +166,8 @@ def _estimates(name: str, fits: list[Plain]) -> Rows:
 
 
 def _diagnostics(fits: list[Plain]) -> Rows:
+    """The rows of diagnostics, without any that is empty or the default in every fit."""
+
     def pvalue(test: Plain) -> str:
         return "withheld" if test["withheld"] else f"{test['pvalue']:.3f}"
 
@@ -160,7 +196,7 @@ def _diagnostics(fits: list[Plain]) -> Rows:
 
 
 def _wrapped(rows: Rows, room: int) -> Rows:
-    """Long cells run on over further rows."""
+    """Break cells wider than `room` over further rows. The first column is left whole."""
     result = []
     for first, *others in rows:
         cells = [[first], *(textwrap.wrap(cell, room, break_long_words=False) for cell in others)]

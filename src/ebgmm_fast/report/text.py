@@ -19,16 +19,27 @@ _DISPERSIONS = {"j": "J statistic", "reml": "REML"}
 
 
 class Summary(NamedTuple):
-    """What the summary of a fit says, in any layout."""
+    """The contents of a fit's summary, ready to lay out as text or HTML.
+
+    Attributes
+    ----------
+    model : dict from str to str
+        The description of the model and its sample, by title.
+    blocks : list of tables
+        For each parameter, a header and then a row of cells for each estimator.
+    diagnostics : dict from str to str
+        μ, σ² and the tests, by title.
+    notes : list of str
+    """
 
     model: dict[str, str]
-    blocks: list[list[list[str]]]  # for each parameter, a header and a row for each estimator
+    blocks: list[list[list[str]]]
     diagnostics: dict[str, str]
     notes: list[str]
 
 
 def summarise(fit: Plain) -> Summary:
-    """From `Fit.to_dict()`."""
+    """Format the values of `Fit.to_dict()` as the contents of a summary."""
     m, n = fit["n_moments"], fit["nobs"]
     sample = (
         f"n = {n:,}   moments m = {m:,}   m²/n = {m * m / n:.3g}" if n else f"moments m = {m:,}"
@@ -39,10 +50,12 @@ def summarise(fit: Plain) -> Summary:
 
 
 def assumptions(*fits: Plain) -> str:
+    """The footer that says what the estimators assume, for fits given by their `to_dict()`."""
     return _ASSUMPTIONS + f" {_DEBIASED}" * any("debiased" in fit for fit in fits)
 
 
 def fit_summary(fit: Plain) -> str:
+    """The text that `print(fit)` shows, from `Fit.to_dict()`."""
     model, blocks, diagnostics, notes = summarise(fit)
     lines = [TITLE, "=" * WIDTH, *pairs(model)]
     rows = [row for block in blocks for row in block]
@@ -60,7 +73,23 @@ def fit_summary(fit: Plain) -> str:
 def coefficient_summary(
     title: str, estimates: Sequence[tuple[Sequence[str], Plain]], footer: str, notes: Sequence[str]
 ) -> str:
-    """A row for each parameter of some estimates, given as their names and their `to_dict()`."""
+    """Lay out a page with a row for each parameter of some estimates.
+
+    Parameters
+    ----------
+    title : str
+        The heading.
+    estimates : sequence of pairs
+        For each estimate, its parameters' names and its `to_dict()`.
+    footer : str
+        A paragraph to go below the table.
+    notes : sequence of str
+        Remarks on the result, in the order to show them.
+
+    Returns
+    -------
+    str
+    """
     blocks = [
         _block("", {name: estimate}, k)
         for names, estimate in estimates
@@ -72,6 +101,24 @@ def coefficient_summary(
 def permutation_summary(
     forms: Mapping[str, Sequence[float]], noether_ratio: float, draws: int, level: float
 ) -> str:
+    """Lay out the page that a `PermutationCheck` prints.
+
+    Parameters
+    ----------
+    forms : mapping from str to six numbers
+        For each form: its exact and simulated means, its exact and simulated variances, its Noether
+        ratio and its miss rate. The last two are left blank if the ratio is NaN.
+    noether_ratio : float
+        That of the permuted values.
+    draws : int
+        The number of permutations drawn.
+    level : float
+        The coverage of the interval whose misses were counted.
+
+    Returns
+    -------
+    str
+    """
     rows = [
         ["", "Mean", "Mean", "Variance", "Variance", "Noether", "Interval"],
         ["Form", "exact", "simulated", "exact", "simulated", "ratio", "misses"],
@@ -89,13 +136,14 @@ def permutation_summary(
 
 
 def chi_square(test: Plain) -> str:
+    """A χ² test on one line, from its `to_dict()`."""
     if test["withheld"]:
         return "withheld"
     return f"χ²({test['df']}) = {test['statistic']:,.2f}   p = {test['pvalue']:.3f}"
 
 
 def _block(heading: str, estimates: Mapping[str, Plain], k: int) -> list[list[str]]:
-    """A header, and parameter k of each estimate."""
+    """A header row, then a row for parameter k of each estimate."""
     errors = [e["std_errors"][k] for e in estimates.values() if not e["withheld"]]
     style = shared_format(errors or [1.0])
     ratio = "t" if any("df" in estimate for estimate in estimates.values()) else "z"
@@ -125,7 +173,7 @@ def _diagnostics(fit: Plain) -> dict[str, str]:
     rows = {
         "Mean error μ": mean if fit["mu_identified"] else why_no_mean(fit),
         **_dispersion(fit),
-        "t degrees of freedom": _freedom(fit),
+        "t degrees of freedom": _degrees_of_freedom(fit),
         "Identification of μ, κ": number(fit["kappa"]),
         "J test (GMM)": chi_square(fit["j_test"]),
         "Hausman test (BC = EB)": chi_square(fit["hausman"]),
@@ -148,20 +196,27 @@ def _diagnostics(fit: Plain) -> dict[str, str]:
 
 
 def why_no_mean(fit: Plain) -> str:
+    """The words that stand in place of μ when a fit has none to report."""
     return "withheld" if fit["mu"] is None else "not identified"
 
 
 def ratio_text(value: float | None, style: str) -> str:
+    """Format a ratio such as F, for which `to_dict` writes infinity as None."""
     return "infinite" if value is None else format(value, style)
 
 
 def strength_text(debiased: Plain) -> str:
+    """The debiased estimate's strength as text, from `Debiased.to_dict()`."""
     is_unknown = debiased["strength"] is None and debiased["withheld"]
     return "withheld" if is_unknown else ratio_text(debiased["strength"], ",.2f")
 
 
 def score_set_text(debiased: Plain) -> str:
-    """Empty if there is no set. Its ends get the digits that tell them apart."""
+    """The score test's confidence set as text, from `Debiased.to_dict()`.
+
+    Its ends get enough digits to tell them apart. The text is "" if no set was computed, and
+    "empty" if the test rejects every value.
+    """
     if (intervals := debiased["conf_set"]) is None:
         return ""
     ends = [end for interval in intervals for end in interval if end is not None]
@@ -191,8 +246,8 @@ def _dispersion(fit: Plain) -> dict[str, str]:
     return rows
 
 
-def _freedom(fit: Plain) -> str:
-    """Empty if every interval is a normal one."""
+def _degrees_of_freedom(fit: Plain) -> str:
+    """Each estimator's t degrees of freedom, or "" if every interval is a normal one."""
     shown = {title: fit[key] for key, title in SHORT_TITLES.items() if key in fit}
     with_t = [f"{k} {', '.join(map(number, e['df']))}" for k, e in shown.items() if "df" in e]
     normal = [k for k, e in shown.items() if "df" not in e and not e["withheld"]]
