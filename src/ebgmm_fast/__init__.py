@@ -1,4 +1,23 @@
-"""Bias-corrected and empirical Bayes estimates for locally misspecified GMM and IV models."""
+"""Bias-corrected and empirical Bayes estimates for locally misspecified GMM and IV models.
+
+This implements Kline (2026), "Repairing Locally Misspecified GMM: An Empirical Bayes Approach".
+Each of these functions returns a `Fit`, which prints a summary:
+
+iv
+    Linear IV from a table or files.
+gmm
+    Nonlinear GMM from a moment function.
+repair
+    Any fitted GMM model, given as `Moments`.
+from_summary
+    Two-sample IV from each instrument's estimates.
+from_linearmodels, from_pyfixest
+    A model fitted by one of those packages.
+
+`cell_stats` reduces rows to statistics that add across shards. `ols` and `ujive` are for
+comparison, and `table` sets fits side by side. The modules `permutation`, `simulation` and
+`backend` hold permutation moments, Monte Carlo studies and the numerical building blocks.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING
@@ -31,7 +50,7 @@ if TYPE_CHECKING:
 else:
 
     def __getattr__(name):
-        """These two are imported on first use, since a fit needs neither."""
+        """Import `backend` and `simulation` on first use, since a fit needs neither."""
         if name not in ("backend", "simulation"):
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
         return import_module(f"{__name__}.{name}")

@@ -18,14 +18,32 @@ _A = TypeVar("_A", bound=Array)
 
 
 def read_only(array: _A) -> _A:
-    """A view that cannot be written to. The array itself is left as it is."""
+    """A view of an array that cannot be written to. The array itself stays writable."""
     view = array.view()
     view.flags.writeable = False
     return view
 
 
 def as_floats(name: str, value: ArrayLike) -> Floats:
-    """A read-only float64 copy of an argument. Masked entries become NaN."""
+    """Copy an argument to a read-only float64 array, with NaN for masked entries.
+
+    Parameters
+    ----------
+    name : str
+        The argument's name, for the message.
+    value : array_like
+        What the caller passed.
+
+    Returns
+    -------
+    array
+        In C order, with the shape of `value`.
+
+    Raises
+    ------
+    InputTypeError
+        If it does not hold real numbers.
+    """
     try:
         array = np.asarray(value)
         if array.dtype.kind not in "biufO":
@@ -39,12 +57,14 @@ def as_floats(name: str, value: ArrayLike) -> Floats:
 
 
 def require_finite(name: str, array: Floats) -> Floats:
+    """Return the array, or raise `InputError` under `name` if it holds NaN or an infinity."""
     if not np.isfinite(array).all():
         raise InputError(f"{name} holds NaN or infinite values; every entry must be finite.")
     return array
 
 
 def as_number(name: str, value: ArrayLike) -> float:
+    """Convert the argument `name` to a float, or raise unless it is one finite number."""
     number = require_finite(name, as_floats(name, value))
     if number.ndim:
         raise InputError(f"{name} must be one number, but its shape is {number.shape}.")

@@ -31,10 +31,28 @@ _COLUMNS = {
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
+        """Report a mistake in the flags on one line, and exit with status 2."""
         sys.exit(_fail(f"{message}. See {self.prog} --help.", 2))
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the `ebgmm` command, printing a fit to standard output or an error to standard error.
+
+    Parameters
+    ----------
+    arguments : sequence of str, optional
+        The words after the command's name. By default those of the process.
+
+    Returns
+    -------
+    int
+        The exit status: 0, 1 after an error, or 130 after Ctrl-C.
+
+    Raises
+    ------
+    SystemExit
+        With status 2 for a mistake in the flags, and 0 after --help or --version.
+    """
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # the summary has Greek letters
     options = vars(_parser().parse_args(arguments))
@@ -72,7 +90,7 @@ def _names(given: list[str]) -> list[str]:
 
 
 def _clusters(given: list[str], files: list[str]) -> list[str]:
-    """A comma separates two columns, unless the files have one column of that very name."""
+    """Split --cluster at commas, unless the files have a column of that whole name."""
     if len(given) == 1 and "," in given[0]:
         with suppress(InputError):
             open_source(files, 1).sample(Needs((), (), tuple(given)))

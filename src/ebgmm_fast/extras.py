@@ -4,6 +4,17 @@ from importlib.util import find_spec
 
 
 def require_library(library: str, purpose: str, extra: str) -> None:
+    """Raise `ModuleNotFoundError`, with what to install, if an optional library is missing.
+
+    Parameters
+    ----------
+    library : str
+        The module's name.
+    purpose : str
+        What needs it, to begin the message.
+    extra : str
+        The extra of this package that installs it.
+    """
     if find_spec(library) is None:
         raise ModuleNotFoundError(
             f"{purpose} needs {library}: pip install {library}, or install ebgmm_fast[{extra}].",

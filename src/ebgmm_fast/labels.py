@@ -17,6 +17,7 @@ DURATION_TYPES = (datetime.timedelta, np.timedelta64)
 
 
 def is_missing(value: Any) -> bool:
+    """Whether a value is None, NaN, NaT, pandas' NA or one of Stata's missing values."""
     try:
         return value is None or is_stata_missing(type(value)) or bool(value != value)
     except TypeError:  # pandas.NA refuses to be a boolean
@@ -24,12 +25,25 @@ def is_missing(value: Any) -> bool:
 
 
 def is_stata_missing(kind: type) -> bool:
-    """Whether this is pandas' type for ., .a and so on."""
+    """Whether a type is the one that pandas gives to Stata's missing values (., .a and so on)."""
     return kind.__name__ == "StataMissingValue"
 
 
 def label_key(label: Any) -> Any:
-    """Equal dates of different libraries and units need not hash alike."""
+    """A dictionary key under which equal labels meet, whichever library made them.
+
+    Equal dates and durations of different libraries and units need not hash alike, so those without
+    a time zone become NumPy's, in microseconds where that is exact.
+
+    Parameters
+    ----------
+    label : object
+        One label, or a tuple of them.
+
+    Returns
+    -------
+    object
+    """
     if isinstance(label, tuple):
         return tuple(map(label_key, label))
     is_date = isinstance(label, DATE_TYPES)
@@ -42,10 +56,20 @@ def label_key(label: Any) -> Any:
 
 
 def unambiguous(label: Any) -> Any:
-    """A time in the hour that occurs twice when clocks go back, with its offset for its zone.
+    """Tell apart the two times that read the same on a night when clocks go back.
 
-    Python takes two times of one zone to be equal if their clocks read the same. Any other label
-    is returned as it is.
+    Python takes two times of one zone to be equal if their clocks read the same.
+
+    Parameters
+    ----------
+    label : object
+        The label as Python holds it.
+
+    Returns
+    -------
+    object
+        A time in the repeated hour, with its fixed offset from UTC in place of its zone. Any other
+        label is returned as it is.
     """
     if not isinstance(label, datetime.datetime) or label.tzinfo is None:
         return label
@@ -56,7 +80,21 @@ def unambiguous(label: Any) -> Any:
 
 
 def with_nanoseconds(label: Any, nanoseconds: int | None) -> Any:
-    """A Python time or duration, plus the 0 to 999 nanoseconds that it cannot hold."""
+    """Add to a Python time or duration the nanoseconds that its type cannot hold.
+
+    Parameters
+    ----------
+    label : datetime, time or timedelta
+        The label as Python holds it.
+    nanoseconds : int or None
+        From 0 to 999.
+
+    Returns
+    -------
+    object
+        The label itself if there are none to add. Otherwise a pandas Timestamp or Timedelta, or
+        text for a time of day.
+    """
     if not nanoseconds:
         return label
     if isinstance(label, datetime.time):  # no library has a finer time of day
@@ -69,7 +107,7 @@ def with_nanoseconds(label: Any, nanoseconds: int | None) -> Any:
 
 
 def in_order(labels: Sequence[Any]) -> list[int]:
-    """The positions that sort them."""
+    """The positions that sort the labels, by their repr if they cannot be compared."""
     try:
         return sorted(range(len(labels)), key=labels.__getitem__)
     except TypeError:  # labels of mixed types
@@ -77,9 +115,11 @@ def in_order(labels: Sequence[Any]) -> list[int]:
 
 
 def as_list(labels: Array) -> list[Any]:
+    """An array of labels as a list of Python values, but with times left as NumPy's."""
     # tolist() would turn nanosecond dates into integers.
     return list(labels) if labels.dtype.kind in "Mm" else list(labels.tolist())
 
 
 def object_array(labels: list[Any]) -> Array:
+    """A one-dimensional object array of the labels, even if they are tuples."""
     return np.fromiter(labels, object, len(labels))

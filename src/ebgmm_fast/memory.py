@@ -12,7 +12,7 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 @cache
 def memory_limit() -> float:
-    """The bytes of the machine or of this container; infinite where the system does not say."""
+    """The bytes of memory in this machine or container, or infinity if that is unknown."""
     limits = [float("inf")]
     with suppress(AttributeError, ValueError):
         limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
@@ -23,6 +23,17 @@ def memory_limit() -> float:
 
 
 def require_memory(floats: float, subject: str, remedy: str) -> None:
+    """Raise `InputError` if some work would need more than `memory_limit`.
+
+    Parameters
+    ----------
+    floats : float
+        How many 8-byte numbers it needs.
+    subject : str
+        What needs them, to begin the message.
+    remedy : str
+        A sentence to end the message.
+    """
     if 8 * floats > memory_limit():
         raise InputError(
             f"{subject} needs about {8 * floats / 1e9:,.1f} GB, and the limit is this machine's "

@@ -8,6 +8,7 @@ from .models.reduced import WEIGHTINGS
 def check_options(
     dispersion: str, differenced: bool, weighting: str = "2sls", debias: bool = False
 ) -> None:
+    """Raise `InputError` if one of these options of `iv` has a value that it does not take."""
     require_choice("dispersion", dispersion, DISPERSIONS)
     require_choice("weighting", weighting, list(WEIGHTINGS))
     require_choice("differenced", differenced, [False, True])

@@ -28,24 +28,77 @@ _DRAWS_PER_TASK = 1024
 
 @dataclass(frozen=True)
 class FormMoments:
-    """The mean and variance of a form over all m! permutations."""
+    """The mean and variance of a linear or quadratic form under random permutation.
+
+    Attributes
+    ----------
+    mean, variance : float
+        Over all m! permutations if exact, or over the draws if simulated.
+    """
 
     mean: float
     variance: float
 
 
 def linear_moments(a: ArrayLike, b: ArrayLike) -> FormMoments:
-    """Exact moments of a′c for vectors of length m: 0, and Σ(a - ā)²·Σc²/(m - 1)."""
+    """Compute the exact mean and variance of a′c over all permutations of c.
+
+    The mean is 0 and the variance is Σ(a - ā)²·Σc²/(m - 1), as in the proof of Theorem 1 of Kline
+    (2026).
+
+    Parameters
+    ----------
+    a : (m,) array
+        The weights, which stay in place.
+    b : (m,) array
+        The values to permute, at least 2. They are centred first: c = b - mean(b).
+
+    Returns
+    -------
+    FormMoments
+        `mean` and `variance`.
+
+    Raises
+    ------
+    InputError
+        If the shapes do not agree, or a value is not finite.
+    InputTypeError
+        If an argument is not numeric.
+    """
     c = _centred(b)
     weights = _conforming("a", a, (len(c),))
     return FormMoments(0.0, float(weights.var(ddof=1) * (c @ c)))
 
 
 def quadratic_moments(A: ArrayLike, b: ArrayLike) -> FormMoments:
-    """Exact moments of c′Ac for an (m, m) matrix A, of which only the symmetric part matters.
+    """Compute the exact mean and variance of c′Ac over all permutations of c.
 
-    With Q = I - 11′/m the mean is tr(QAQ)·Σc²/(m - 1). The variance is that of Kazi-Aoual,
-    Hitier, Sabatier and Lebreton (1995).
+    With Q = I - 11′/m, S₂ = Σc² and S₄ = Σc⁴, the mean is tr(QAQ)·S₂/(m - 1). The variance is that
+    of Kazi-Aoual, Hitier, Sabatier and Lebreton (1995). For B = QAQ - Q·tr(QAQ)/(m - 1), which has
+    trace zero, and m ≥ 4, it is
+
+        2·tr(B²)·S₂²/((m - 1)(m + 1))
+        + [m(m + 1)ΣB_jj² - 2(m - 1)tr(B²)]·[m(m + 1)S₄ - 3(m - 1)S₂²]
+          / ((m + 1)m(m - 1)(m - 2)(m - 3)).
+
+    Parameters
+    ----------
+    A : (m, m) array
+        Only its symmetric part matters.
+    b : (m,) array
+        The values to permute, at least 2. They are centred first: c = b - mean(b).
+
+    Returns
+    -------
+    FormMoments
+        `mean` and `variance`.
+
+    Raises
+    ------
+    InputError
+        If the shapes do not agree, or a value is not finite.
+    InputTypeError
+        If an argument is not numeric.
     """
     c = _centred(b)
     m, s2, s4 = len(c), float(c @ c), float(np.sum(c**4))
@@ -67,9 +120,31 @@ def quadratic_moments(A: ArrayLike, b: ArrayLike) -> FormMoments:
 def sample_linear(
     a: ArrayLike, b: ArrayLike, *, draws: int = 10_000, seed: int = 0, threads: int | None = None
 ) -> Floats:
-    """a′c under random permutations: shape (draws,), or (draws, k) for k rows of weights.
+    """Simulate a′c under random permutations of c.
 
-    A seed gives the same permutations at any thread count, here and in `sample_quadratic`.
+    Parameters
+    ----------
+    a : (m,) or (k, m) array
+        The weights of one form, or a row for each of k forms.
+    b : (m,) array
+        The values to permute, at least 2. They are centred first: c = b - mean(b).
+    draws : int
+        The number of random permutations.
+    seed : int
+        A seed gives the same permutations at any thread count, here and in `sample_quadratic`.
+    threads : int, optional
+        By default every core.
+
+    Returns
+    -------
+    (draws,) or (draws, k) array
+
+    Raises
+    ------
+    InputError
+        If the shapes do not agree, or a value is not finite or is out of range.
+    InputTypeError
+        If an argument is not numeric, or a count is not a whole number.
     """
     c = _centred(b)
     weights = as_floats("a", a)
@@ -81,9 +156,34 @@ def sample_linear(
 def sample_quadratic(
     A: ArrayLike, b: ArrayLike, *, draws: int = 10_000, seed: int = 0, threads: int | None = None
 ) -> Floats:
-    """c′Ac under random permutations: shape (draws,).
+    """Simulate c′Ac under random permutations of c.
 
-    A draw costs O(mk) if A is a multiple of the identity plus rank k, as M′M is.
+    After one eigendecomposition, a draw costs O(mk) if A is a multiple of the identity plus a
+    matrix of rank k, as M′M is.
+
+    Parameters
+    ----------
+    A : (m, m) array
+        Only its symmetric part matters.
+    b : (m,) array
+        The values to permute, at least 2. They are centred first: c = b - mean(b).
+    draws : int
+        The number of random permutations.
+    seed : int
+        A seed gives the same permutations at any thread count.
+    threads : int, optional
+        By default every core.
+
+    Returns
+    -------
+    (draws,) array
+
+    Raises
+    ------
+    InputError
+        If the shapes do not agree, or a value is not finite or is out of range.
+    InputTypeError
+        If an argument is not numeric, or a count is not a whole number.
     """
     c = _centred(b)
     values, vectors = np.linalg.eigh(_double_centred(A, len(c)))
@@ -105,6 +205,10 @@ def _sample(
     seed: int,
     threads: int | None,
 ) -> Floats:
+    """Apply `combine` to c′·forms (draws, k) under random permutations, for `forms` (m, k).
+
+    Each block of draws has a generator of its own, so the thread count does not change the result.
+    """
     draws, seed = require_count("draws", draws), require_count("seed", seed, least=0)
     forms = np.array(forms, order="C")
 
@@ -132,6 +236,7 @@ def _conforming(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Floats:
 
 
 def _double_centred(A: ArrayLike, m: int) -> Floats:
+    """QAQ (m, m), for the symmetric part of A and Q = I - 11′/m."""
     matrix = symmetrised(_conforming("A", A, (m, m)))
     means = matrix.mean(axis=0)
     return matrix - means - means[:, None] + means.mean()

@@ -71,6 +71,7 @@ def _renamed(stored: Attributes, **new_names: str) -> Attributes:
 
 
 def _group_table(stored: Attributes) -> Attributes:
+    """Upgrade the attributes of a `GroupTable` that any release stored."""
     stored = _renamed(stored, factors="labels", fixed="discrete", varying="summed")
     if "missing" in stored:  # before 0.3
         stored["dropped"] = _class_of("Dropped")(stored["dropped"], stored.pop("missing"))
@@ -78,7 +79,10 @@ def _group_table(stored: Attributes) -> Attributes:
 
 
 def _moments(stored: Attributes) -> Attributes:
-    """W, V and the basis once had an attribute each, with an underscore if it was no array."""
+    """Upgrade a stored `Moments`, gathering W, V and the basis into `_matrices`.
+
+    Older pickles have an attribute for each, with a leading underscore if it was not an array.
+    """
     if "_matrices" in stored:
         return stored
     matrices = _class_of("Matrices")
@@ -86,8 +90,8 @@ def _moments(stored: Attributes) -> Attributes:
     return stored | {"_matrices": matrices(*held)}
 
 
-# The only attribute that is stored of a kind whose others follow from it.
-_ESSENCE = {"Spectrum": "maps", "System": "moments"}
+# These kinds store just one attribute, from which the others are computed again.
+_SOLE_ATTRIBUTE = {"Spectrum": "maps", "System": "moments"}
 # From a kind's attributes as any release stored them, to those it has today.
 _UPGRADES: dict[str, Callable[[Attributes], Attributes]] = {
     "GroupTable": _group_table,
@@ -102,6 +106,7 @@ _UPGRADES: dict[str, Callable[[Attributes], Attributes]] = {
 
 
 def _restore(kind: str, attributes: Attributes) -> Any:
+    """Rebuild an object from its kind, a key of `PATHS`, and its stored attributes."""
     if kind not in PATHS:
         raise ValueError(f"This pickle holds a {kind}, from a later release. Upgrade {_PACKAGE}.")
     cls = _class_of(kind)
@@ -116,9 +121,13 @@ _restore.__module__ = _PACKAGE
 
 
 def register_loaded_classes() -> None:
-    """Take over the pickling of the classes imported so far, and lay out their former paths."""
+    """Route the pickling of the classes imported so far through `_restore`.
+
+    Each class is also made importable under its former paths, which older pickles name.
+    """
     for kind, (path, *former_paths) in PATHS.items():
-        if _split(path)[0] not in sys.modules:
+        home, _ = _split(path)
+        if home not in sys.modules:
             continue
         cls = _class_of(kind)
         copyreg.pickle(cls, partial(_reduce, kind))
@@ -129,8 +138,9 @@ def register_loaded_classes() -> None:
 
 
 def _reduce(kind: str, value: Any) -> tuple[Callable[..., Any], tuple[str, Attributes]]:
+    """Tell pickle to store an object as a call of `_restore`, without its cached properties."""
     attributes = value._asdict() if hasattr(value, "_asdict") else vars(value)
-    names = [_ESSENCE[kind]] if kind in _ESSENCE else attributes
+    names = [_SOLE_ATTRIBUTE[kind]] if kind in _SOLE_ATTRIBUTE else attributes
     kept = [n for n in names if not isinstance(getattr(type(value), n, None), cached_property)]
     return _restore, (kind, {name: attributes[name] for name in kept})
 

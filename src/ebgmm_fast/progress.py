@@ -12,7 +12,22 @@ from .extras import require_library
 def progress_bar(
     total: int | None, title: str, unit: str, show: bool | None
 ) -> Iterator[Callable[[int], object]]:
-    """Gives a function that advances the bar. `show=None` shows it on a terminal if it can."""
+    """Show a progress bar for the length of a `with` block.
+
+    Parameters
+    ----------
+    total : int or None
+        The amount of work, if it is known.
+    title, unit : str
+        What the work is called, and what it is counted in.
+    show : bool or None
+        None shows the bar if standard error is a terminal and tqdm is installed.
+
+    Yields
+    ------
+    callable
+        It advances the bar by a count.
+    """
     if show is None:
         show = sys.stderr is not None and sys.stderr.isatty() and find_spec("tqdm") is not None
     if not show:

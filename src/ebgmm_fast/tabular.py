@@ -11,6 +11,27 @@ Names: TypeAlias = str | int | Iterable[str | int] | None
 
 
 def parse_names(role: str, given: Names) -> tuple[str, ...]:
+    """Read an argument that names columns.
+
+    Parameters
+    ----------
+    role : str
+        The argument's name, for messages.
+    given : str, int, an iterable of them, or None
+        One name or several.
+
+    Returns
+    -------
+    tuple of str
+        The names as text. None gives an empty tuple.
+
+    Raises
+    ------
+    InputTypeError
+        If it holds something other than names, such as a column's values.
+    InputError
+        If a name is listed twice.
+    """
     if given is None:
         return ()
     names = tuple(given) if isinstance(given, Iterable) and not isinstance(given, str) else (given,)
@@ -30,12 +51,12 @@ def parse_names(role: str, given: Names) -> tuple[str, ...]:
 
 
 def native(data: Any) -> Any:
-    """What a Narwhals frame or series wraps. Anything else is returned as it is."""
+    """Unwrap a Narwhals frame or series, and return anything else as it is."""
     return data.to_native() if type(data).__module__.startswith("narwhals.") else data
 
 
 def as_frame(data: Any) -> Any:
-    """A table in memory as a Narwhals frame; None for anything else."""
+    """Wrap a table in memory as a Narwhals frame, or return None if it is no such table."""
     import narwhals.stable.v2 as nw  # slow to import, and most fits never need it
     from narwhals.exceptions import DuplicateError
 
@@ -50,7 +71,15 @@ def as_frame(data: Any) -> Any:
 
 
 def require_one_index(found: dict[str, Any]) -> None:
-    """Rows are matched by position, which would misread Series that are indexed differently."""
+    """Raise `InputError` if pandas Series of one length have different indexes.
+
+    Rows are matched by position, which would pair the wrong rows of such Series.
+
+    Parameters
+    ----------
+    found : dict
+        Columns by name. Those that are not Series are ignored.
+    """
     series = [(name, s) for name, s in found.items() if is_instance(s, "pandas", "Series")]
     for name, other in series[1:]:
         first_name, first = series[0]
@@ -62,6 +91,20 @@ def require_one_index(found: dict[str, Any]) -> None:
 
 
 def is_instance(value: Any, library: str, *types: str) -> bool:
-    """`isinstance` that imports nothing: a library that is not loaded has made no objects."""
+    """Test a value against a library's classes without importing the library.
+
+    Parameters
+    ----------
+    value : object
+        What the caller passed.
+    library : str
+        A module's name. If it is not loaded, it has made no objects and the answer is False.
+    *types : str
+        Names of classes in that module.
+
+    Returns
+    -------
+    bool
+    """
     module = sys.modules.get(library)
     return module is not None and isinstance(value, tuple(getattr(module, t) for t in types))

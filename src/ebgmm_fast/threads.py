@@ -26,7 +26,7 @@ _blas_lock, _blas_limit, _blas_users = threading.Lock(), ExitStack(), 0
 
 
 def thread_count(threads: int | None) -> int:
-    """The number asked for, or by default every core this process may use."""
+    """The number of threads asked for, or by default every core this process may use."""
     if threads is not None:
         return require_count("threads", threads)
     if hasattr(os, "sched_getaffinity"):
@@ -35,7 +35,19 @@ def thread_count(threads: int | None) -> int:
 
 
 def several(tasks: Iterable[_Task]) -> tuple[bool, Iterator[_Task]]:
-    """Whether there is more than one task, and all of them."""
+    """Look ahead to see whether there is more than one task.
+
+    Parameters
+    ----------
+    tasks : iterable
+        They are taken from it only as they are needed.
+
+    Returns
+    -------
+    has_several : bool
+    tasks : iterator
+        All of the tasks, including those that were looked at.
+    """
     rest = iter(tasks)
     first = list(islice(rest, 2))
     return len(first) > 1, chain(first, rest)
@@ -47,11 +59,27 @@ def ordered_map(
     threads: int,
     stop: Callable[[], object] | None = None,
 ) -> Generator[_Result, None, None]:
-    """Like `map`. Few tasks are in flight at once, which bounds memory and stops promptly.
+    """Apply `work` to each task on a thread pool, and yield the results in task order.
 
-    The caller's thread is one of the `threads`: it takes a task whenever it would have to wait.
-    For long tasks give `stop`, which is called before waiting for those that still run, so that
-    they can give up. The caller's thread then only waits, and so sees a failure at once.
+    Few tasks are in flight at once, which bounds memory and lets a failure stop the rest promptly.
+
+    Parameters
+    ----------
+    work : callable
+        From a task to its result.
+    tasks : iterable
+        They are taken from it only as they are needed.
+    threads : int
+        Without `stop`, the caller's thread is one of them: it takes a task whenever it would have
+        to wait.
+    stop : callable, optional
+        For long tasks. It is called before the pool shuts down, so that those still running can
+        give up. The caller's thread then takes no task, and so sees a failure at once.
+
+    Yields
+    ------
+    object
+        Each task's result. A task's error is raised in its turn.
     """
     has_several, tasks = several(tasks)
     if threads == 1 or not has_several:
@@ -60,14 +88,20 @@ def ordered_map(
     pool = ThreadPoolExecutor(threads if stop else threads - 1, thread_name_prefix="ebgmm")
     pending: deque[tuple[_Task, Future[_Result]]] = deque()
 
+    def oldest() -> Future[_Result]:
+        _, future = pending[0]
+        return future
+
     def next_result() -> _Result:
+        # Until the oldest task is done, run here any task that the pool has not started.
         for k in range(0 if stop else len(pending)):
             task, future = pending[k]
-            if pending[0][1].done():
+            if oldest().done():
                 break
             if not future.done() and future.cancel():
                 pending[k] = task, _run_here(work, task)
-        return pending.popleft()[1].result()
+        _, future = pending.popleft()
+        return future.result()
 
     try:
         for task in tasks:  # with the caller's context, such as NumPy's error state, on any thread
@@ -83,7 +117,18 @@ def ordered_map(
 
 
 def read_ahead(items: Iterator[_Task]) -> Generator[_Task, None, None]:
-    """The same items, none of which is None. Another thread makes each while the last is used."""
+    """Yield the items, while another thread fetches the next one.
+
+    Parameters
+    ----------
+    items : iterator
+        No item may be None, which marks the end.
+
+    Yields
+    ------
+    object
+        The items, in their order.
+    """
     with ThreadPoolExecutor(1, thread_name_prefix="ebgmm") as pool:
         coming = pool.submit(lambda: next(items, None))
         while (item := coming.result()) is not None:
@@ -92,11 +137,15 @@ def read_ahead(items: Iterator[_Task]) -> Generator[_Task, None, None]:
 
 
 def run_together(jobs: Iterable[Callable[[], _Result]], threads: int) -> list[_Result]:
+    """Call functions of no arguments on `threads` threads, and list their results in order."""
     return list(ordered_map(lambda job: job(), jobs, threads))
 
 
 def _run_here(work: Callable[[_Task], _Result], task: _Task) -> Future[_Result]:
-    """An error waits its turn like a result, so that the one raised does not depend on timing."""
+    """Run a task on this thread, and hold its result or error in a finished future.
+
+    An error waits its turn like a result, so that the one raised does not depend on timing.
+    """
     future: Future[_Result] = Future()
     try:
         future.set_result(work(task))
@@ -127,7 +176,11 @@ def serial_blas() -> Iterator[None]:
 
 @cache
 def _blas_controller() -> Any:
-    """Finding the libraries takes milliseconds, and NumPy's and SciPy's are loaded by now."""
+    """threadpoolctl's controller, or None if that library is not installed.
+
+    It is cached: finding the libraries takes milliseconds, and NumPy's and SciPy's are loaded by
+    now.
+    """
     if find_spec("threadpoolctl") is None:
         return None
     from threadpoolctl import ThreadpoolController
