@@ -103,10 +103,9 @@ def serial_cell_moments(
     weights : (n,) array or None
         Non-negative weights. None means ones.
     n_cells : int or None
-        By default the largest code plus 1.
+        C. None means the largest code plus one.
     memory : float
         The bytes that the machine has.
-        C. None means the largest code plus one.
 
     Returns
     -------
