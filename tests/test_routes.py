@@ -37,7 +37,8 @@ ROUTES = {
     | SPARSE
     | ITERATED
     | {(large_effects, "PLAIN_ITERATIONS"): 0},
-    "structured": SPARSE | {(design.Design, "stays_thin"): lambda self, more: more <= self.moments},
+    "structured": SPARSE
+    | {(design.BlockLayout, "stays_thin"): lambda self, more: more <= self.moments},
     "scores of many moments": ITERATED | MANY_MOMENTS,
     "products of clusters": SPARSE
     | ITERATED

@@ -134,7 +134,7 @@ def test_the_absorber_leaves_what_least_squares_does(dense, small, monkeypatch):
     monkeypatch.setattr(design, "MOST_DENSE_LEVELS", dense)
     monkeypatch.setattr(design, "MOST_SMALL_LEVELS", small)
     first = first_pass(CROSSED)
-    structure = design.Design.of(first)
+    structure = design.BlockLayout.of(first)
     products = cross_products(first.tables, structure.terms, structure.sets)
     absorber = Absorber(products, structure, 1)
     y, T, Z, effects = reference.design(DATA, **CROSSED | {"controls": None})
