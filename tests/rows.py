@@ -2,9 +2,10 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import ebgmm_fast as ebgmm
-from support import BASE, assert_same, sample
+from support import BASE, JUDGES, assert_same, sample
 
 FRAME = pd.DataFrame(sample()).sort_values("cell", ascending=False, ignore_index=True)
 FRAME["state"] = np.array(list("ÅBCDEFGHI"))[FRAME["cell"]]
@@ -24,3 +25,11 @@ def assert_same_fit(data, roles, frame=FRAME):
     assert fit.moments.labels == expected.moments.labels
     assert set(expected.notes) <= set(fit.notes)
     return fit
+
+
+MODELS = {
+    "one pass": STATES | {"controls": "d"},
+    "two passes": STATES | {"controls": "x0", "weights": "weight"},
+    "clusters": JUDGES | {"controls": "x0", "cluster": "firm"},
+}
+each_model = pytest.mark.parametrize("roles", MODELS.values(), ids=MODELS)

@@ -3,10 +3,15 @@
 import os
 import subprocess
 import sys
+import tracemalloc
 import warnings
+from contextlib import contextmanager
 from pathlib import Path
+from xml.etree import ElementTree
 
 import numpy as np
+import pytest
+from scipy import linalg
 
 import ebgmm_fast as ebgmm
 import reference
@@ -152,3 +157,66 @@ def run(*arguments, cwd=ROOT):
     environment = os.environ | {"PYTHONUTF8": "1"}
     command = [sys.executable, *map(str, arguments)]
     return subprocess.run(command, capture_output=True, encoding="utf-8", env=environment, cwd=cwd)
+
+
+PEER_DESIGNS = {
+    "cells absorbed": BASE,
+    "constant only": BASE | {"absorb": None},
+    "two passes": BASE | {"controls": ["x0", "d"], "absorb": ["cell", "year"]},
+    "continuous instruments": {
+        "outcome": "y",
+        "treatment": "t0",
+        "instruments": [f"w{k}" for k in range(6)],
+        "controls": "x1",
+    },
+    "judges": JUDGES | {"controls": "d"},
+}
+each_peer_design = pytest.mark.parametrize("roles", PEER_DESIGNS.values(), ids=PEER_DESIGNS)
+
+
+def peer_arguments(data, roles):
+    y, T, Z, X = reference.design(data, **roles)
+    return y, linalg.orth(X), T, Z
+
+
+@contextmanager
+def peak_under(megabytes):
+    tracemalloc.start()
+    try:
+        yield
+        assert tracemalloc.get_traced_memory()[1] < megabytes * 1e6
+    finally:
+        tracemalloc.stop()
+
+
+def wide_rows(n, **levels):
+    rng = np.random.default_rng(0)
+    data = {name: rng.permutation(np.arange(n) % count) for name, count in levels.items()}
+    data |= {"z": rng.random(n) < 0.5, "x": rng.normal(size=n), "e": rng.normal(size=n)}
+    t = (2 + np.sin(data["cell"])) * (1 + data["z"]) + data["e"] + rng.normal(size=n)
+    effect = sum(np.cos(data[name] * 1.0) for name in levels if name != "cell")
+    return data | {"t0": t, "y": t / 2 + data["e"] + data["x"] + effect}
+
+
+def cells_of(html):
+    """Parsing it as XML shows too that it is well formed."""
+    return [[cell.text or "" for cell in row] for row in ElementTree.fromstring(html).iter("tr")]
+
+
+def quadratic_forms(A, rows):
+    return np.einsum("ij,jk,ik->i", rows, A, rows)
+
+
+def assert_moments_of(moments, values):
+    assert moments.mean == pytest.approx(values.mean(), rel=1e-9, abs=1e-11)
+    assert moments.variance == pytest.approx(values.var(), rel=1e-9, abs=1e-18)
+
+
+def with_ones_in_the_jacobian():
+    return random_moments(jacobian=np.column_stack([np.arange(12.0), 3 - np.arange(12.0)]))
+
+
+identified_or_not = pytest.mark.parametrize(
+    "parts", [random_moments(), with_ones_in_the_jacobian()], ids=["identified", "unidentified"]
+)
+REGIONS = np.arange(40)[:, None] // 2 % 4 == np.arange(3)

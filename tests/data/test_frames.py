@@ -1,4 +1,4 @@
-"""Frames that wrap other frames, and columns of mixed types."""
+"""Tables of every library, frames that wrap other frames, and columns of mixed types."""
 
 import datetime
 from decimal import Decimal
@@ -12,7 +12,9 @@ import pytest
 
 import ebgmm_fast as ebgmm
 from rows import FRAME, STATES, assert_same_fit, shards
-from support import BASE, notes
+from support import BASE, notes, sample
+
+DATA = {name: sample()[name] for name in ("y", "t0", "z", "cell", "d", "x0")}
 
 
 @pytest.mark.parametrize("library", [pd.DataFrame, pl.from_pandas, pa.table])
@@ -64,3 +66,13 @@ def test_a_decimal_and_its_float_draw_a_warning():
     )
     with pytest.warns(ebgmm.InferenceWarning, match="both as a decimal and as a float"):
         ebgmm.iv(list(halves), **BASE, cluster="firm")
+
+
+@pytest.mark.usefixtures("short_chunks")
+@pytest.mark.parametrize(
+    "table",
+    [pd.DataFrame, pl.DataFrame, pa.table, pa.record_batch, lambda d: dict(pd.DataFrame(d))],
+)
+def test_every_table_gives_the_same_bits(table):
+    expected = ebgmm.iv(DATA, **BASE, controls="x0").to_dict()
+    assert ebgmm.iv(table(DATA), **BASE, controls="x0").to_dict() == expected

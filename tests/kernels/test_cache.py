@@ -1,4 +1,4 @@
-"""The compile cache may cost time, and never changes an answer. Each test has its own copy."""
+"""The compile cache may cost time, and never changes an answer."""
 
 import ast
 import os
@@ -8,9 +8,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numba
 import pytest
 
 import ebgmm_fast as ebgmm
+from ebgmm_fast.kernels.cache import LAST_KNOWN_NUMBA
+from ebgmm_fast.kernels.options import kernel
+from support import run
 
 SOURCE = Path(ebgmm.__file__).parent
 KERNELS = {
@@ -56,6 +60,7 @@ class Copy:
 
 @pytest.fixture
 def copy(tmp_path):
+    """Each test has its own."""
     return Copy(tmp_path)
 
 
@@ -117,3 +122,29 @@ def test_kernels_depend_on_no_source_that_the_cache_does_not_watch():
 def test_only_the_cache_uses_numbas_internals():
     users = [p.name for p in SOURCE.rglob("*.py") if "numba.core" in p.read_text(encoding="utf-8")]
     assert users == ["cache.py"]
+
+
+def test_kernels_still_run_where_no_cache_can_be_written():
+    def sourceless(x):
+        return x + 1
+
+    sourceless.__code__ = sourceless.__code__.replace(co_filename="no-such-file.py")
+    with pytest.raises(RuntimeError, match="cannot cache"):
+        numba.njit(cache=True)(sourceless)
+    assert kernel(sourceless)(1) == 2
+
+
+def test_a_fresh_process_runs_cached_kernels_without_the_compiler():
+    script = """if True:
+        import sys, warnings
+        import ebgmm_fast as ebgmm, numpy as np
+        warnings.simplefilter("ignore")
+        rng = np.random.default_rng(0)
+        data = {name: rng.normal(size=999) for name in "ytx"} | {"c": rng.integers(9, size=999)}
+        fit = ebgmm.iv(data, outcome="y", treatment="t", cells="c", controls="x")
+        study = ebgmm.simulation.monte_carlo(ebgmm.simulation.Design(), 2)
+        print(fit, fit.permutation_check(), study.params, "numba.cpython.heapq" in sys.modules)
+    """
+    first, second = run("-c", script), run("-c", script)
+    assert second.stdout.split()[:-1] == first.stdout.split()[:-1]
+    assert second.stdout.split()[-1] == str(numba.version_info.short > LAST_KNOWN_NUMBA)

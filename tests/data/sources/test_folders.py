@@ -102,3 +102,14 @@ def test_a_file_beside_its_packed_copy(tmp_path):
         FRAME.to_csv(tmp_path / name)
     with pytest.warns(ebgmm.InferenceWarning, match="If one is a copy"):
         ebgmm.iv(tmp_path, **BASE)
+
+
+@pytest.mark.usefixtures("short_batches")
+def test_bookkeeping_files_are_skipped_and_named(tmp_path):
+    (folder := tmp_path / "_data" / "_temporary").mkdir(parents=True)
+    for path in (folder / "a.parquet", folder.parent / "a.parquet"):
+        FRAME.to_parquet(path)
+    (folder.parent / "_SUCCESS").touch()
+    for pattern in ("", "*", "**/*.parquet"):
+        assert "_temporary" in notes(assert_same_fit(folder.parent / pattern, BASE))
+    assert_same_fit(folder.parent / "_t*" / "*", BASE)

@@ -3,13 +3,13 @@
 import duckdb
 import narwhals
 import polars as pl
+import pyarrow as pa
 import pytest
+from pyarrow import dataset, parquet
 
 import ebgmm_fast as ebgmm
-from rows import FRAME, STATES, assert_same_fit
+from rows import FRAME, STATES, assert_same_fit, each_model
 from support import assert_same
-
-pytestmark = pytest.mark.usefixtures("short_chunks")
 
 ODD = FRAME.rename(columns={"x0": '^x."0$'})
 QUERIES = {  # each has a column that fails if it is computed
@@ -19,6 +19,7 @@ QUERIES = {  # each has a column that fails if it is computed
 }
 
 
+@pytest.mark.usefixtures("short_chunks")
 @pytest.mark.parametrize("library", QUERIES)
 @pytest.mark.parametrize("controls", ["d", '^x."0$'])
 def test_a_query_gives_the_fit_of_its_rows(library, controls):
@@ -29,7 +30,15 @@ def test_a_query_gives_the_fit_of_its_rows(library, controls):
         ebgmm.iv(query, **STATES, controls="dosee")
 
 
+@pytest.mark.usefixtures("short_chunks")
 @pytest.mark.parametrize("library", QUERIES)
 def test_a_formula_on_a_query(library):
     formula = "y ~ I(x1**2) + x1:C(half) + [t0 ~ z:C(state)] | state"
     assert_same(ebgmm.iv(QUERIES[library](), formula=formula), ebgmm.iv(ODD, formula=formula))
+
+
+@pytest.mark.usefixtures("short_batches")
+@each_model
+def test_a_partitioned_arrow_data_set(roles, tmp_path):
+    parquet.write_to_dataset(pa.table(FRAME), tmp_path, partition_cols=["year"])
+    assert_same_fit(dataset.dataset(tmp_path, partitioning="hive"), roles)

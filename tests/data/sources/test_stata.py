@@ -1,4 +1,4 @@
-"""Waves of Stata files whose value labels differ."""
+"""Stata's value labels, in one file and in waves that differ."""
 
 import pytest
 
@@ -40,3 +40,13 @@ def test_a_code_with_two_labels_is_named(tmp_path):
         fit_waves(tmp_path, NAMES, NAMES | {3: "Area three"}, roles=as_number)
     with pytest.raises(ebgmm.InputError, match=f"has no value label.*{message}"):
         fit_waves(tmp_path, NAMES, {3: "Area three"})
+
+
+@pytest.mark.usefixtures("short_batches")
+def test_stata_value_labels(tmp_path):
+    names = {0: "Washington", 1: "Washington", 2: "3", 8: "Yolo"}
+    labels = {"cell": names, "d": {0: "none", 1: "some"}}
+    FRAME.to_stata(path := tmp_path / "a.dta", write_index=False, value_labels=labels)
+    fit = ebgmm.iv(path, **BASE, controls="d")
+    assert_same(fit, ebgmm.iv(FRAME, **BASE, controls="d"))
+    assert {"Washington (0)", "Washington (1)", "3", "3 (3)", "4", "Yolo"} < {*fit.moments.labels}
