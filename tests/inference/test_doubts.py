@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import ebgmm_fast as ebgmm
-from support import BASE, notes, random_moments, repair, sample
+from support import BASE, ROOT, notes, random_moments, repair, sample
 
 
 def doubts(call):
@@ -16,7 +16,7 @@ def doubts(call):
         fit = call()
     for warning in caught:
         assert warning.category is ebgmm.InferenceWarning
-        assert Path(warning.filename).parent == Path(__file__).parent  # it points at the caller
+        assert Path(warning.filename) in (Path(__file__), ROOT / "tests/support.py")  # the caller
         assert str(warning.message) in fit.notes
     return " ".join(str(warning.message) for warning in caught)
 
