@@ -1,8 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
+# A worker for each core, so threads of BLAS would only spin against the other workers.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo tables test lint bench bench-kernels bench-asv
+.PHONY: demo tables test test-quick lint bench bench-kernels bench-asv
 
 demo: $(VENV)/.has-core
 	$(BIN)/python examples/demo.py
@@ -11,7 +13,10 @@ tables: $(VENV)/.has-simulation
 	$(BIN)/python -m ebgmm_fast.simulation $(ARGS)
 
 test: $(VENV)/.has-test
-	$(BIN)/python -m pytest
+	$(PYTEST) $(ARGS)
+
+test-quick: $(VENV)/.has-test
+	$(PYTEST) --ignore tests/end_to_end -m "not slow" $(ARGS)
 
 lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .

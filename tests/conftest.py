@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -43,3 +44,11 @@ def short_blocks(monkeypatch):
 def short_batches(monkeypatch, short_chunks, short_blocks):
     """Read even a small file of any format in many batches."""
     monkeypatch.setattr(arrow_files, "PART_ROWS", 400)
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: not item.get_closest_marker("first"))
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would walk all the libraries that the tests import

@@ -57,8 +57,10 @@ def partialled(data, weights=None, **roles):
     if weights:
         root = np.sqrt(data[weights] / np.mean(data[weights]))
         y, T, Z, X = y * root, T * root[:, None], Z * root[:, None], X * root[:, None]
-    y, T, Z = (a - X @ np.linalg.lstsq(X, a, rcond=1e-10)[0] for a in (y, T, Z))
-    return y, T, Z[:, (Z**2).sum(axis=0) > 1e-12], np.linalg.matrix_rank(X, rtol=1e-10)
+    columns = np.column_stack([y, T, Z])
+    coefficients, _, rank, _ = np.linalg.lstsq(X, columns, rcond=1e-10)
+    y, T, Z = np.hsplit(columns - X @ coefficients, [1, 1 + T.shape[1]])
+    return y[:, 0], T, Z[:, (Z**2).sum(axis=0) > 1e-12], rank
 
 
 def iv_moments(data, cluster=None, weighting="2sls", differenced=False, **roles):

@@ -26,6 +26,7 @@ def strict_json(text):
     return json.loads(text, parse_constant=lambda name: pytest.fail(f"{name} is not JSON"))
 
 
+@pytest.mark.slow
 def test_both_ways_in_print_the_summary_in_any_locale(path):
     arguments, expected = ["fit", path, *COLUMNS, "--absorb", "cell"], f"{ebgmm.iv(path, **BASE)}\n"
     assert run("-m", "ebgmm_fast", *arguments).stdout == expected

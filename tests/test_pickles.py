@@ -48,6 +48,7 @@ def test_every_kind_of_result_that_a_release_pickled_still_works(version):
         assert as_compared(reading(result)) == as_compared(readings[name]), name
 
 
+@pytest.mark.slow
 def test_a_fresh_process_opens_them_without_importing_the_package_first(tmp_path):
     (new := tmp_path / "new.pickle").write_bytes(pickle.dumps(every_result()))
     script = "import pickle, sys; pickle.load(open(sys.argv[1], 'rb')); print('opened')"

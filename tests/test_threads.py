@@ -4,11 +4,18 @@ import time
 
 import numpy as np
 import pytest
-from threadpoolctl import threadpool_info
+from threadpoolctl import threadpool_info, threadpool_limits
 
 import ebgmm_fast as ebgmm
 from ebgmm_fast.threads import ordered_map, serial_blas
 from support import BASE, sample
+
+
+@pytest.fixture
+def two_blas_threads():
+    """With the one thread that `make test` allows, a limit that was never lifted would not show."""
+    with threadpool_limits(2, user_api="blas"):
+        yield
 
 
 @pytest.mark.parametrize("threads", [1, 2, 4])
@@ -25,6 +32,7 @@ def test_the_first_failure_in_order_is_the_one_raised(threads):
         next(results)
 
 
+@pytest.mark.usefixtures("two_blas_threads")
 def test_blas_has_its_threads_back_after_a_fit():
     before = threadpool_info()
     ebgmm.iv(sample(), **BASE, controls="x0")
@@ -37,6 +45,7 @@ def test_every_task_has_the_callers_error_state():
         assert set(states) == {"raise"}
 
 
+@pytest.mark.usefixtures("two_blas_threads")
 def test_blas_gets_its_threads_back_after_overlapping_studies():
     def counts():
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}

@@ -43,6 +43,7 @@ def test_an_install_that_cannot_be_written_to_and_no_home_folder(tmp_path):
     environment = {k: v for k, v in os.environ.items() if not k.startswith(("NUMBA_", "XDG_"))}
     environment |= {"HOME": str(tmp_path / "nowhere" / "home"), "PYTHONDONTWRITEBYTECODE": "1"}
     environment["PYTHONPATH"] = os.pathsep.join(map(str, [tmp_path, ROOT / "tests"]))
+    environment["NUMBA_OPT"] = "0"  # it must compile afresh, but need not optimise
     script = "from support import *; print(ebgmm.__file__, ebgmm.iv(sample(), **BASE).eb.params[0])"
     before = set(tmp_path.rglob("*"))
     output = subprocess.check_output([sys.executable, "-c", script], env=environment, text=True)

@@ -74,6 +74,7 @@ def test_published_2sls_for_patent_examiners(data_folder):
     assert fit.gmm.params[0] == pytest.approx(0.432675896, rel=1e-7)
 
 
+@pytest.mark.first
 def test_all_patent_examiners(data_folder):
     roles = {"outcome": "ln_total_patents_appl", "treatment": "dallowed"}
     with pytest.warns(ebgmm.InferenceWarning, match=r"m²/n = 970.* far outside"):

@@ -48,6 +48,7 @@ def weak_fit(first_stage, draw=0):
 
 
 class TestAgainstTheReference:
+    @pytest.mark.slow
     @each_design
     @pytest.mark.parametrize("treatment", ["t0", ["t0", "t1"]], ids=["one", "two"])
     @pytest.mark.usefixtures("short_chunks")
@@ -56,6 +57,7 @@ class TestAgainstTheReference:
         expected = reference.debiased(**reference.joint_estimates(DATA, **roles))
         assert_equals_reference(debiased(DATA, roles), expected)
 
+    @pytest.mark.slow
     @each_design
     @pytest.mark.parametrize(
         "scheme",
@@ -72,6 +74,7 @@ class TestAgainstTheReference:
         expected = reference.debiased(**reference.joint_estimates(DATA, **roles))
         assert_equals_reference(debiased(DATA, roles), expected)
 
+    @pytest.mark.slow
     @pytest.mark.parametrize(
         "roles",
         [
@@ -169,6 +172,7 @@ class TestInvariances:
 
 
 class TestConfidenceSet:
+    @pytest.mark.slow
     @pytest.mark.parametrize("first_stage", [0, 0.3, 0.6, 5])
     def test_it_holds_just_the_values_that_the_test_accepts(self, first_stage):
         shapes = set()
@@ -276,6 +280,7 @@ class TestDoubts:
         data = rows_of(DATA, slice(120)) | {"cell": np.minimum(np.arange(120) // 2, 50)}
         assert "too few independent rows" in debiased(data, BASE | {"instruments": "w0"}).withheld
 
+    @pytest.mark.slow
     def test_few_moments_get_t_intervals_and_a_warning_about_the_score_test(self):
         scenario = CellDesign(m=6, first_stage=8, error_spread=3)
         fits = [ebgmm.iv(scenario.data(0, k), **scenario.roles, debias=True) for k in range(300)]
@@ -322,6 +327,7 @@ def test_it_shows_in_every_report():
     assert "Debiased" in [label.get_text() for label in figure.axes[1].get_yticklabels()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "scenario",
     [

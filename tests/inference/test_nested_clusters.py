@@ -74,6 +74,7 @@ def test_a_cluster_that_alone_decides_a_parameter_withholds_it():
     assert "one cluster alone" in fit.bc.withheld
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("judges", [False, True])
 def test_the_interval_covers_with_few_and_unequal_cells(judges):
     scenario = CellDesign(

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from ebgmm_fast.arrays import read_only
 from ebgmm_fast.kernels import forms, keys, laplacian, products, sparse, sums, text
 from ebgmm_fast.products.quadratic import Quadratic, Term
 from ebgmm_fast.products.tables import level_sums
@@ -15,13 +16,14 @@ def one_row(columns):
     return np.array([0, 2]), columns, np.ones(2)
 
 
+# An array is read-only where a fit passes it so, which saves compiling a second signature.
 @pytest.mark.parametrize("bad", [-1, 2])
 @pytest.mark.parametrize(
     "call",
     [
         lambda c, v: keys.number_small_keys(c, 0, 2, c.copy()),
         lambda c, v: keys.first_rows(c, 2),
-        lambda c, v: sums.summarise_groups(c, np.arange(2), np.arange(2), v, None, v[0]),
+        lambda c, v: sums.summarise_groups(c, np.arange(2), np.arange(2), v, None, read_only(v[0])),
         lambda c, v: sums.merge_records(np.zeros((2, 3)), c, np.ones((2, 3)), 1),
         lambda c, v: keys.look_up(c * 0, c),
         lambda c, v: level_sums([Rows(2, (None,), v[0], None, {})], 1, [Coding(c, [c])], [1]),
@@ -29,8 +31,8 @@ def one_row(columns):
         lambda c, v: Line(v[0], {("a",): v[0]}).at(
             Rows(2, (None, v[0]), v[0], None, {("a",): Coding(c, [c], c * 0)})
         ),
-        lambda c, v: products.add_pairs(v, c, c * 0, None),
-        lambda c, v: products.add_pairs(v, c * 0, c, None),
+        lambda c, v: products.add_pairs(v, read_only(c), read_only(c * 0), None),
+        lambda c, v: products.add_pairs(v, read_only(c * 0), read_only(c), None),
         lambda c, v: products.add_table(v, c, c * 0, v.copy()),
         lambda c, v: products.add_table(v, c * 0, c, v.copy()),
         lambda c, v: sparse.row_starts(c, 2),
@@ -51,7 +53,9 @@ def one_row(columns):
         ),
         lambda c, v: laplacian.approximate_cholesky(one_row(c), 2),
         lambda c, v: laplacian.solve_factored((np.array([0, 2, 2]), c, v[0]), v[0], PANEL.copy()),
-        lambda c, v: text.number_strings(c, np.zeros(17, np.uint8), 2, c[:1].copy()),
+        lambda c, v: text.number_strings(
+            read_only(c), read_only(np.zeros(17, np.uint8)), 2, c[:1].copy()
+        ),
     ],
 )
 def test_kernels_check_codes_against_their_bounds(call, bad):

@@ -64,6 +64,7 @@ def copy(tmp_path):
     return Copy(tmp_path)
 
 
+@pytest.mark.slow
 def test_processes_that_start_at_once_with_different_signatures(copy):
     kinds = list(RESULTS)
     orders = [kinds[k:] + kinds[:k] for k in range(4)]
@@ -72,6 +73,7 @@ def test_processes_that_start_at_once_with_different_signatures(copy):
     assert copy.run(*kinds) == [*RESULTS.values(), "4"]
 
 
+@pytest.mark.slow
 def test_any_damage_is_a_miss_and_is_mended(copy):
     copy.run(*RESULTS)
     paths = copy.entries()
@@ -84,6 +86,7 @@ def test_any_damage_is_a_miss_and_is_mended(copy):
     assert copy.run(*RESULTS) == [*RESULTS.values(), "4"]
 
 
+@pytest.mark.slow
 def test_an_upgrade_of_a_file_that_a_kernel_only_calls(copy):
     assert copy.run("f8", "i4") == ["6.0", "6", "0"]
     (copy.root / "kernels/callee.py").write_text(KERNELS["callee.py"].replace("2", "7"))
@@ -91,6 +94,7 @@ def test_an_upgrade_of_a_file_that_a_kernel_only_calls(copy):
     assert len(copy.entries()) == 1
 
 
+@pytest.mark.slow
 def test_a_full_disk_neither_stops_a_run_nor_changes_the_next(copy):
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (2000, 2000))
@@ -101,6 +105,7 @@ def test_a_full_disk_neither_stops_a_run_nor_changes_the_next(copy):
     assert copy.run("f8w", "f8") == ["30.0", "6.0", "1"]
 
 
+@pytest.mark.slow
 def test_a_numba_that_is_later_or_whose_internals_have_changed(copy):
     copy.run("f8")
     later = "from kernels import cache; cache.LAST_KNOWN_NUMBA = (0, 0)"
@@ -134,6 +139,7 @@ def test_kernels_still_run_where_no_cache_can_be_written():
     assert kernel(sourceless)(1) == 2
 
 
+@pytest.mark.slow
 def test_a_fresh_process_runs_cached_kernels_without_the_compiler():
     script = """if True:
         import sys, warnings

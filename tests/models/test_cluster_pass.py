@@ -70,6 +70,7 @@ def test_a_text_file_spells_one_cluster_in_two_ways(tmp_path):
     assert "'home' is read as text" in notes(ebgmm.iv(tmp_path, **ROLES))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("order", ["sorted", "scattered"])
 def test_memory_does_not_grow_with_the_households(order, monkeypatch):
     monkeypatch.setattr(cluster_pass, "MOST_OPEN_FLOATS", 1 << 18)
@@ -81,9 +82,10 @@ def test_memory_does_not_grow_with_the_households(order, monkeypatch):
             rows = 3000 * k + ROW
             yield part | {"home": rows // 3 if order == "sorted" else rows % (1000 * count)}
 
-    for count in (20, 20, 100):  # the first compiles
+    assert ebgmm.iv(lambda: batches(20), **ROLES, threads=1).n_clusters == 20_000  # compiles
+    for count in (20, 100):
         tracemalloc.start()
         assert ebgmm.iv(lambda k=count: batches(k), **ROLES, threads=1).n_clusters == 1000 * count
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] < 2 * peaks[1]
+    assert peaks[1] < 2 * peaks[0]

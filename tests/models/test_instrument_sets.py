@@ -38,6 +38,7 @@ SETS = {
 each_design = pytest.mark.parametrize("roles", SETS.values(), ids=SETS)
 
 
+@pytest.mark.slow
 @each_design
 @pytest.mark.parametrize("scheme", [{}, {"weights": "weight"}, {"cluster": "firm"}], ids=str)
 @pytest.mark.usefixtures("short_chunks")

@@ -33,6 +33,7 @@ def test_poorly_linked_effects_equal_the_reference(shape, monkeypatch):
     assert assert_matches_reference(data, LINKED).first_stage_f == pytest.approx(expected, rel=1e-8)
 
 
+@pytest.mark.slow
 @each_shape
 def test_they_converge_in_few_steps_however_many_they_are(shape, monkeypatch):
     monkeypatch.setattr(large_effects, "MOST_ITERATIONS", 100)  # a plain one needs about 20,000
@@ -62,6 +63,7 @@ def test_judges_whom_poorly_linked_effects_span_are_found_out():
     assert len(fit.moments.values) == 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dense_levels", [0, 5])
 @pytest.mark.parametrize(
     "absorb", [["firm", "year"], ["cell", "firm", "year"], ["family", "firm", "region"]]

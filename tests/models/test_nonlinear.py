@@ -191,6 +191,7 @@ def test_the_user_of_a_sample_logit_is_told_that_kappa_is_near_zero(n, seed):
     assert 0 < fit.kappa < 500 / n
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_differencing_a_sample_logit_does_not_hide_the_problem(seed):
     choices = binary_choice.simulate("logit", np.random.default_rng(seed), 20_000)
@@ -198,6 +199,7 @@ def test_differencing_a_sample_logit_does_not_hide_the_problem(seed):
         binary_choice.fit("logit", choices, differenced=True)
 
 
+@pytest.mark.slow
 def test_a_sample_probit_identifies_mu():
     fit = binary_choice.fit("probit", binary_choice.simulate("probit", np.random.default_rng(0)))
     assert not fit.notes

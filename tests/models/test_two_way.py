@@ -19,6 +19,7 @@ FRAME = pd.DataFrame(DATA).astype({"z": float})
 MANY, FEW = ["firm", "many"], ["firm", "year"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("roles", DESIGNS.values(), ids=DESIGNS)
 @pytest.mark.parametrize(
     "options",

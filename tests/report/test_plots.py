@@ -45,6 +45,7 @@ def test_the_other_plots_show_the_fits_numbers():
     assert shown == pytest.approx(dict(enumerate(TWO.predicted_errors().values / 3000**0.5)))
 
 
+@pytest.mark.slow
 def test_every_kind_of_fit_draws_what_it_can():
     for fit in [*kinds_of_fit().values(), NESTED, ODDLY_NAMED]:
         figure = fit.plot()

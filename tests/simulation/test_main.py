@@ -1,9 +1,12 @@
 """`python -m ebgmm_fast.simulation`."""
 
+import pytest
+
 from ebgmm_fast.simulation import Design, monte_carlo
 from support import run
 
 
+@pytest.mark.slow
 def test_one_command_prints_every_table_and_draws_the_figure(tmp_path):
     result = run("-m", "ebgmm_fast.simulation", "--draws", 20, "--seed", 5, cwd=tmp_path)
     assert result.returncode == 0, result.stderr
@@ -14,6 +17,7 @@ def test_one_command_prints_every_table_and_draws_the_figure(tmp_path):
     assert (tmp_path / "rejection_rates.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 def test_the_study_of_weak_instruments_prints_its_tables_and_draws_its_figure(tmp_path):
     result = run("-m", "ebgmm_fast.simulation", "--only", "weak", "--draws", 3, cwd=tmp_path)
     assert result.returncode == 0, result.stderr

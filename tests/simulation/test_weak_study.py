@@ -8,6 +8,7 @@ from ebgmm_fast.simulation.weak_designs import Paper
 from ebgmm_fast.simulation.weak_study import study_runner
 
 
+@pytest.mark.slow
 def test_that_study_fits_each_draw_as_a_user_would_in_any_number_of_processes():
     scenario, found = Paper(n=1000, m=10, rho=0.9, first_stage=3), []
     for processes in (1, 2):

@@ -279,6 +279,7 @@ def sources(tmp_path):
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("short_chunks")
 def test_every_source_gives_the_same_fit(sources):
     data, others = sources

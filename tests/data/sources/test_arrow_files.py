@@ -53,6 +53,7 @@ def test_what_pyarrow_can_read_is_never_called_corrupt(tmp_path):
     assert "corrupt" not in str(caught.value)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["parquet", "feather"])
 def test_periods_and_intervals_in_a_process_that_has_not_imported_pandas(ending, tmp_path):
     periods = pd.period_range("2000", periods=9, freq="Q")[FRAME["cell"]]

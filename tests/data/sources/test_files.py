@@ -39,6 +39,7 @@ WRITERS = {
 each_format = pytest.mark.parametrize("ending", WRITERS)
 
 
+@pytest.mark.slow
 @each_format
 @each_model
 def test_files_with_a_dictionary_of_their_own(ending, roles, tmp_path):
@@ -50,6 +51,7 @@ def test_files_with_a_dictionary_of_their_own(ending, roles, tmp_path):
         assert ebgmm.iv(tmp_path, **roles, threads=threads).to_dict() == fit.to_dict()
 
 
+@pytest.mark.slow
 @each_format
 def test_one_file_serves_every_entry_point(ending, tmp_path):
     WRITERS[ending](FRAME, path := tmp_path / f"rows[1].{ending}")
@@ -66,6 +68,7 @@ def test_a_file_without_rows_adds_none(ending, tmp_path):
     assert_same_fit(tmp_path, BASE)
 
 
+@pytest.mark.slow
 @each_format
 @pytest.mark.parametrize("kept", [0.0, 0.3, 0.7, 0.99])
 def test_a_truncated_file_is_an_error_that_names_it(ending, kept, tmp_path):
@@ -137,6 +140,7 @@ def test_a_file_that_changes_between_the_passes(tmp_path, monkeypatch):
         ebgmm.iv(path, **BASE, controls="x0")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ending", ["parquet", "csv", "dta"])
 def test_files_are_read_in_bounded_memory(ending, tmp_path, monkeypatch):
     monkeypatch.setattr(batch, "CHUNK_VALUES", 1 << 14)

@@ -31,6 +31,7 @@ def test_a_table_that_keeps_replaced_files_is_refused_by_name(kind, tmp_path):
         ebgmm.iv(dataset.dataset(tmp_path / "data"), **BASE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keys", [["state"], ["z", "d"], ["half", "dose"]], ids=str)
 @pytest.mark.parametrize("writer", ["pandas", "polars", "text"])
 def test_columns_held_in_the_paths(writer, keys, tmp_path):

@@ -27,14 +27,18 @@ def partitioned(count=20):
     return dd.from_pandas(FRAME, npartitions=count).astype({"state": "category"})
 
 
-@pytest.fixture
-def cluster():
-    """Makes two worker processes Dask's scheduler."""
+@pytest.fixture(scope="module")
+def workers():
     options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1"}
-    with (
-        distributed.LocalCluster(**options, dashboard_address=None) as workers,
-        distributed.Client(workers),
-    ):
+    with distributed.LocalCluster(**options, dashboard_address=None) as started:
+        yield started
+
+
+@pytest.fixture
+def cluster(workers):
+    """Makes two worker processes Dask's scheduler."""
+    with distributed.Client(workers) as client:
+        client.wait_for_workers(2, timeout=120)  # the last test may have lost one
         yield
 
 
@@ -43,6 +47,7 @@ def on_one_process(roles):
         return ebgmm.iv(partitioned(), **roles)
 
 
+@pytest.mark.slow
 @each_model
 @pytest.mark.parametrize("count", [1, 70])
 def test_partitions_give_the_fit_of_the_whole(roles, count):
@@ -66,6 +71,7 @@ def test_too_many_groups_start_the_pass_again(monkeypatch):
     assert_same(ebgmm.iv(partitioned(), **MODELS["one pass"]), expected)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("cluster")
 def test_a_cluster_gives_the_same_bits_as_one_process_and_the_same_errors():
     for roles in MODELS.values():
@@ -75,6 +81,7 @@ def test_a_cluster_gives_the_same_bits_as_one_process_and_the_same_errors():
         ebgmm.iv(frame, **STATES, weights="weight")
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("cluster")
 @pytest.mark.parametrize("lost_in_pass", [1, 2])
 def test_a_lost_worker_changes_nothing(lost_in_pass, tmp_path):

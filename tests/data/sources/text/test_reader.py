@@ -51,6 +51,7 @@ def unquoted(frame, separator):
     return [separator.join(map(str, row)) for row in rows]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
 @pytest.mark.parametrize("separator", [",", ";", "\t", "|"])
 @pytest.mark.parametrize(("after_header", "after_rows"), [(0, 1), (1, 0), (1, 1), (0, 3), (1, 2)])
@@ -81,6 +82,7 @@ def test_a_line_of_the_wrong_width_is_named(write, end):
         ebgmm.iv(write(joined(rows, end).encode("latin-1")), **BASE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("separator", [",", "\t"])
 @pytest.mark.parametrize("place", [0, 2, 5])
 @pytest.mark.parametrize(
@@ -265,6 +267,7 @@ def in_a_random_dialect(frame, rng):
     return text.encode(encoding), quoting in ("minimal", "all")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(10))
 def test_random_dialects_give_the_clean_fit_or_name_the_cause(write, seed, monkeypatch):
     monkeypatch.setattr(data_file, "BUFFER_BYTES", 1 << 14)
@@ -351,6 +354,7 @@ FORMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", FORMS)
 @pytest.mark.parametrize("zipped", [False, True])
 def test_every_form_gives_the_clean_result(form, zipped, tmp_path):
@@ -377,6 +381,7 @@ def test_na_as_a_label_is_missing_and_the_user_is_warned(tmp_path):
     assert "was read as missing" not in notes(ebgmm.iv(path, **ROLES))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"sep": ";", "decimal": ","}], ids=str)
 def test_a_first_decimal_and_a_first_accent_a_million_rows_in(options, tmp_path):
     whole = SAVED.dropna().round().astype({"t0": int, "lønn": int}).replace("Å", "A")
