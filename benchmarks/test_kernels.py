@@ -31,7 +31,7 @@ from ebgmm_fast.linalg.blocks import compressed, cross, product_at, round_trip
 from ebgmm_fast.products.pair_tables import Entries, summed
 from ebgmm_fast.products.quadratic import Quadratic, Term
 from ebgmm_fast.products.tables import level_sums
-from ebgmm_fast.products.terms import Coding, Line, Rows
+from ebgmm_fast.products.terms import Coding, LinearFunction, Rows
 
 from .backend_cases import CASES
 
@@ -133,7 +133,7 @@ def test_add_level_sums_with_add_gram_and_read_column_and_read_codes(benchmark, 
 
 
 def test_line_values(benchmark):
-    line = Line(np.array([0.0, 1.0, -1.0]), {("a",): np.arange(GROUPS) / 2})
+    line = LinearFunction(np.array([0.0, 1.0, -1.0]), {("a",): np.arange(GROUPS) / 2})
     found = benchmark(line.at, rows_of(CODES, 3))
     np.testing.assert_allclose(found, VALUES[0] - VALUES[1] + CODES / 2, atol=1e-12)
 

@@ -1,5 +1,7 @@
 """The manual's examples run, its links lead somewhere, and it names everything public."""
 
+import doctest
+import inspect
 import re
 import shlex
 import sys
@@ -10,6 +12,7 @@ import pytest
 from matplotlib import pyplot
 
 import ebgmm_fast as ebgmm
+from stored_results import every_result
 from support import ROOT
 
 README = ROOT / "README.md"
@@ -63,3 +66,34 @@ def test_the_api_page_names_everything_public():
     ]
     for name in [*ebgmm.__all__, *members]:
         assert re.search(rf"[`.]{name}\b", PAGES[ROOT / "docs/api.md"]), name
+
+
+def public_callables():
+    """Each public function and class, and the methods of those and of every kind of result."""
+    modules = ebgmm, ebgmm.backend, ebgmm.simulation, ebgmm.permutation
+    named = [getattr(module, name) for module in modules for name in module.__all__]
+    classes = {each for each in named if inspect.isclass(each)}
+    classes |= {type(result) for result in every_result().values()}
+    classes = {cls for cls in classes if cls.__module__.startswith("ebgmm_fast")}
+    members = (member for cls in classes for member in inspect.getmembers(cls, inspect.isroutine))
+    methods = [
+        m for name, m in members if name[0] != "_" and "ebgmm" in str(getattr(m, "__module__", ""))
+    ]
+    return [*filter(inspect.isfunction, named), *methods]
+
+
+def test_help_on_anything_public_lists_its_parameters():
+    found = public_callables()
+    assert len(found) > 40
+    for function in found:
+        section = inspect.getdoc(function).partition("Parameters\n----------\n")[2]
+        listed = set(re.findall(r"\w+", " ".join(re.findall(r"^\w[\w, ]*", section, re.MULTILINE))))
+        assert {*inspect.signature(function).parameters} - {"self"} <= listed, function.__qualname__
+
+
+def test_the_backends_page_names_all_of_it_and_its_docstrings_run():
+    for name in ebgmm.backend.__all__:
+        assert f"`{name}" in PAGES[ROOT / "docs/backend.md"]
+        for example in doctest.DocTestFinder().find(getattr(ebgmm.backend, name)):
+            example.globs = vars(ebgmm.backend).copy()
+            assert not doctest.DocTestRunner().run(example).failed

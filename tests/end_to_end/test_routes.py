@@ -9,7 +9,7 @@ import ebgmm_fast as ebgmm
 import reference
 from ebgmm_fast.data import batch
 from ebgmm_fast.linalg import blocks
-from ebgmm_fast.models import cluster_pass, cluster_scores, design, large_effects
+from ebgmm_fast.models import cluster_pass, cluster_scores, large_effects, layout
 from ebgmm_fast.products import pair_tables, routes
 
 N = 1200
@@ -22,7 +22,7 @@ SPARSE = {
     (blocks, "JOINED_PLACES"): 0,
     (blocks, "JOINED_PER_ENTRY"): 0,
 }
-ITERATED = {(design, "MOST_DENSE_LEVELS"): 0, (design, "MOST_SMALL_LEVELS"): 8}
+ITERATED = {(layout, "MOST_DENSE_LEVELS"): 0, (layout, "MOST_SMALL_LEVELS"): 8}
 MANY_MOMENTS = {(cluster_scores, "MOST_LOOKED_UP"): 0}
 # The limits that push a small design down each route.
 ROUTES = {
@@ -37,8 +37,8 @@ ROUTES = {
     | SPARSE
     | ITERATED
     | {(large_effects, "PLAIN_ITERATIONS"): 0},
-    "structured": SPARSE
-    | {(design.BlockLayout, "stays_thin"): lambda self, more: more <= self.moments},
+    "low-rank form": SPARSE
+    | {(layout.BlockLayout, "stays_thin"): lambda self, more: more <= self.moments},
     "scores of many moments": ITERATED | MANY_MOMENTS,
     "products of clusters": SPARSE
     | ITERATED
@@ -230,7 +230,9 @@ def test_every_route_takes_several_sets_interacted_effects_and_two_way_clusters(
     assert_close(first.gmm, expected["gmm"], expected["cov_gmm"], "gmm")
     if "semidefinite" not in " ".join(first.notes):
         assert_within_a_millionth(first, expected, "as chosen")
-    for route, limits in ROUTES.items():
+    # These keep many more sums for each cluster, and so need more room for a few dozen shares.
+    in_shares = IN_CHUNKS | {(cluster_pass, "MOST_OPEN_FLOATS"): 40_000}
+    for route, limits in (ROUTES | {"clusters in shares": in_shares}).items():
         with monkeypatch.context() as patch:
             for (module, name), value in limits.items():
                 patch.setattr(module, name, value)

@@ -7,7 +7,7 @@ from ebgmm_fast.arrays import read_only
 from ebgmm_fast.kernels import forms, keys, laplacian, products, sparse, sums, text
 from ebgmm_fast.products.quadratic import Quadratic, Term
 from ebgmm_fast.products.tables import level_sums
-from ebgmm_fast.products.terms import Coding, Line, Rows
+from ebgmm_fast.products.terms import Coding, LinearFunction, Rows
 
 PANEL = np.ones((2, sparse.PANEL))
 
@@ -28,7 +28,7 @@ def one_row(columns):
         lambda c, v: keys.look_up(c * 0, c),
         lambda c, v: level_sums([Rows(2, (None,), v[0], None, {})], 1, [Coding(c, [c])], [1]),
         lambda c, v: products.add_at(v[0], c, v[1]),
-        lambda c, v: Line(v[0], {("a",): v[0]}).at(
+        lambda c, v: LinearFunction(v[0], {("a",): v[0]}).at(
             Rows(2, (None, v[0]), v[0], None, {("a",): Coding(c, [c], c * 0)})
         ),
         lambda c, v: products.add_pairs(v, read_only(c), read_only(c * 0), None),

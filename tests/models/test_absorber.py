@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg
 
 import reference
-from ebgmm_fast.models import design
+from ebgmm_fast.models import layout
 from ebgmm_fast.models.absorber import Absorber
 from ebgmm_fast.products.cross_products import cross_products
 from first_passes import CROSSED, first_pass
@@ -16,11 +16,11 @@ DATA = sample()
 
 @pytest.mark.parametrize(("dense", "small"), [(2000, 0), (0, 0), (0, 5)])
 def test_the_absorber_leaves_what_least_squares_does(dense, small, monkeypatch):
-    monkeypatch.setattr(design, "MOST_DENSE_LEVELS", dense)
-    monkeypatch.setattr(design, "MOST_SMALL_LEVELS", small)
+    monkeypatch.setattr(layout, "MOST_DENSE_LEVELS", dense)
+    monkeypatch.setattr(layout, "MOST_SMALL_LEVELS", small)
     first = first_pass(CROSSED)
-    structure = design.BlockLayout.of(first)
-    products = cross_products(first.tables, structure.terms, structure.sets)
+    structure = layout.BlockLayout.of(first)
+    products = cross_products(first.tables, structure.terms, structure.effect_sets)
     absorber = Absorber(products, structure, 1)
     y, T, Z, effects = reference.design(DATA, **CROSSED | {"controls": None})
     both = np.c_[Z, DATA["d"], y, T]

@@ -5,7 +5,7 @@ import pytest
 
 import ebgmm_fast as ebgmm
 import reference
-from ebgmm_fast.models import design, large_effects
+from ebgmm_fast.models import large_effects, layout
 from support import BASE, JUDGES, assert_matches_reference, assert_same, notes, sample
 
 each_shape = pytest.mark.parametrize("shape", ["chain", "band", "grid", "pairs"])
@@ -29,7 +29,7 @@ def poorly_linked(shape, firms, seed=0):
 def test_poorly_linked_effects_equal_the_reference(shape, monkeypatch):
     data = poorly_linked(shape, 150)
     expected = ebgmm.iv(data, **LINKED).first_stage_f
-    monkeypatch.setattr(design, "MOST_DENSE_LEVELS", 0)
+    monkeypatch.setattr(layout, "MOST_DENSE_LEVELS", 0)
     assert assert_matches_reference(data, LINKED).first_stage_f == pytest.approx(expected, rel=1e-8)
 
 
@@ -74,13 +74,13 @@ def test_judges_whom_poorly_linked_effects_span_are_found_out():
 def test_effects_solved_by_iteration_equal_the_reference(dense_levels, absorb, more, monkeypatch):
     roles = BASE | {"absorb": absorb} | more
     expected = ebgmm.iv(sample(), **roles)
-    monkeypatch.setattr(design, "MOST_DENSE_LEVELS", dense_levels)
+    monkeypatch.setattr(layout, "MOST_DENSE_LEVELS", dense_levels)
     fit = assert_matches_reference(sample(), roles)
     assert fit.first_stage_f == pytest.approx(expected.first_stage_f, rel=1e-9)
 
 
 def test_iteration_finds_what_the_effects_span(monkeypatch):
-    monkeypatch.setattr(design, "MOST_DENSE_LEVELS", 0)
+    monkeypatch.setattr(layout, "MOST_DENSE_LEVELS", 0)
     data = sample()
     data["spanned"] = np.sin(data["firm"]) + data["year"]
     roles = JUDGES | {"absorb": ["firm", "year", "region"]}

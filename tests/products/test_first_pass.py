@@ -38,7 +38,7 @@ class TestFirstPass:
             return np.eye(len(set(DATA[name])))[pd.factorize(DATA[name])[0]]
 
         F, E, C = indicators("firm"), indicators("year"), shifts[:, ::2]
-        years = found.sets[0]
+        years = found.effect_sets[0]
         for block, left, right in [
             *[(found.zz, Z, Z), (found.zx, Z, X), (found.xx, X, X), (np.diag(found.ff), F, F)],
             *[(found.fz, F, Z), (found.fx, F, X), (years.fe, F, E), (years.ez, E, Z)],

@@ -134,4 +134,4 @@ def _residuals(regression: Regression, rows: int) -> Floats:
     def joined(parts: Iterable[Floats]) -> Floats:
         return np.hstack([np.zeros((width, 0)), *parts])
 
-    return regression.first_pass.reduce(of_chunk, joined, regression.design.terms.keys).T
+    return regression.first_pass.reduce(of_chunk, joined, regression.layout.terms.keys).T

@@ -31,13 +31,13 @@ class Preview:
     ----------
     labels, numbers : dict of str to (rows,) array
         Each column's values, as `Column.read` gives them.
-    with_gaps : set of str
+    with_missing : set of str
         The columns that had a missing value in those slices.
     """
 
     labels: dict[str, Array]
     numbers: dict[str, Array]
-    with_gaps: set[str]
+    with_missing: set[str]
 
 
 def typical(values: Array) -> float:

@@ -180,7 +180,7 @@ class KeyIndex:
         )
 
 
-def number_groups(columns: Sequence[Array], rows: int, gaps: int = 0) -> Groups:
+def number_groups(columns: Sequence[Array], rows: int, most_unused: int = 0) -> Groups:
     """Number the distinct combinations of some columns' values, in order of first appearance.
 
     The columns become the digits of one integer key. That is looked up in an array if its range is
@@ -192,7 +192,7 @@ def number_groups(columns: Sequence[Array], rows: int, gaps: int = 0) -> Groups:
         Numbers, booleans or dates. With no columns, all rows are in one group.
     rows : int
         The columns' length.
-    gaps : int
+    most_unused : int
         If the key can take at most this many values, a step is saved by using it as the group's
         number. Groups are then not in order of appearance, and one that has no rows has first row
         -1.
@@ -206,7 +206,7 @@ def number_groups(columns: Sequence[Array], rows: int, gaps: int = 0) -> Groups:
     keys, low, size = _pack(columns)
     if size > max(_DIRECT_KEYS, _DIRECT_KEYS_PER_ROW * rows):
         groups, size = _hash(keys)
-    elif size > gaps:
+    elif size > most_unused:
         groups = np.empty(rows, np.int32)
         return Groups(groups, kernels.number_small_keys(read_only(keys), low, size, groups))
     else:  # the key, measured from its least value, is itself the group

@@ -79,7 +79,7 @@ class Plan:
         origin = np.array(
             [typical(preview.numbers[name]) for name in spec.numeric if name not in discrete]
         )
-        return cls(spec, tuple(discrete), origin, remedy, most_groups, set(preview.with_gaps))
+        return cls(spec, tuple(discrete), origin, remedy, most_groups, set(preview.with_missing))
 
     @property
     def summed(self) -> tuple[str, ...]:

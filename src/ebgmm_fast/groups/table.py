@@ -133,7 +133,7 @@ class GroupTable:
         return (self.row_counts or self.sums).weights
 
     @property
-    def squared(self) -> Sums:
+    def meat_sums(self) -> Sums:
         """The sums for the meat of V: `squared_sums` if the table has them, and else `sums`."""
         return self.squared_sums or self.sums
 

@@ -171,7 +171,7 @@ def debiased_estimate(joint: JointEstimates | str, maps: RepairMaps) -> tuple[De
     names = maps.moments.param_names
     if isinstance(joint, str):
         return _withheld(joint, len(names))
-    if not (maps.mu_identified or common_error_cancels(maps.direction, maps.count)):
+    if not (maps.mu_identified or common_error_cancels(maps.direction, maps.n_original)):
         return _withheld(_COMMON, len(names))
     if not (equations := EstimatingEquations(joint)).is_precise:
         return _withheld(_IMPRECISE, len(names))

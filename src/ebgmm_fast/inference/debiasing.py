@@ -261,12 +261,12 @@ class _PooledCurve(Curve):
 
     def _deviance(self, s: Numbers) -> Floats:
         forms = self._forms(s)
-        quadratic = forms.first @ self._combination @ self._combination
+        quadratic = forms.of_inverse @ self._combination @ self._combination
         return (forms.log_determinant + quadratic).reshape(np.shape(s))
 
     def _slope(self, s: Numbers) -> Floats:
         forms = self._likelihood.on_grid(np.asarray(s)) if np.ndim(s) else self._forms(s)
-        quadratic = forms.second @ self._combination @ self._combination
+        quadratic = forms.of_squared_inverse @ self._combination @ self._combination
         return (forms.trace - quadratic).reshape(np.shape(s))
 
     def _forms(self, s: Numbers) -> Forms:

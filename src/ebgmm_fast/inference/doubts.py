@@ -142,7 +142,7 @@ def design_notes(maps: RepairMaps, gmm: Estimate) -> Iterator[Note]:
     if maps.mu_identified:
         if why := weak_kappa(maps):
             yield Note(f"μ is weakly identified ({why}), so BC and EB are unreliable.", True)
-    elif common_error_cancels(maps.direction, maps.count):
+    elif common_error_cancels(maps.direction, maps.n_original):
         yield Note(
             "μ is not identified, and need not be: an error common to all moments cancels. BC is "
             "GMM with a standard error that allows for σ², and EB is pure shrinkage."

@@ -36,7 +36,7 @@ class Estimates(NamedTuple):
     sigma2_raw, sigma2 : scalar arrays
         σ̂² before and after truncation at 0. NaN if it is not identified.
     gmm, bc, eb : Estimate
-    shrunk : (p, m) array
+    shrinkage_rows : (p, m) array
         ΛΠ(σ̂²) = Λ_BC - Λ_EB.
     likelihood : Likelihood or None
         The restricted likelihood, if σ² was estimated by REML.
@@ -48,7 +48,7 @@ class Estimates(NamedTuple):
     gmm: Estimate
     bc: Estimate
     eb: Estimate
-    shrunk: Floats
+    shrinkage_rows: Floats
     likelihood: Likelihood | None = None
 
 
@@ -229,7 +229,7 @@ def hausman_statistic(estimates: Estimates) -> tuple[Floats, Ints]:
         The rank of V_BC - V_EB.
     """
     maps = estimates.spectrum.maps
-    rows = _in_standard_errors(estimates.bc.cov * maps.moments.nobs, estimates.shrunk)
+    rows = _in_standard_errors(estimates.bc.cov * maps.moments.nobs, estimates.shrinkage_rows)
     gains, directions = np.linalg.eigh(maps.variance(rows, estimates.sigma2))
     is_seen = gains > _NO_GAIN
     scores = times(directions.mT, times(rows, maps.residuals))

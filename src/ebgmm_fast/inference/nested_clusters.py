@@ -56,10 +56,10 @@ def nested_bc(maps: RepairMaps, clusters: Ints) -> Estimate:
         maps.bc_sensitivity,
     ]
     left, right, residuals, sensitivity = (maps.in_original_moments(x).T for x in parts)
-    lost = maps.count - len(maps.residuals)
-    if lost == 1 and common_error_cancels(maps.direction, maps.count):
+    lost = maps.n_original - len(maps.residuals)
+    if lost == 1 and common_error_cancels(maps.direction, maps.n_original):
         # N = I - 11′/m, and the mean counts as fitted, as it does when μ is estimated.
-        mean = np.full((maps.count, 1), maps.count**-0.5)
+        mean = np.full((maps.n_original, 1), maps.n_original**-0.5)
         left, right = np.hstack([left, -mean]), np.hstack([right, mean])
     elif maps.basis is not None and lost:
         columns = _standardised(maps.basis, clusters, np.hstack([left, right, residuals]))
@@ -79,7 +79,7 @@ def nested_bc(maps: RepairMaps, clusters: Ints) -> Estimate:
     rounding = NEGLIGIBLE**2 * ((maps.bc_sensitivity @ maps.jacobian) ** 2) @ params**2
     if (diagonal(cov) <= rounding).any():
         return withheld("the moments lie exactly on a line, so there is no error to measure")
-    return Estimate(params, cov, df=np.full(p, min(count - 1.0, maps.count - p - 1.0)))
+    return Estimate(params, cov, df=np.full(p, min(count - 1.0, maps.n_original - p - 1.0)))
 
 
 def _standardised(basis: Matrix, clusters: Ints, columns: Floats) -> Floats:

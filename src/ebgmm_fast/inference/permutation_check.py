@@ -114,18 +114,18 @@ def check_permutations(
     require_count("draws", draws, least=2)
     critical = float(critical_value(level))
     values = maps.in_original_moments(maps.centred_residuals) if b is None else as_floats("b", b)
-    if values.shape != (maps.count,):
+    if values.shape != (maps.n_original,):
         raise InputError(
-            f"b must have {maps.count} values, one for each of fit.moments.labels, not shape "
+            f"b must have {maps.n_original} values, one for each of fit.moments.labels, not shape "
             f"{values.shape}."
         )
     rounding = 1e-12 * np.abs(maps.residuals).max() if b is None else 0.0
     if np.ptp(values) <= rounding:
         raise InputError("b is constant, so permuting it changes nothing. Pass values that vary.")
 
-    subject = f"The permutation check of {maps.count:,} moments"
-    require_memory(8 * maps.count**2, subject, "Use fewer cells.")
-    masked = maps.mask(np.eye(maps.count) if maps.basis is None else as_dense(maps.basis))
+    subject = f"The permutation check of {maps.n_original:,} moments"
+    require_memory(8 * maps.n_original**2, subject, "Use fewer cells.")
+    masked = maps.mask(np.eye(maps.n_original) if maps.basis is None else as_dense(maps.basis))
     square = masked.T @ masked
     sample = permutation.sample_quadratic(square, values, draws=draws, seed=seed, threads=threads)
     quadratic = FormCheck(permutation.quadratic_moments(square, values), _observed(sample))

@@ -106,7 +106,7 @@ def predict_errors(maps: RepairMaps, s: float) -> PredictedErrors:
     seen = whole - (maps.in_original_moments(maps.span.T) ** 2).sum(axis=0)
     zscores = residuals / np.sqrt(np.where(seen > _UNSEEN, precisions, np.nan))
     deviations = s * residuals + 0.0  # the sum turns -0 into 0
-    variances = np.maximum(s * (1 - 1 / maps.count - s * precisions), 0.0)
+    variances = np.maximum(s * (1 - 1 / maps.n_original - s * precisions), 0.0)
 
     # μ̂ gets the correction that turns BC into EB: its own error is partly predictable from z.
     weights = maps.mean_weights
@@ -120,7 +120,7 @@ def predict_errors(maps: RepairMaps, s: float) -> PredictedErrors:
             f"The fit's μ, {number(float(maps.mu))}, is the unweighted one that goes with BC."
         )
     else:
-        values = total = np.full(maps.count, np.nan)
+        values = total = np.full(maps.n_original, np.nan)
         notes.append("μ is not identified, so only the deviations b - μ can be predicted.")
     if s == 0:
         notes.append(

@@ -36,7 +36,7 @@ def fit_moments(moments: Moments, dispersion: str) -> Fit:
     gmm, bc, eb = estimates.gmm, estimates.bc, estimates.eb
     maps, likelihood = estimates.spectrum.maps, estimates.likelihood
     j_test, hausman = _j_test(maps), _hausman_test(estimates)
-    sensitivities = estimators.sensitivities(maps, estimates.shrunk, bc, eb)
+    sensitivities = estimators.sensitivities(maps, estimates.shrinkage_rows, bc, eb)
     leverages = {
         name: estimators.leverage(maps, rows, float(estimates.sigma2))
         for name, rows in sensitivities.items()

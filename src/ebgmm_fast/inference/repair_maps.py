@@ -50,7 +50,7 @@ class RepairMaps:
     jacobian, cov, basis : matrices
         G (m, p), V (m, m), and D (m, m₀) or None.
     root_n : float
-    count : int
+    n_original : int
         m₀, the number of original moments.
     residuals, centred_residuals : (m,) arrays
         r, and r - μ̂Ma.
@@ -93,13 +93,13 @@ class RepairMaps:
         if isinstance(self.cov_factor, PivotedCholesky) and not self.cov_factor.is_full_rank:
             _require_semidefinite(as_dense(self.cov), self.cov_scale, self.cov_factor)
 
-        self.count = len(moments.labels)
-        self.direction = mean_direction(self.basis, self.count)
+        self.n_original = len(moments.labels)
+        self.direction = mean_direction(self.basis, self.n_original)
         self.bias_per_mu = self.sensitivity @ self.direction
         masked = self.direction + times(self.jacobian, self.bias_per_mu)
         length = np.vecdot(masked, masked)
-        self.mu_identified = bool((length > UNIDENTIFIED_KAPPA * self.count).all())
-        self.kappa = length / self.count * self.mu_identified
+        self.mu_identified = bool((length > UNIDENTIFIED_KAPPA * self.n_original).all())
+        self.kappa = length / self.n_original * self.mu_identified
         slopes = masked / length[..., None] if self.mu_identified else np.zeros_like(masked)
         self.mean_weights = self.masked_rows(slopes[..., None, :])[..., 0, :]  # w
         self.mu = np.vecdot(slopes, self.residuals)

@@ -63,7 +63,7 @@ def joined(blocks: Sequence[Sequence[Block]]) -> Block:
     return sparse_module().block_array([list(map(as_sparse, row)) for row in blocks], format="csr")
 
 
-def less_scaled(block: Block, factors: Floats, other: Block) -> Block:
+def minus_scaled_rows(block: Block, factors: Floats, other: Block) -> Block:
     """Compute block - diag(factors) · other.
 
     Parameters

@@ -221,7 +221,7 @@ def submatrix(matrix: Matrix, kept: Array) -> Matrix:
     )
 
 
-def less_both_ways(matrix: Matrix, left: Floats, right: Floats) -> Matrix:
+def minus_symmetric_product(matrix: Matrix, left: Floats, right: Floats) -> Matrix:
     """Compute matrix - left′right - right′left, in the form that the matrix has.
 
     Parameters

@@ -21,14 +21,14 @@ class Forms(NamedTuple):
         That of K′(A + sI)K, up to a constant that does not depend on s.
     trace : (shifts,) array
         tr R.
-    first, second : (shifts, k, k) arrays
+    of_inverse, of_squared_inverse : (shifts, k, k) arrays
         Y′RY and Y′R²Y.
     """
 
     log_determinant: Floats
     trace: Floats
-    first: Floats
-    second: Floats
+    of_inverse: Floats
+    of_squared_inverse: Floats
 
 
 class Inverse(NamedTuple):

@@ -22,19 +22,19 @@ import numpy as np
 
 from ..arrays import Floats
 from ..data.spec import Key
-from ..linalg.blocks import Block, as_sparse, cross, cross_both, less_scaled, round_trip
+from ..linalg.blocks import Block, as_sparse, cross, cross_both, minus_scaled_rows, round_trip
 from ..linalg.dense import gram_root, symmetrised
 from ..linalg.low_rank import (
     Matrix,
     SparsePlusLowRank,
     as_dense,
     diagonal_blocks,
-    less_both_ways,
+    minus_symmetric_product,
     scale_rows,
 )
 from ..products.cross_products import CrossProducts
 from ..threads import run_together
-from .design import BlockLayout
+from .layout import BlockLayout
 from .other_effects import Job, solve_for_others
 
 _WORTH_THREADS = 1 << 17  # the entries of F′z from which threads pay
@@ -80,7 +80,7 @@ class Absorber:
     ----------
     products : CrossProducts
         The cross-products of z, x, F and E under the regression's weights.
-    design : BlockLayout
+    layout : BlockLayout
         Which effect is the main one, and how the others are solved for.
     threads : int
         The most threads to use.
@@ -94,33 +94,33 @@ class Absorber:
     z_means, x_means : (levels of F, m) and (levels of F, d) blocks
         P_z and P_x.
     effect_means : list of (levels of F, levels of the set) blocks
-        P_E, for each of `design.effect_sets`.
+        P_E, for each of `layout.effect_sets`.
     on_effects : list of (levels of the set, m + d) arrays
         Γ of the columns [z, x], for each of those sets.
     dense_factor : PivotedCholesky or None
         The factor of Ē′Ē. None if there are no other effects, or some are solved by iteration.
     """
 
-    def __init__(self, products: CrossProducts, design: BlockLayout, threads: int) -> None:
-        self.design, m, inverse = design, design.moments, 1 / products.ff
+    def __init__(self, products: CrossProducts, layout: BlockLayout, threads: int) -> None:
+        self.layout, m, inverse = layout, layout.moments, 1 / products.ff
         self.main_weights = products.ff
         self._threads = threads if products.fz.size > _WORTH_THREADS else 1
         self.z_means = scale_rows(inverse, products.fz)
         self.x_means = scale_rows(inverse, products.fx)
-        self.effect_means = [scale_rows(inverse, each.fe) for each in products.sets]
+        self.effect_means = [scale_rows(inverse, each.fe) for each in products.effect_sets]
         squares = np.append(products.zz.diagonal(), products.xx.diagonal())
         self.on_effects, root, rank, self.dense_factor = solve_for_others(
-            products, self.effect_means, squares, design, self._threads
+            products, self.effect_means, squares, layout, self._threads
         )
 
         within = products.xx - self.x_means.T @ products.fx
         zz, main_root = self._without_main(products)
         loadings = [
             on.T * np.sqrt(each.ee.diagonal())
-            for on, each in zip(self.on_effects, products.sets, strict=True)
+            for on, each in zip(self.on_effects, products.effect_sets, strict=True)
         ]
         self.absorbed = Absorbed(
-            cell_blocks=diagonal_blocks(zz, np.arange(m).reshape(-1, design.block_size)),
+            cell_blocks=diagonal_blocks(zz, np.arange(m).reshape(-1, layout.block_size)),
             root=np.hstack([main_root, root[:m]]),
             zx=products.zx - cross(self.z_means, products.fx) - root[:m] @ root[m:].T,
             xx=symmetrised(within - root[m:] @ root[m:].T),
@@ -149,18 +149,18 @@ class Absorber:
         dict of (levels,) or (levels, j) arrays
             By effect, with the main one first.
         """
-        design, m = self.design, self.design.moments
+        layout, m = self.layout, self.layout.moments
         on_main, found = -self.x_means @ on_x, dict[Key, Floats]()
         if on_z is not None:
             on_main -= self.z_means @ on_z
         for effects, means, on_set in zip(
-            design.effect_sets, self.effect_means, self.on_effects, strict=True
+            layout.effect_sets, self.effect_means, self.on_effects, strict=True
         ):
             on_levels = -on_set[:, m:] @ on_x - (0 if on_z is None else on_set[:, :m] @ on_z)
             on_main -= means @ on_levels
-            ends = np.cumsum([design.levels[effect] for effect in effects])
+            ends = np.cumsum([layout.levels[effect] for effect in effects])
             found |= zip(effects, np.split(on_levels, ends[:-1]), strict=True)
-        return {design.terms.effects[0]: on_main} | found
+        return {layout.terms.effects[0]: on_main} | found
 
     def residuals(self, z: Block, x: Floats, f: Block, effect_sets: Sequence[Block]) -> Floats:
         """Apply ã = a - FP_a - ĒΓ_a to given rows, or to sums of rows such as a cluster's.
@@ -218,26 +218,26 @@ class Absorber:
 
         def main_terms(means: Block, block: Block) -> _MainTerms:
             if products.ff.ndim == 1:
-                return _MainTerms(means, less_scaled(block, products.ff / 2, means))
+                return _MainTerms(means, minus_scaled_rows(block, products.ff / 2, means))
             return _MainTerms(means, block - products.ff @ means / 2)
 
-        m, width = self.design.moments, self.design.moments + len(products.xx)
+        m, width = self.layout.moments, self.layout.moments + len(products.xx)
         z = main_terms(self.z_means, products.fz)
         x = main_terms(self.x_means[:, : len(products.xx)], products.fx)
         effect_sets = [
             main_terms(means, each.fe)
-            for means, each in zip(self.effect_means, products.sets, strict=True)
+            for means, each in zip(self.effect_means, products.effect_sets, strict=True)
         ]
         on_effects = [on_set[:, :width] for on_set in self.on_effects]
 
         # These three give the parts of J, the counterpart of H for a set of other effects.
         def with_columns(k: int) -> Floats:
-            e, own = effect_sets[k], products.sets[k]
+            e, own = effect_sets[k], products.effect_sets[k]
             return np.hstack([own.ez - e.correction(z), own.ex - e.correction(x)])
 
         def within_set(k: int) -> Floats:
             # Only the symmetric part of Γ′·this is used, so P′H can stand for H′P.
-            e, own, on_set = effect_sets[k], products.sets[k], on_effects[k]
+            e, own, on_set = effect_sets[k], products.effect_sets[k], on_effects[k]
             return round_trip(e.means, e.adjusted, on_set) - own.ee @ on_set / 2
 
         def between_sets() -> Floats:
@@ -259,7 +259,7 @@ class Absorber:
         xx = products.xx - x.correction(x)
         for on_set, j in zip(on_effects, j_by_set, strict=True):
             gamma_z, gamma_x, j_z, j_x = on_set[:, :m], on_set[:, m:], j[:, :m], j[:, m:]
-            zz = less_both_ways(zz, gamma_z, j_z)
+            zz = minus_symmetric_product(zz, gamma_z, j_z)
             zx -= gamma_z.T @ j_x + j_z.T @ gamma_x
             xx -= gamma_x.T @ j_x + j_x.T @ gamma_x
         return zz, zx, xx
@@ -269,10 +269,12 @@ class Absorber:
         if not is_low_rank:
             mixed = cross(z.means, z.adjusted)
             return as_dense(zz) - mixed - mixed.T
-        if self.design.keeps_cells_apart:
+        if self.layout.keeps_cells_apart:
             mixed = as_sparse(z.means).T @ as_sparse(z.adjusted)
             return SparsePlusLowRank.of(as_sparse(zz) - mixed - mixed.T)
-        return less_both_ways(SparsePlusLowRank.of(zz), as_dense(z.means), as_dense(z.adjusted))
+        return minus_symmetric_product(
+            SparsePlusLowRank.of(zz), as_dense(z.means), as_dense(z.adjusted)
+        )
 
     def _without_main(self, products: CrossProducts) -> tuple[Block, Floats]:
         """z′z within the levels of the main effect, as B - UU′: the (m, m) B and the (m, j) U.
@@ -280,8 +282,8 @@ class Absorber:
         B is block diagonal. U is empty if each level lies in one cell, since the means then change
         only the blocks. Otherwise UU′ = z′F(F′F)⁻¹F′z, and U has at most m columns.
         """
-        m = self.design.moments
-        if self.design.keeps_cells_apart:
+        m = self.layout.moments
+        if self.layout.keeps_cells_apart:
             return products.zz - self.z_means.T @ products.fz, np.zeros((m, 0))
         if len(products.ff) <= m:
             return products.zz, as_dense(scale_rows(products.ff**-0.5, products.fz)).T

@@ -9,7 +9,7 @@ from ..data.spec import InstrumentSet, title
 from ..inference.moments import Cells
 from ..products.first_pass import FirstPass
 from ..products.terms import CellTerm
-from .design import BlockLayout
+from .layout import BlockLayout
 
 FEW_ROWS = 10
 
@@ -63,7 +63,7 @@ def described_cells(first_pass: FirstPass, labels: list[Hashable], varies: Mask)
     return Cells(() if others else first.cells, tuple(labels[j] for j in kept), shares[kept])
 
 
-def rows_behind_moments(first_pass: FirstPass, design: BlockLayout) -> Floats:
+def rows_behind_moments(first_pass: FirstPass, layout: BlockLayout) -> Floats:
     """The number of rows that identify each moment.
 
     That is its cell's size, unless the instrument is binary. Then it is the rows on the rarer side
@@ -73,14 +73,14 @@ def rows_behind_moments(first_pass: FirstPass, design: BlockLayout) -> Floats:
     ----------
     first_pass : FirstPass
         The model's sums over the rows.
-    design : BlockLayout
+    layout : BlockLayout
         The model's effects and the sizes of its blocks.
 
     Returns
     -------
     (m,) array
     """
-    each = (_rows_behind(first_pass, s, s.cells in design.effect_within) for s in design.terms.sets)
+    each = (_rows_behind(first_pass, s, s.cells in layout.effect_within) for s in layout.terms.sets)
     return np.concatenate(list(each))
 
 

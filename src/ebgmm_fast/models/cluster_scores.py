@@ -50,11 +50,11 @@ class LookedUpScores:
     @classmethod
     def if_affordable(cls, regression: Regression) -> "LookedUpScores | None":
         """The table of a regression; None if V is in low-rank form or the table is too large."""
-        design, m = regression.design, regression.design.moments
+        layout, m = regression.layout, regression.layout.moments
         # The coefficients may take as much memory as keeping every cluster's sums would.
         room = min(max(1 << 24, 24 * regression.first_pass.summary.nobs), 1 << 28)
-        is_few = m <= max(MOST_LOOKED_UP, len(design.terms.instruments))  # no more than a row has
-        if design.is_low_rank or not is_few or m * sum(design.effect_levels) > room:
+        is_few = m <= max(MOST_LOOKED_UP, len(layout.terms.instruments))  # no more than a row has
+        if layout.is_low_rank or not is_few or m * sum(layout.effect_levels) > room:
             return None
         on_controls, on_effects = regression.partial.instrument_coefficients()
         return cls(m, list(map(aligned_copy, [np.eye(m), on_controls, *on_effects.values()])))
@@ -129,25 +129,25 @@ def meats_of_many_moments(
 
 def _meat(regression: Regression, sums: ClusterSums, shares: int) -> Matrix:
     """One residual's (m, m) Σ ss′, in low-rank form if clusters are few or lie in cells."""
-    design, partialled, count = regression.design, regression.partial, len(sums.controls)
+    layout, partialled, count = regression.layout, regression.partial, len(sums.controls)
     z, x, f = as_sparse(sums.z), sums.controls, as_sparse(sums.effects[0])
-    by_effect = dict(zip(design.terms.effects, sums.effects, strict=True))
+    by_effect = dict(zip(layout.terms.effects, sums.effects, strict=True))
     effect_sets = [
-        as_sparse(joined([[by_effect[effect] for effect in each]])) for each in design.effect_sets
+        as_sparse(joined([[by_effect[effect] for effect in each]])) for each in layout.effect_sets
     ]
-    if design.is_low_rank and not sums.lie_in_cells and design.stays_thin(count * shares):
+    if layout.is_low_rank and not sums.lie_in_cells and layout.stays_thin(count * shares):
         scores = partialled.instrument_residuals(z, x, f, effect_sets).T
         return SparsePlusLowRank.diagonal_of(np.zeros(len(scores))).plus_thin(scores, scores)
-    is_low_rank = design.is_low_rank and sums.lie_in_cells
-    design.require_memory(is_low_rank)
+    is_low_rank = layout.is_low_rank and sums.lie_in_cells
+    layout.require_memory(is_low_rank)
 
     # Many small clusters stay sparse. A few large ones would link every level to every other.
-    width = design.moments + sum(design.effect_levels[1:])
+    width = layout.moments + sum(layout.effect_levels[1:])
     lengths = sum((np.diff(each.indptr) for each in (f, *effect_sets)), np.zeros(count))
     if is_low_rank or (count * width > BLOCK_ENTRIES and lengths @ lengths <= 32 * lengths.sum()):
         return partialled.reweighted(_products_of(z, x, f, effect_sets), is_low_rank)
     step = max(1, BLOCK_ENTRIES // width)
-    meat = np.zeros((design.moments, design.moments))
+    meat = np.zeros((layout.moments, layout.moments))
     for at in (slice(start, start + step) for start in range(0, count, step)):
         scores = partialled.instrument_residuals(
             z[at], x[at], f[at], [each[at] for each in effect_sets]

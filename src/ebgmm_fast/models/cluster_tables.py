@@ -10,7 +10,7 @@ from ..data.spec import CONSTANT, Key
 from ..linalg.blocks import Block, joined
 from ..products.pair_tables import Entries, PairTable, as_block, condensed, listed, pairs_in
 from ..products.tables import VALUES, Tables, level_sums
-from ..products.terms import CellTerm, Coding, Line, Rows, Terms, weighted_entries
+from ..products.terms import CellTerm, Coding, LinearFunction, Rows, Terms, weighted_entries
 from .regression import Refinement, Regression, centred_instruments
 from .residuals import Residuals
 
@@ -64,7 +64,7 @@ class ClusterTabulator:
         The number of cells, and of each effect's levels.
     origin : array
         What the first pass subtracted from each entry of v.
-    centred : dict from int to Line
+    centred : dict from int to LinearFunction
         The centred instruments, by their entry of v.
     refinement : Refinement
         What the rows go through before the residuals apply to them.
@@ -75,20 +75,20 @@ class ClusterTabulator:
     terms: Terms
     levels: dict[Key, int]
     origin: Floats
-    centred: dict[int, Line]
+    centred: dict[int, LinearFunction]
     refinement: Refinement
     residuals: Residuals
 
     @classmethod
     def of(cls, regression: Regression, key: Key, residuals: Residuals) -> "ClusterTabulator":
         """The tabulator of a regression's `residuals`, for the clusters of `key`."""
-        first_pass, design = regression.first_pass, regression.design
+        first_pass, layout = regression.first_pass, regression.layout
         return cls(
             key,
-            design.terms_without_y,
-            design.levels,
+            layout.terms_without_y,
+            layout.levels,
             first_pass.origin,
-            centred_instruments(first_pass.tables, design),
+            centred_instruments(first_pass.tables, layout),
             regression.refinement,
             residuals,
         )

@@ -107,7 +107,7 @@ class Robust(Covariance):
         This repeats the sums of the first pass under those weights. See `Covariance.meat` for the
         arguments.
         """
-        first_pass, terms = regression.first_pass, regression.design.terms_without_y
+        first_pass, terms = regression.first_pass, regression.layout.terms_without_y
         weigh = partial(_times_squared_residuals, regression.refinement, residuals)
         by_residual = first_pass.sum_again(terms, weigh, for_meat=True)
         mean_weight = first_pass.total_weight / first_pass.summary.nobs
@@ -116,10 +116,10 @@ class Robust(Covariance):
         require_noise(regression, residual_squares / mean_weight)
 
         def from_tables(tables: Tables) -> Matrix:
-            products = cross_products(tables, terms, regression.design.effect_sets)
-            return regression.partial.reweighted(products, regression.design.is_low_rank)
+            products = cross_products(tables, terms, regression.layout.effect_sets)
+            return regression.partial.reweighted(products, regression.layout.is_low_rank)
 
-        threads = 1 if regression.design.is_iterated else first_pass.threads  # to spare memory
+        threads = 1 if regression.layout.is_iterated else first_pass.threads  # to spare memory
         return Meat(list(ordered_map(from_tables, by_residual, threads)))
 
 
@@ -159,7 +159,7 @@ class TwoWay(Covariance):
         if nested := nesting(one.counts | other.counts, both.count):
             coarser = ways[names.index(nested.coarser)]
             return coarser._replace(notes=(*notes, nested.note))
-        regression.design.require_memory(is_low_rank=False)  # the repair of V takes all of it
+        regression.layout.require_memory(is_low_rank=False)  # the repair of V takes all of it
         each = zip(one.matrices, other.matrices, both.meats, strict=True)
         meats = [as_dense(a) + as_dense(b) - as_dense(ab) for a, b, ab in each]
         return Meat(meats, {**one.clusters, **other.clusters}, notes)

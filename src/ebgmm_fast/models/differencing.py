@@ -107,7 +107,7 @@ def differenced_moments(moments: Moments) -> Moments:
     """
     check_layout(moments)
     levels = RepairMaps(moments)
-    if common_error_cancels(levels.direction, levels.count):
+    if common_error_cancels(levels.direction, levels.n_original):
         return moments
     if not levels.mu_identified:
         raise InputError(UNIDENTIFIED)

@@ -53,13 +53,13 @@ def lost_freedom(regression: Regression, ways: Iterable[Clusters]) -> LostNoise:
 
 
 def _lost_freedom(regression: Regression, clusters: Clusters | None) -> LostNoise:
-    first_pass, design, partialled = regression.first_pass, regression.design, regression.partial
+    first_pass, layout, partialled = regression.first_pass, regression.layout, regression.partial
     rows, fitted, notes = first_pass.summary.nobs, partialled.rank, list[Note]()
     # What a cell's own effect takes is counted with its moments.
-    cells = sum(design.levels[key] for key in design.effect_within)
+    cells = sum(layout.levels[key] for key in layout.effect_within)
     if clusters:
         # An effect that lies within the clusters takes nothing from their scores.
-        links = zip(design.effect_levels, clusters.links, strict=True)
+        links = zip(layout.effect_levels, clusters.links, strict=True)
         nested = min(fitted, sum(levels for levels, pairs in links if pairs <= levels))
         rows, fitted = rows - nested, fitted - nested
         by_moment, design_effect = clusters.concentration, 1.0
@@ -103,15 +103,15 @@ def unmeasured_noise(regression: Regression, full: Quadratic) -> LostNoise:
     -------
     LostNoise
     """
-    first_pass, design, partialled = regression.first_pass, regression.design, regression.partial
-    behind = rows_behind_moments(first_pass, design)
+    first_pass, layout, partialled = regression.first_pass, regression.layout, regression.partial
+    behind = rows_behind_moments(first_pass, layout)
     instruments = partialled.instrument_rank
     is_crowded = instruments + partialled.rank > _CROWDED * first_pass.summary.nobs
     if not is_crowded and behind[partialled.varies].min() >= FEW_ROWS:
         return LostNoise(0.0, [])
     without = leverage(partialled, with_instruments=False)
     work = partial(_exact_fits, regression.refinement, full, without)
-    count, held = first_pass.reduce(work, partial(_total, 2), design.terms.keys)
+    count, held = first_pass.reduce(work, partial(_total, 2), layout.terms.keys)
     if not round(count):
         return LostNoise(0.0, [])
     text = (
@@ -133,10 +133,10 @@ def _exact_fits(refinement: Refinement, full: Quadratic, without: Quadratic, row
 
 def _lost_within_cells(regression: Regression) -> tuple[Floats, float]:
     """What each moment loses to the parameters of its own cell; and Kish's mean design effect."""
-    first_pass, design, lost, design_effects = regression.first_pass, regression.design, [], []
-    for cells, entries in design.terms.sets:
+    first_pass, layout, lost, design_effects = regression.first_pass, regression.layout, [], []
+    for cells, entries in layout.terms.sets:
         concentration = _concentration(regression, cells)
-        parameters = len(entries) + (cells in design.effect_within)
+        parameters = len(entries) + (cells in layout.effect_within)
         lost.append((concentration * parameters).repeat(len(entries)))
         design_effects.append(first_pass.cell_counts(cells)[:, 0] * concentration)
     return np.concatenate(lost), float(np.concatenate(design_effects).mean())
@@ -144,7 +144,7 @@ def _lost_within_cells(regression: Regression) -> tuple[Floats, float]:
 
 def _concentration(regression: Regression, cells: Key) -> Floats:
     """Each cell's Σw²/(Σw)², which is one over its rows if their weights are equal."""
-    first_pass, count = regression.first_pass, regression.design.levels[cells]
+    first_pass, count = regression.first_pass, regression.layout.levels[cells]
     weights = first_pass.tables.by_level(cells)[0, :, 0]
     if not first_pass.spec.has_sampling_weights:
         return 1 / weights

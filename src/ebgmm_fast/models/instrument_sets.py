@@ -36,7 +36,7 @@ def exchangeability_of_sets(regression: Regression) -> tuple[str | None, list[No
     first_pass, partialled, moments = regression.first_pass, regression.partial, {}
     are_dummies = True
     for stated, (term, at) in zip(
-        first_pass.spec.sets, regression.design.places.items(), strict=True
+        first_pass.spec.sets, regression.layout.places.items(), strict=True
     ):
         if partialled.varies[at].any():
             moments[stated] = np.zeros_like(partialled.varies)

@@ -19,7 +19,7 @@ from ..inference.moments import Provenance
 from ..inference.repair_maps import mean_direction
 from ..linalg.low_rank import Matrix, added
 from ..products.quadratic import Quadratic
-from ..products.terms import Line, Rows
+from ..products.terms import LinearFunction, Rows
 from .covariance import Meat
 from .freedom import lost_freedom, unmeasured_noise
 from .leverage import FITTED_EXACTLY, leverage
@@ -49,7 +49,7 @@ class JointResiduals:
 
     origin: Floats
     scales: Floats
-    lines: list[Line]
+    lines: list[LinearFunction]
     leverage: Quadratic | None
 
     @classmethod
@@ -62,7 +62,7 @@ class JointResiduals:
             np.maximum(np.vecdot(columns.T, columns.T @ partialled.yy), partialled.yy_scale * 1e-12)
         )
         lines = [partialled.reduced_form_residual(column) for column in (columns / scales).T]
-        is_exact = not (spec.cluster or spec.has_sampling_weights or regression.design.is_iterated)
+        is_exact = not (spec.cluster or spec.has_sampling_weights or regression.layout.is_iterated)
         return cls(origin, scales, lines, leverage(partialled) if is_exact else None)
 
     def __call__(self, rows: Rows) -> list[Floats]:
@@ -128,6 +128,6 @@ class JointResiduals:
         cov = symmetric_blocks(count, block)
         columns = form.coefficients.copy()
         columns[:, 0] -= columns[:, 1:] @ self.origin
-        pooled = zz.inverse(regression.design.is_low_rank)
+        pooled = zz.inverse(regression.layout.is_low_rank)
         direction = mean_direction(form.basis, len(form.labels))
         return JointEstimates(self.origin, columns, cov, form.in_basis(pooled), direction)

@@ -19,7 +19,7 @@ from ..data.spec import CONSTANT, Key
 from ..linalg.blocks import Block, product_at, row_products
 from ..linalg.low_rank import Matrix, SparsePlusLowRank
 from ..products.quadratic import Quadratic, Term
-from .design import BlockLayout
+from .layout import BlockLayout
 from .partial import Partialled
 
 FITTED_EXACTLY = 1 - 1e-8  # a leverage above this is 1 but for rounding
@@ -39,20 +39,20 @@ def leverage(partialled: Partialled, with_instruments: bool = True) -> Quadratic
     -------
     Quadratic
     """
-    absorber, design = partialled.absorber, partialled.absorber.design
+    absorber, layout = partialled.absorber, partialled.absorber.layout
     others = (
         absorber.effect_means[0]
-        if design.effect_sets
+        if layout.effect_sets
         else np.zeros((len(absorber.main_weights), 0))
     )
-    means = {"e": others, "x": absorber.x_means[:, : design.controls]}
+    means = {"e": others, "x": absorber.x_means[:, : layout.controls]}
     if with_instruments:
         means["z"] = absorber.z_means
     inverse = _inverse(partialled, with_instruments)
     with_main = {b: product_at(means[b], [(means[a], inverse[a, b]) for a in means]) for b in means}
     own = 1 / absorber.main_weights + sum(row_products(with_main[b], means[b]) for b in means)
-    blocks = _blocks(design, own, with_main, inverse)
-    return Quadratic(blocks, design.terms.first_column + design.controls)
+    blocks = _blocks(layout, own, with_main, inverse)
+    return Quadratic(blocks, layout.terms.first_column + layout.controls)
 
 
 def _inverse(partialled: Partialled, with_instruments: bool) -> dict[tuple[str, str], Matrix]:
@@ -63,7 +63,7 @@ def _inverse(partialled: Partialled, with_instruments: bool) -> dict[tuple[str, 
     absorber, m, k = (
         partialled.absorber,
         len(partialled.varies),
-        partialled.absorber.design.controls,
+        partialled.absorber.layout.controls,
     )
     on_effects = absorber.on_effects[0] if absorber.on_effects else np.zeros((0, m + k))
     parts = {"e": slice(len(on_effects)), "x": slice(len(on_effects), None)}
@@ -75,7 +75,7 @@ def _inverse(partialled: Partialled, with_instruments: bool) -> dict[tuple[str, 
     if with_instruments:
         removed = controls @ partialled.z_on_controls  # z - z̃, likewise
         removed[parts["e"]] += on_effects[:, :m]
-        inverse["z", "z"] = partialled.zz.inverse(absorber.design.is_low_rank, partialled.varies)
+        inverse["z", "z"] = partialled.zz.inverse(absorber.layout.is_low_rank, partialled.varies)
         with_z = -removed @ inverse["z", "z"]
         dense -= with_z @ removed.T
         for name, part in parts.items():
@@ -84,25 +84,25 @@ def _inverse(partialled: Partialled, with_instruments: bool) -> dict[tuple[str, 
 
 
 def _blocks(
-    design: BlockLayout,
+    layout: BlockLayout,
     own: Floats,
     with_main: dict[str, Block],
     inverse: dict[tuple[str, str], Block],
 ) -> Iterator[tuple[Term, Term, Block]]:
     """The terms of 1/N + p′Ap (`own`), -2p′Ar (p′A is `with_main`) and r′Ar, for `Quadratic`."""
-    terms, first = design.terms, design.terms.first_column
+    terms, first = layout.terms, layout.terms.first_column
 
     def indicators(effect: Key) -> Term:
-        return Term(effect, design.levels[effect], range(1))
+        return Term(effect, layout.levels[effect], range(1))
 
     main, *others = map(indicators, terms.effects)
-    ends = np.cumsum([0, *design.effect_levels[1:]]).tolist()
+    ends = np.cumsum([0, *layout.effect_levels[1:]]).tolist()
     # Each term beside the largest effect, the block that it is in, and its place there.
     places = [(term, "e", slice(*at)) for term, at in zip(others, pairwise(ends), strict=True)]
     if "z" in with_main:
-        for (cells, entries), at in design.places.items():
-            places.append((Term(cells, design.levels[cells], entries), "z", at))
-    places.append((Term(CONSTANT, 1, range(first, first + design.controls)), "x", slice(None)))
+        for (cells, entries), at in layout.places.items():
+            places.append((Term(cells, layout.levels[cells], entries), "z", at))
+    places.append((Term(CONSTANT, 1, range(first, first + layout.controls)), "x", slice(None)))
 
     yield main, Term(CONSTANT, 1, range(1)), own[:, None]
     for term, name, at in places:

@@ -117,10 +117,10 @@ def _moment_clusters(
     regression: Regression, meat: Meat, residuals: Residuals
 ) -> tuple[int, ...] | None:
     """Each moment's cluster; None if two-way clusters or several instrument sets link them."""
-    if len(meat.clusters) > 1 or len(regression.design.terms.sets) > 1:
+    if len(meat.clusters) > 1 or len(regression.layout.terms.sets) > 1:
         return None
     squares = squares_by_cluster(regression, tuple(meat.clusters), residuals)
-    return number_moment_clusters(squares, regression.design.block_size, regression.partial.varies)
+    return number_moment_clusters(squares, regression.layout.block_size, regression.partial.varies)
 
 
 def _with_semidefinite_cov(
@@ -165,7 +165,7 @@ def _reduced_form(regression: Regression, labels: list[Hashable]) -> ReducedForm
     explained = symmetrised(partialled.zy.T @ coefficients)
     return ReducedForm(
         coefficients[varies] if basis is None else basis @ coefficients[varies],
-        in_basis(zz.matrix(regression.design.is_low_rank) * (1 / total)),
+        in_basis(zz.matrix(regression.layout.is_low_rank) * (1 / total)),
         SumsOfSquares(explained / total, partialled.yy / total, n, rank, partialled.rank),
         spec.treatment,
         [label for label, keep in zip(labels, varies, strict=True) if keep],
@@ -186,7 +186,7 @@ def _first_stage_f(sums_of_squares: SumsOfSquares, refusal: str) -> float:
 def _notes(
     regression: Regression, labels: list[Hashable], rank: int, weak: list[Note]
 ) -> list[Note]:
-    partialled, design, notes = regression.partial, regression.design, []
+    partialled, layout, notes = regression.partial, regression.layout, []
     if flat := [labels[j] for j in np.flatnonzero(~partialled.varies)]:
         notes.append(
             Note(f"Dropped {counted(len(flat), 'moment')} with no variation left: {listing(flat)}.")
@@ -198,14 +198,14 @@ def _notes(
             f"moments enter as {rank:,} orthonormal combinations."
         )
         notes.append(Note(text))
-    if design.is_iterated and len(design.terms.effects) > 2:
+    if layout.is_iterated and len(layout.terms.effects) > 2:
         text = (
             "Among three or more effects with so many levels, redundant levels are counted pair by "
             "pair. The first-stage F may be slightly too small; GMM, BC and EB are not affected."
         )
         notes.append(Note(text))
     notes += weak
-    rows = rows_behind_moments(regression.first_pass, design)
+    rows = rows_behind_moments(regression.first_pass, layout)
     is_small = partialled.varies & (rows < FEW_ROWS)
     if small := [labels[j] for j in np.flatnonzero(is_small)]:
         text = (

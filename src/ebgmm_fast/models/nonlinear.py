@@ -147,5 +147,5 @@ def _with_noise(function: MomentFunction, maps: RepairMaps) -> Moments:
         return moments
     slopes = function.row_slopes_along(moments.params, maps.bias_per_mu)
     masked = maps.mask((slopes - slopes.mean(axis=0)).T)
-    noise = float(np.sum(masked**2)) / function.nobs**2 / maps.count
+    noise = float(np.sum(masked**2)) / function.nobs**2 / maps.n_original
     return moments._with_source(kappa_noise=noise)

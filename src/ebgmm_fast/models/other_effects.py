@@ -17,8 +17,8 @@ from ..linalg.dense import COLLINEAR, PivotedCholesky
 from ..linalg.low_rank import as_dense, scale_rows
 from ..products.cross_products import CrossProducts
 from ..threads import run_together
-from .design import BlockLayout
 from .large_effects import LargeEffects, solve_by_iteration
+from .layout import BlockLayout
 
 Job: TypeAlias = Callable[[], Floats]
 
@@ -48,7 +48,7 @@ def solve_for_others(
     products: CrossProducts,
     means: Sequence[Block],
     squares: Floats,
-    design: BlockLayout,
+    layout: BlockLayout,
     threads: int,
 ) -> EffectsSolution:
     """Regress the columns [z, x] on the effects other than the largest.
@@ -61,7 +61,7 @@ def solve_for_others(
         (F′F)⁻¹F′E for each set of effects, with F the largest effect's indicators.
     squares : (m + d,) array
         The columns' sums of squares.
-    design : BlockLayout
+    layout : BlockLayout
         The model's effects and the sizes of its blocks.
     threads : int
         The most threads to use.
@@ -70,7 +70,7 @@ def solve_for_others(
     -------
     EffectsSolution
     """
-    if not (effect_sets := products.sets):
+    if not (effect_sets := products.effect_sets):
         return EffectsSolution([], np.zeros((len(squares), 0)), 0)
 
     def targets_of(k: int) -> Floats:
@@ -85,19 +85,19 @@ def solve_for_others(
         return as_dense(products.between_sets) - cross(means[0], effect_sets[1].fe)
 
     def iterate(targets: Floats, explained: Floats) -> EffectsSolution:
-        levels = [design.levels[effect] for effect in design.effect_sets[0]]
+        levels = [layout.levels[effect] for effect in layout.effect_sets[0]]
         equations = LargeEffects(effect_sets[0], means[0], explained, levels)
         coefficients, root = solve_by_iteration(equations, targets, squares, threads)
         return EffectsSolution([coefficients], root, equations.rank(products.between_sets))
 
-    if design.is_iterated and len(effect_sets) == 1:
+    if layout.is_iterated and len(effect_sets) == 1:
         return iterate(targets_of(0), np.zeros((len(effect_sets[0].ez), 0)))
-    jobs: list[Job] = [between_sets, partial(targets_of, 0)] if design.is_iterated else []
+    jobs: list[Job] = [between_sets, partial(targets_of, 0)] if layout.is_iterated else []
     jobs += [dense_gram, partial(targets_of, -1)]
     *of_large, gram, targets = run_together(jobs, threads)
     factor = PivotedCholesky(gram, effect_sets[-1].ee.diagonal(), COLLINEAR)
     root = factor.whiten(targets).T
-    if not design.is_iterated:
+    if not layout.is_iterated:
         return EffectsSolution([factor.solve(targets)], root, len(factor.kept), factor)
 
     between, large_targets = of_large

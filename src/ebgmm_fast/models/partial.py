@@ -22,10 +22,10 @@ from ..arrays import Floats, Mask
 from ..data.spec import Key
 from ..linalg.blocks import Block
 from ..linalg.dense import COLLINEAR, PivotedCholesky, symmetrised
-from ..linalg.low_rank import Matrix, less_both_ways
+from ..linalg.low_rank import Matrix, minus_symmetric_product
 from ..linalg.woodbury import BlocksMinusLowRank
 from ..products.cross_products import CrossProducts
-from ..products.terms import Line
+from ..products.terms import LinearFunction
 from .absorber import Absorber
 
 # A bound on the relative error of a cross-product. Nearly collinear columns amplify it.
@@ -69,7 +69,7 @@ class Partialled:
 
     def __init__(self, absorber: Absorber, z_floor: Floats, x_floor: Floats) -> None:
         self.absorber, absorbed = absorber, absorber.absorbed
-        m, k, xx = len(z_floor), absorber.design.controls, absorbed.xx
+        m, k, xx = len(z_floor), absorber.layout.controls, absorbed.xx
         # The size of all that was added and subtracted to get each x̃′x̃, which sets its error.
         gross = absorbed.x_squares + (absorbed.loadings[m:] ** 2).sum(axis=1)
         self.x_scale = np.maximum(x_floor, absorbed.x_within - _PRODUCT_ERROR * gross)
@@ -127,7 +127,7 @@ class Partialled:
         """The rank of Z̃."""
         return int(self.varies.sum()) - self.zz.nullity
 
-    def residual(self, params: Floats) -> Line:
+    def residual(self, params: Floats) -> LinearFunction:
         """The structural residual ê = ỹ - T̃θ.
 
         Parameters
@@ -137,12 +137,12 @@ class Partialled:
 
         Returns
         -------
-        Line
+        LinearFunction
             ê as a linear function of a row.
         """
         return self.residual_of(np.append(1.0, -params))
 
-    def residual_of(self, on_y: Floats) -> Line:
+    def residual_of(self, on_y: Floats) -> LinearFunction:
         """The residual of a combination of y and T on the effects and controls.
 
         Parameters
@@ -152,12 +152,12 @@ class Partialled:
 
         Returns
         -------
-        Line
+        LinearFunction
             Ỹc as a linear function of a row.
         """
         return self._line(self._residuals[:, -len(self.yy) :] @ on_y)
 
-    def reduced_form_residual(self, on_y: Floats) -> Line:
+    def reduced_form_residual(self, on_y: Floats) -> LinearFunction:
         """The residual of a combination of y and T on the instruments, effects and controls.
 
         Parameters
@@ -167,14 +167,14 @@ class Partialled:
 
         Returns
         -------
-        Line
+        LinearFunction
             (Ỹ - Z̃[δ, π])c as a linear function of a row.
         """
         on_z, on_x = -self.coefficients @ on_y, self._residuals[:, -len(self.yy) :] @ on_y
         on_x[: len(self.z_on_controls)] -= self.z_on_controls @ on_z
         return self._line(on_x, on_z)
 
-    def residual_of_column(self, column: int) -> Line:
+    def residual_of_column(self, column: int) -> LinearFunction:
         """The residual of one column of x, which can replace it without changing the model.
 
         It is taken on the effects and controls. For a kept control, only the controls that were
@@ -187,7 +187,7 @@ class Partialled:
 
         Returns
         -------
-        Line
+        LinearFunction
         """
         return self._line(self._residuals[:, column])
 
@@ -209,7 +209,7 @@ class Partialled:
         (m, m) matrix
         """
         zz, zx, xx = self.absorber.reweighted(products, is_low_rank)
-        return less_both_ways(zz, self.z_on_controls, zx.T - xx @ self.z_on_controls / 2)
+        return minus_symmetric_product(zz, self.z_on_controls, zx.T - xx @ self.z_on_controls / 2)
 
     def instrument_residuals(
         self, z: Block, controls: Floats, f: Block, effect_sets: Sequence[Block]
@@ -247,15 +247,15 @@ class Partialled:
         on_x = np.vstack([-self.z_on_controls, np.zeros((len(self.yy), m))])
         return -self.z_on_controls, self.absorber.coefficients(np.eye(m), on_x)
 
-    def _line(self, on_x: Floats, on_z: Floats | None = None) -> Line:
+    def _line(self, on_x: Floats, on_z: Floats | None = None) -> LinearFunction:
         """The residual of x·on_x + z·on_z on the effects, as a function of a row."""
-        design = self.absorber.design
-        slopes = np.append(np.zeros(design.terms.first_column), on_x)
+        layout = self.absorber.layout
+        slopes = np.append(np.zeros(layout.terms.first_column), on_x)
         by_cell: dict[tuple[Key, int], Floats] = {}
         if on_z is not None:
-            for (cells, entries), at in design.places.items():
+            for (cells, entries), at in layout.places.items():
                 by_cell |= {(cells, j): on_z[at][k :: len(entries)] for k, j in enumerate(entries)}
-        return Line(slopes, self.absorber.coefficients(on_z, on_x), by_cell)
+        return LinearFunction(slopes, self.absorber.coefficients(on_z, on_x), by_cell)
 
 
 def _where_both_vary(blocks: Floats, varies: Mask) -> Floats:

@@ -16,10 +16,10 @@ from ..linalg.dense import COLLINEAR, PivotedCholesky
 from ..products.cross_products import cross_products, with_instruments
 from ..products.first_pass import FirstPass
 from ..products.tables import Tables
-from ..products.terms import Line, Rows, Terms
+from ..products.terms import LinearFunction, Rows, Terms
 from ..threads import serial_blas
 from .absorber import Absorber
-from .design import MOST_DENSE_LEVELS, BlockLayout
+from .layout import MOST_DENSE_LEVELS, BlockLayout
 from .partial import Partialled
 
 _MOST_REFINEMENTS = 2
@@ -41,12 +41,12 @@ class Refinement:
     ----------
     reweigh : callable or None
         Changes the rows' weights. It is applied first.
-    rounds : tuple of dicts from int to Line
+    rounds : tuple of dicts from int to LinearFunction
         Each round replaces some entries of v by functions of the row, such as their residuals.
     """
 
     reweigh: Callable[[Rows], Rows] | None = None
-    rounds: tuple[dict[int, Line], ...] = ()
+    rounds: tuple[dict[int, LinearFunction], ...] = ()
 
     def tables(self, first_pass: FirstPass, terms: Terms) -> Tables:
         """Sum the tables of `terms` again, from the refined rows."""
@@ -72,7 +72,7 @@ class Regression:
     ----------
     first_pass : FirstPass
         The raw sums, and the means to read the rows again.
-    design : BlockLayout
+    layout : BlockLayout
     refinement : Refinement
         What rows must go through before any residual of `partial` is evaluated on them.
     partial : Partialled
@@ -80,7 +80,7 @@ class Regression:
     """
 
     first_pass: FirstPass
-    design: BlockLayout
+    layout: BlockLayout
     refinement: Refinement
     partial: Partialled
 
@@ -113,7 +113,7 @@ class Regression:
 
     def reweighted(self, reweigh: Callable[[Rows], Rows]) -> "Regression":
         """This model fitted under the weights that `reweigh` gives, which must be positive."""
-        return self._refined(self.first_pass, self.design, Refinement(reweigh))._with_variation()
+        return self._refined(self.first_pass, self.layout, Refinement(reweigh))._with_variation()
 
     def _with_variation(self) -> "Regression":
         _require_variation(self.first_pass, self.partial)
@@ -121,26 +121,26 @@ class Regression:
 
     @classmethod
     def _refined(
-        cls, first_pass: FirstPass, design: BlockLayout, refinement: Refinement
+        cls, first_pass: FirstPass, layout: BlockLayout, refinement: Refinement
     ) -> "Regression":
         """Absorb and partial out; then sum imprecise columns again as residuals, up to twice."""
         tables = (
-            refinement.tables(first_pass, design.terms) if refinement.reweigh else first_pass.tables
+            refinement.tables(first_pass, layout.terms) if refinement.reweigh else first_pass.tables
         )
-        terms, floors = design.terms, first_pass.magnitudes**2 * (_LAST_DIGITS / COLLINEAR)
+        terms, floors = layout.terms, first_pass.magnitudes**2 * (_LAST_DIGITS / COLLINEAR)
         z_floor = np.concatenate(
             [np.outer(tables.by_level(s.cells)[0, :, 0], floors[s.at]).ravel() for s in terms.sets]
         )
         x_floor = first_pass.total_weight * floors[terms.first_column :]
         while True:
             absorber = Absorber(
-                cross_products(tables, terms, design.effect_sets), design, first_pass.threads
+                cross_products(tables, terms, layout.effect_sets), layout, first_pass.threads
             )
             partialled = Partialled(absorber, z_floor, x_floor)
             imprecise = np.flatnonzero(partialled.is_imprecise).tolist()
             lines = {terms.first_column + j: partialled.residual_of_column(j) for j in imprecise}
             if not refinement.rounds:
-                lines |= _imprecise_instruments(first_pass, design, absorber.absorbed.z_squares)
+                lines |= _imprecise_instruments(first_pass, layout, absorber.absorbed.z_squares)
             # In OLS a treatment is also an instrument, and the meat is made from that copy.
             for j, name in enumerate(terms.instruments, 1):
                 if name in terms.columns and (k := terms.columns.index(name)) in imprecise:
@@ -149,7 +149,7 @@ class Regression:
                 break
             refinement = replace(refinement, rounds=(*refinement.rounds, lines))
             tables, x_floor = refinement.tables(first_pass, terms), partialled.x_scale
-        return cls(first_pass, design, refinement, partialled)
+        return cls(first_pass, layout, refinement, partialled)
 
     def require_instruments(self, least: int) -> None:
         """Raise InputError if under `least` instruments are independent, or they fit every row."""
@@ -223,40 +223,44 @@ def blas_beside_passes(first_pass: FirstPass) -> AbstractContextManager[None]:
     return serial_blas() if is_mostly_rows or size in _BETTER_SERIAL else nullcontext()
 
 
-def centred_instruments(tables: Tables, design: BlockLayout) -> dict[int, Line]:
+def centred_instruments(tables: Tables, layout: BlockLayout) -> dict[int, LinearFunction]:
     """Each instrument minus its means by an effect that lies within its cells.
 
     Parameters
     ----------
     tables : Tables
         Those of the first pass.
-    design : BlockLayout
+    layout : BlockLayout
         The model's effects and the sizes of its blocks.
 
     Returns
     -------
-    dict from int to Line
+    dict from int to LinearFunction
         By entry of v, for the instruments whose cells have such an effect.
     """
-    units, lines = np.eye(design.terms.first_column, design.terms.width), dict[int, Line]()
-    for each in design.terms.sets:
-        if (effect := design.effect_within.get(each.cells)) is not None:
+    units, lines = (
+        np.eye(layout.terms.first_column, layout.terms.width),
+        dict[int, LinearFunction](),
+    )
+    for each in layout.terms.sets:
+        if (effect := layout.effect_within.get(each.cells)) is not None:
             sums = tables.by_level(effect)[0]
             lines |= {
-                j: Line(units[j], {effect: -sums[:, j] / sums[:, 0]}) for j in each.instruments
+                j: LinearFunction(units[j], {effect: -sums[:, j] / sums[:, 0]})
+                for j in each.instruments
             }
     return lines
 
 
 def _imprecise_instruments(
-    first_pass: FirstPass, design: BlockLayout, all_squares: Floats
-) -> dict[int, Line]:
+    first_pass: FirstPass, layout: BlockLayout, all_squares: Floats
+) -> dict[int, LinearFunction]:
     """The centred form of each instrument that, in some cell, lies far from its origin."""
     tables, imprecise = first_pass.tables, []
-    for each, at in design.places.items():
-        if (effect := design.effect_within.get(each.cells)) is None or not each.instruments:
+    for each, at in layout.places.items():
+        if (effect := layout.effect_within.get(each.cells)) is None or not each.instruments:
             continue
-        sums = with_instruments(tables, replace(design.terms, sets=(each,)), effect)
+        sums = with_instruments(tables, replace(layout.terms, sets=(each,)), effect)
         left = all_squares[at] - (sums * sums).T @ (1 / tables.by_level(effect)[0, :, 0])
         for k, j in enumerate(each.instruments):
             own, squares = (a[k :: len(each.entries)] for a in (left, all_squares[at]))
@@ -266,7 +270,7 @@ def _imprecise_instruments(
                 is_imprecise &= own > COLLINEAR * squares
             if is_imprecise.any():
                 imprecise.append(j)
-    lines = centred_instruments(tables, design) if imprecise else {}
+    lines = centred_instruments(tables, layout) if imprecise else {}
     return {j: lines[j] for j in imprecise}
 
 

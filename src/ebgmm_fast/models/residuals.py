@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import combinations
 
 from ..arrays import Floats
-from ..products.terms import Line, Rows
+from ..products.terms import LinearFunction, Rows
 
 
 @dataclass(frozen=True)
@@ -14,13 +14,13 @@ class Residuals:
 
     Attributes
     ----------
-    structural : Line
+    structural : LinearFunction
         ê = ỹ - T̃θ.
     joint : callable or None
         Gives, for some rows, the further residuals whose joint covariance is wanted.
     """
 
-    structural: Line
+    structural: LinearFunction
     joint: Callable[[Rows], list[Floats]] | None = None
 
     def at(self, rows: Rows) -> list[Floats]:

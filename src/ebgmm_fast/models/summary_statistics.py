@@ -20,7 +20,7 @@ from ..labels import is_missing
 from ..linalg.dense import COLLINEAR, PivotedCholesky, symmetrised
 from ..linalg.low_rank import Matrix, SparsePlusLowRank, added
 from ..tabular import is_instance
-from .design import FEWEST_FOR_LOW_RANK
+from .layout import FEWEST_FOR_LOW_RANK
 from .reduced import minimiser
 
 _ROUNDING = 1e-6  # of a published correlation

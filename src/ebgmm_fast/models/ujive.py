@@ -22,7 +22,7 @@ from ..products.first_pass import FirstPass
 from ..products.pair_tables import PairTable
 from ..products.quadratic import Quadratic
 from ..products.tables import COUNTS, VALUES, Side, Tables, level_sums, merge_tables
-from ..products.terms import Line, Rows
+from ..products.terms import LinearFunction, Rows
 from .covariance import require_clusters, require_noise
 from .leverage import FITTED_EXACTLY, leverage
 from .reduced import minimiser
@@ -45,7 +45,7 @@ class _FullRegression:
 
     refinement: Refinement
     leverage: Quadratic
-    residuals: list[Line]  # e, for each treatment
+    residuals: list[LinearFunction]  # e, for each treatment
     has_sampling_weights: bool
 
     def leverages(self, leverage: Quadratic, rows: Rows) -> Floats:
@@ -67,7 +67,7 @@ class _Sums:
     full: _FullRegression
     refinement: Refinement  # this and the next two are of the controls and effects alone
     leverage: Quadratic
-    residuals: list[Line]
+    residuals: list[LinearFunction]
     first_outcome: int  # y's place in v
     clusters: list[Key]
 
@@ -175,14 +175,14 @@ def _sum_scores(full: _FullRegression, regression: Regression) -> tuple[Tables, 
     Scores about OLS keep ỹ - T̃θ̂ from being a small difference of large sums.
     """
     first_pass, of_controls = regression.first_pass, regression.partial
-    start, terms = minimiser(of_controls.yy), regression.design.terms
+    start, terms = minimiser(of_controls.yy), regression.layout.terms
     lines = [of_controls.residual(start), *map(of_controls.residual_of, np.eye(1 + len(start))[1:])]
     work = _Sums(
         full,
         regression.refinement,
         leverage(of_controls, with_instruments=False),
         lines,
-        terms.first_column + regression.design.controls,
+        terms.first_column + regression.layout.controls,
         first_pass.spec.cluster_keys,
     )
     keys = [*terms.keys, *work.clusters]

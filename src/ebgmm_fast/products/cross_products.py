@@ -54,7 +54,7 @@ class CrossProducts:
         (levels of f, levels of f), or only its diagonal as a vector if it has nothing else.
     fz : (levels of f, m) block
     fx : (levels of f, d) array
-    sets : list of SetProducts
+    effect_sets : list of SetProducts
         The other effects, in up to two sets.
     between_sets : block or None
         The first set's levels by the second's, if there are two.
@@ -66,11 +66,13 @@ class CrossProducts:
     ff: Block
     fz: Block
     fx: Floats
-    sets: list[SetProducts]
+    effect_sets: list[SetProducts]
     between_sets: Block | None
 
 
-def cross_products(tables: Tables, terms: Terms, sets: Sequence[Sequence[Key]]) -> CrossProducts:
+def cross_products(
+    tables: Tables, terms: Terms, effect_sets: Sequence[Sequence[Key]]
+) -> CrossProducts:
     """Arrange the tables of a pass as blocks of cross-products.
 
     Parameters
@@ -79,7 +81,7 @@ def cross_products(tables: Tables, terms: Terms, sets: Sequence[Sequence[Key]]) 
         Summed, and under one weighting.
     terms : Terms
         Its first effect is taken as the largest.
-    sets : sequence of sequences of keys
+    effect_sets : sequence of sequences of keys
         The other effects, in up to two sets.
 
     Returns
@@ -107,8 +109,8 @@ def cross_products(tables: Tables, terms: Terms, sets: Sequence[Sequence[Key]]) 
         ff=tables.by_level(main)[0, :, 0],
         fz=with_instruments(tables, terms, main),
         fx=tables.by_level(main)[0, :, columns],
-        sets=list(map(of_set, sets)),
-        between_sets=between(*sets) if len(sets) == 2 else None,
+        effect_sets=list(map(of_set, effect_sets)),
+        between_sets=between(*effect_sets) if len(effect_sets) == 2 else None,
     )
 
 

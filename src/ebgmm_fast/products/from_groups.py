@@ -69,7 +69,7 @@ class FromGroups(FirstPass):
         """Apply `work` to the stand-in rows. See `FirstPass.reduce` for the arguments."""
         # The rows are one chunk, already coded by every key, so there is nothing to combine.
         if for_meat and self.spec.has_sampling_weights:
-            return work(self._stand_ins(self._table.squared, self.terms, self.origin))
+            return work(self._stand_ins(self._table.meat_sums, self.terms, self.origin))
         return work(self._rows)
 
     def _stand_ins(self, sums: Sums, terms: Terms, origin: Floats) -> Rows:

@@ -16,7 +16,7 @@ from ..data.numbering import number_groups
 from ..data.spec import CONSTANT, Key, Spec
 from .first_pass import Result, up_to_two_values
 from .tables import Tables
-from .terms import Coding, Line, Rows, Terms
+from .terms import Coding, LinearFunction, Rows, Terms
 
 # Each chunk zeroes and merges its own tables, so there are fewer than for groups.
 _SHORTEST_CHUNK, _ENOUGH_CHUNKS = 1 << 17, 4
@@ -54,7 +54,7 @@ class Fingerprint:
 
     Attributes
     ----------
-    function : Line
+    function : LinearFunction
         f.
     outcome : int
         The place of y in v.
@@ -64,7 +64,7 @@ class Fingerprint:
         The difference that is put down to rounding.
     """
 
-    function: Line
+    function: LinearFunction
     outcome: int
     expected: float
     tolerance: float
@@ -93,7 +93,7 @@ class Fingerprint:
         expected = slopes @ gram[outcome]
         expected += sum(each @ tables.by_level(k)[0, :, outcome] for k, each in on_levels.items())
         size = (len(gram) + len(on_levels)) * gram[0, 0] * spreads[outcome]
-        return cls(Line(slopes, on_levels), outcome, float(expected), float(1e-9 * size))
+        return cls(LinearFunction(slopes, on_levels), outcome, float(expected), float(1e-9 * size))
 
     def part_of(self, rows: Rows) -> float:
         """Sum w·y·f over one chunk of rows."""

@@ -262,7 +262,7 @@ def weighted_entries(weightings: Sequence[Rows], count: int) -> list[list[Floats
 
 
 @dataclass(frozen=True)
-class Line:
+class LinearFunction:
     """A linear function of a row, such as a residual: slopes · v plus a value for each level.
 
     Attributes

@@ -69,15 +69,15 @@ class BlockLayout:
         for cells, effect in product(terms.cell_keys, reversed(effects)):
             if _determines(tables, effect, cells):
                 within[cells] = effect
-        design = cls(
+        layout = cls(
             replace(terms, effects=tuple(effects)),
             {key: tables.count(key) for key in (*terms.cell_keys, *effects)},
             len(first_pass.spec.controls),
             within,
             may_iterate,
         )
-        design.require_memory(design.is_low_rank)
-        return design
+        layout.require_memory(layout.is_low_rank)
+        return layout
 
     @cached_property
     def places(self) -> dict[CellTerm, slice]:
@@ -126,8 +126,6 @@ class BlockLayout:
         ):
             dense.insert(0, iterated.pop())
         return [iterated, dense] if dense else [iterated]
-
-    sets = effect_sets  # under the name that `cross_products` gives them
 
     @property
     def keeps_cells_apart(self) -> bool:
