@@ -22,7 +22,7 @@ from .folders import Partitioning, find_files
 from .formats import Format, format_of, known_format, without_endings
 from .looking_ahead import shows_its_kind, stand_in
 from .stata import StataFiles
-from .text.reader import text_parts
+from .text.reader import TextFiles
 
 
 class Files(RowSource):
@@ -47,7 +47,7 @@ class Files(RowSource):
         stata = StataFiles([path for path, each in self._formats.items() if each == "stata"])
         self._readers: dict[Format, Callable[[DataFile], list[Part]]] = {
             "parquet": parquet_parts,
-            "text": text_parts,
+            "text": TextFiles().parts,
             "arrow": arrow_parts,
             "stata": stata.parts,
         }

@@ -24,6 +24,7 @@ pytestmark = pytest.mark.usefixtures("short_blocks")
 
 CLEAN = FRAME[["y", "t0", "z", "cell", "d"]].assign(y=(FRAME["y"] * 700).round(2))
 CLEAN["cell"] = CLEAN["cell"].astype("Int64").mask(FRAME["state"].isna())
+FEW = CLEAN[::5]  # still several blocks
 
 SAVED = FRAME[["state", "year", "z", "t0", "y"]].rename(columns={"y": "lønn"})
 ROLES = STATES | {"outcome": "lønn"}
@@ -56,9 +57,9 @@ def unquoted(frame, separator):
 @pytest.mark.parametrize("separator", [",", ";", "\t", "|"])
 @pytest.mark.parametrize(("after_header", "after_rows"), [(0, 1), (1, 0), (1, 1), (0, 3), (1, 2)])
 def test_separators_at_the_ends_of_lines(write, end, separator, after_header, after_rows):
-    header, *rows = lines(sep=separator)
+    header, *rows = lines(FEW, sep=separator)
     rows = [header + separator * after_header, *(row + separator * after_rows for row in rows)]
-    assert_same_fit(write(joined(rows, end)), BASE, CLEAN)
+    assert_same_fit(write(joined(rows, end)), BASE, FEW)
 
 
 def test_rows_that_are_wider_than_the_header_for_no_clear_reason(write):

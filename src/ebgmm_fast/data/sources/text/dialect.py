@@ -170,6 +170,8 @@ def _find_header(start: bytes, wanted: Sequence[str]) -> tuple[str, int]:
     best: _HeaderScore | None = None
     for delimiter in _DELIMITERS:
         is_one_character = delimiter != ALIGNED
+        if best and is_one_character and delimiter.encode() not in start:
+            continue
         if best and not is_one_character and best.names_found == len(folded) and best.is_split:
             break
         rows = [row for row, _ in islice(rows_of(start, delimiter), 2 * _MOST_TITLE_LINES)]

@@ -3,13 +3,16 @@
 import re
 from collections.abc import Iterator
 from contextlib import closing
-from itertools import islice
+from functools import partial
+from itertools import chain, islice
+from pathlib import Path
 from typing import Any
 
 from ....errors import InputError, Note, counted
 from ....threads import read_ahead
 from ...batch import rows_to_read
 from ...kinds import are_mostly_numbers
+from ...selection import Needs
 from .. import data_file
 from ..data_file import DataFile, Part, Reads
 from . import values
@@ -29,24 +32,43 @@ _LINE = re.compile(rb"[^\r\n]*(\r\n|\r|\n|\Z)")
 _NO_MARK = "\x01"
 
 
-def text_parts(file: DataFile) -> list[Part]:
-    """Work out a text file's layout, and prepare to read it.
+class TextFiles:
+    """The text files of one call. Each file's layout is worked out once, however many passes."""
 
-    Parameters
-    ----------
-    file : DataFile
-        The file, and the columns wanted of it.
+    def __init__(self) -> None:
+        self._parts: dict[tuple[Path, Needs], Part] = {}
 
-    Returns
-    -------
-    list of Part
-        One part. A file cannot be entered midway, since any place may be within a quoted field.
-    """
+    def parts(self, file: DataFile) -> list[Part]:
+        """Prepare to read a file.
+
+        Parameters
+        ----------
+        file : DataFile
+            The file, and the columns wanted of it.
+
+        Returns
+        -------
+        list of Part
+            One part. A file cannot be entered midway, since any place may be within a quoted field.
+        """
+        known = self._parts.get((file.path, file.needs))
+        if known is None or known.file.notes is not file.notes:
+            known = Part(file, _TextReader(file, *_dialect_and_start(file)).read)
+            self._parts[file.path, file.needs] = known
+        return [known]
+
+
+def _dialect_and_start(file: DataFile) -> tuple[Dialect, bytes]:
     with closing(pieces(file.path, SAMPLE_BYTES)) as stream:
         first = [piece.text for piece in islice(stream, 2)]
-    dialect = sniff(b"".join(first[:1]), len(first) < 2, file.needs.columns, file.path.name)
-    file.notes.update(dialect.notes)
-    return [Part(file, _TextReader(file, dialect, first[0]).read)]
+    start = b"".join(first[:1])
+    return sniff(start, len(first) < 2, file.needs.columns, file.path.name), start
+
+
+def _first_fields(file: DataFile) -> Iterator[str]:
+    """Every field of a file's first rows, which are read again rather than kept for each file."""
+    dialect, _ = _dialect_and_start(file)
+    return map(str.strip, chain(*dialect.first_rows))
 
 
 class _TextReader:
@@ -57,7 +79,8 @@ class _TextReader:
     """
 
     def __init__(self, file: DataFile, dialect: Dialect, start: bytes) -> None:
-        self._file, self._dialect, needs = file, dialect, file.needs
+        self._file, self._dialect, needs = file, dialect._replace(first_rows=[]), file.needs
+        file.notes.update(dialect.notes)
         *_, header = islice(_LINE.finditer(start), dialect.header_lines)
         self._header_bytes = header.end()
         self._places = {n: dialect.names.index(own) for n, own in file.find(dialect.names).items()}
@@ -70,7 +93,9 @@ class _TextReader:
             elif not may_be_text or ({*sample} - MISSING_NUMBERS and not holds_text(sample)):
                 numeric[name] = sample
         self._numbers = list(numeric)
-        self._format = values.NumberFormat(dialect, numeric, file.notes)
+        self._format = values.NumberFormat(
+            dialect.delimiter, numeric, partial(_first_fields, file), file.notes
+        )
         self._left_to_arrow = set(numeric)  # until PyArrow refuses one of their values
 
     def read(self, use_threads: bool) -> Reads:

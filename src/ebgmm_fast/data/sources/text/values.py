@@ -1,13 +1,13 @@
 """From the bytes of a text file's fields to numbers, truth values and labels."""
 
 import re
+from collections.abc import Callable, Iterable
 from itertools import chain
 from typing import Any
 
 from ....errors import InputError, Note
 from ...columns import IF_LABELS
 from ...kinds import SAMPLE_ROWS
-from .dialect import Dialect
 from .records import LITERAL_QUOTE
 from .spellings import (
     GROUP_MARKS,
@@ -31,9 +31,12 @@ class NumberFormat:
 
     Parameters
     ----------
-    dialect : Dialect
+    delimiter : str
+        That of the file.
     samples : dict of str to list of str
         The first values of each of the model's numeric columns.
+    first_fields : callable
+        Gives the fields of the first rows in all columns, if the model's own leave a doubt.
     notes : set of Note
         Gains a note for each column that is read with thousands separators.
 
@@ -43,12 +46,18 @@ class NumberFormat:
         The decimal mark, which is None until some number shows it.
     """
 
-    def __init__(self, dialect: Dialect, samples: dict[str, list[str]], notes: set[Note]) -> None:
-        self._dialect, self._notes = dialect, notes
+    def __init__(
+        self,
+        delimiter: str,
+        samples: dict[str, list[str]],
+        first_fields: Callable[[], Iterable[str]],
+        notes: set[Note],
+    ) -> None:
+        self._delimiter, self._first_fields, self._notes = delimiter, first_fields, notes
         self._blank = {name for name, values in samples.items() if {*values} <= MISSING_NUMBERS}
         self.mark = decimal_mark_shown(chain(*samples.values()))
         # Whether an ambiguous number such as 1,234 may be read with a thousands separator.
-        self._is_sure = self.mark is not None and (self.mark, dialect.delimiter) != (",", ",")
+        self._is_sure = self.mark is not None and (self.mark, delimiter) != (",", ",")
         for name, values in samples.items():
             self._settle(name, values)
 
@@ -101,13 +110,12 @@ class NumberFormat:
     def _settle(self, name: str, values: list[str]) -> None:
         """Set the decimal mark, if it is unknown, from these values or else from all columns."""
         if self.mark is None and (shown := decimal_mark_shown(values)):
-            self.mark, self._is_sure = shown, (shown, self._dialect.delimiter) != (",", ",")
+            self.mark, self._is_sure = shown, (shown, self._delimiter) != (",", ",")
         if self.mark or not (unclear := next(filter(UNCLEAR.fullmatch, values), None)):
             return
-        has_commas = self._dialect.delimiter == ","
-        fields = map(str.strip, chain(*self._dialect.first_rows))
+        has_commas = self._delimiter == ","
         is_plain = has_commas and "." in unclear
-        self.mark = "." if is_plain else decimal_mark_shown(fields)
+        self.mark = "." if is_plain else decimal_mark_shown(self._first_fields())
         self._is_sure = has_commas and self.mark == "."
         if self.mark == unclear[-4] and not is_plain:  # an unused column may be no number at all
             text = (
