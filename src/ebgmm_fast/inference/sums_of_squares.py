@@ -82,8 +82,7 @@ class SumsOfSquares:
 
             n·Var θ̂ = [Σ₁₁Γ₂₂ + τ(Σ₁₁Σ₂₂ + Σ₁₂²) + Γ₁₁(Σ₂₂ + Γ₂₂/a)]/Γ₂₂².
 
-        This variance is their Theorem 2 as Kolesár's software notes state it, and agrees with
-        `ivreg.m` in his MATLAB package ivreg. It was not checked against the article itself.
+        This variance is their Theorem 2, as Kolesár's software notes state it.
 
         Returns
         -------

@@ -1,6 +1,6 @@
 """The meat of the sandwich, Σ ê²z̃z̃′ or its clustered form, from a later pass over the rows.
 
-A standard error of linear IV is computed in five steps, which `linear.iv_moments` joins:
+A standard error of linear IV is computed in five steps. `linear.iv_moments` runs the first four:
 
     1. `Regression.of` absorbs the effects (`absorber`) and the controls (`partial`) from the
        first pass's cross-products. That gives Z̃′Z̃ and Z̃′Ỹ, and from them θ̂ (`reduced`).

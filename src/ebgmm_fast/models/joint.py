@@ -40,7 +40,7 @@ class JointResiduals:
         A first estimate of θ.
     scales : (1 + p,) array
         The length of each of those columns, by which its residual is divided.
-    lines : list of 1 + p Lines
+    lines : list of 1 + p LinearFunction
         The scaled residuals, as functions of a row.
     leverage : Quadratic or None
         A row's h. None with clusters, sampling weights or effects solved by iteration, for which
