@@ -160,7 +160,8 @@ def test_add_from_pairs_and_add_from_listed_pairs(benchmark, is_listed):
 
 
 def test_add_sampled_product(benchmark):
-    narrow, square = LINKS[:, :500], RNG.random((500, 500))
+    narrow = LINKS[:, :500]
+    square = RNG.random((narrow.shape[1],) * 2)
     found = benchmark(product_at, narrow, [(narrow, square)])[:100].toarray()
     np.testing.assert_allclose(found, (narrow[:100] @ square) * (narrow[:100].toarray() != 0))
 
