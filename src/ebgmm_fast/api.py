@@ -1,5 +1,7 @@
 """The public entry points, which join the stages: rows, sums, moments, fit."""
 
+from __future__ import annotations  # so that help() shows types by their short names
+
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from typing import Any
 

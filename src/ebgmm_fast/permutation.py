@@ -3,6 +3,8 @@
 Every function centres b first: the forms are in c = b - mean(b).
 """
 
+from __future__ import annotations  # so that help() shows types by their short names
+
 from collections.abc import Callable
 from dataclasses import dataclass
 

@@ -1,5 +1,7 @@
 """Sufficient statistics as users hold them: add them across shards, save them, fit them."""
 
+from __future__ import annotations  # so that help() shows types by their short names
+
 import os
 from pathlib import Path
 
@@ -147,7 +149,7 @@ class CellStats:
         save_table(self._table, Path(path).expanduser())
 
     @classmethod
-    def load(cls, path: str | os.PathLike[str]) -> "CellStats":
+    def load(cls, path: str | os.PathLike[str]) -> CellStats:
         """Read statistics that `save` wrote, without running any code from the file.
 
         Parameters
@@ -168,7 +170,7 @@ class CellStats:
         """
         return cls(load_table(Path(path).expanduser()))
 
-    def __add__(self, other: "CellStats") -> "CellStats":
+    def __add__(self, other: CellStats) -> CellStats:
         """Combine the statistics of two shards, matching their groups by label.
 
         Parameters
@@ -200,7 +202,7 @@ class CellStats:
         plan = Plan(first.spec, tuple(first.discrete), first.origin, "Use iv on all the rows.")
         return CellStats(merge(plan, [first, second]))
 
-    def __radd__(self, other: int) -> "CellStats":
+    def __radd__(self, other: int) -> CellStats:
         """Accept the 0 that `sum` starts from, so that `sum(shards)` works."""
         return self if isinstance(other, int) and other == 0 else NotImplemented
 

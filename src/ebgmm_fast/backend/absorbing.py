@@ -1,5 +1,7 @@
 """Cross-products with fixed effects absorbed."""
 
+from __future__ import annotations  # so that help() shows types by their short names
+
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 

@@ -1,5 +1,7 @@
 """Each cell's weight, means and co-moments."""
 
+from __future__ import annotations  # so that help() shows types by their short names
+
 from collections.abc import Sequence
 from contextlib import closing
 from typing import Any

@@ -1,5 +1,7 @@
 """The two matrix operations of the repair: a solve with S, and the shrinkage operator."""
 
+from __future__ import annotations  # so that help() shows types by their short names
+
 import numpy as np
 from numpy.typing import ArrayLike
 

@@ -1,5 +1,7 @@
 """The result of a repair, and what can be asked of it."""
 
+from __future__ import annotations  # so that help() shows types by their short names
+
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any

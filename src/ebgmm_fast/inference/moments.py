@@ -1,5 +1,7 @@
 """A fitted GMM model, in the terms the repair needs."""
 
+from __future__ import annotations  # so that help() shows types by their short names
+
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -117,7 +119,7 @@ class Matrices(NamedTuple):
 def _as_array(name: str) -> Any:
     """An attribute that gives one of the `Matrices` as an array, formed when first asked for."""
 
-    def formed(moments: "Moments") -> Floats | None:
+    def formed(moments: Moments) -> Floats | None:
         matrix = getattr(moments._matrices, name)
         return read_only(matrix.toarray()) if isinstance(matrix, SparsePlusLowRank) else matrix
 
@@ -205,11 +207,11 @@ class Moments:
         assign("source", source or Provenance())
         assign("_matrices", Matrices(_held("weight", weight), _held("cov", cov), held_basis))
 
-    def _replace(self, **changes: Any) -> "Moments":
+    def _replace(self, **changes: Any) -> Moments:
         """Copy with changes, as `dataclasses.replace` does, but keep matrices in low-rank form."""
         return replace(self, **self._matrices._asdict() | changes)
 
-    def _with_source(self, *notes: Note, **changes: Any) -> "Moments":
+    def _with_source(self, *notes: Note, **changes: Any) -> Moments:
         """Copy with more notes, and with other changes to the fields of `source`."""
         notes = (*self.source.notes, *notes)
         return self._replace(source=replace(self.source, notes=notes, **changes))

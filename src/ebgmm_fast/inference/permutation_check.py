@@ -1,5 +1,7 @@
 """How well the normal approximation describes the part of BC and EB that the errors b drive."""
 
+from __future__ import annotations  # so that help() shows types by their short names
+
 from dataclasses import dataclass
 
 import numpy as np

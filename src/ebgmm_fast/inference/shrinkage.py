@@ -4,6 +4,8 @@ The paper defines Π by a pseudoinverse. The form here, from one eigendecomposit
 s, is this package's own. The letters are those of `repair_maps`.
 """
 
+from __future__ import annotations  # so that help() shows types by their short names
+
 from functools import cached_property
 
 import numpy as np

@@ -1,5 +1,7 @@
 """A user's moment function, checked at every call, and its derivatives."""
 
+from __future__ import annotations  # so that help() shows types by their short names
+
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 

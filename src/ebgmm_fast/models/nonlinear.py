@@ -1,5 +1,7 @@
 """Nonlinear GMM: from a moment function to its moments at the minimum of ĝ′Wĝ."""
 
+from __future__ import annotations  # so that help() shows types by their short names
+
 from dataclasses import replace
 
 import numpy as np

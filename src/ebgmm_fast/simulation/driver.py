@@ -1,5 +1,7 @@
 """The Monte Carlo driver: batches of draws on a thread pool, behind a progress bar."""
 
+from __future__ import annotations  # so that help() shows types by their short names
+
 from collections.abc import Callable
 from contextlib import closing
 from typing import TypeVar
