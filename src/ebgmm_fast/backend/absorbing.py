@@ -19,7 +19,14 @@ from ..models.regression import Regression, blas_beside_passes
 from ..products.routes import first_pass
 from ..products.terms import Rows, Terms
 from ..threads import thread_count
-from .arguments import as_vector, as_vectors, column_name, require_finite_rows, require_not_negative
+from .arguments import (
+    as_columns,
+    as_vector,
+    as_vectors,
+    column_name,
+    require_finite_rows,
+    require_not_negative,
+)
 
 
 class AbsorbedProducts(NamedTuple):
@@ -88,8 +95,7 @@ def cross_products(
     [[4.0]]
     """
     require_choice("residuals", residuals, [False, True])
-    if not (values := as_vectors("columns", columns, None)):
-        raise InputError("columns must hold at least one column.")
+    values = as_columns(columns, None)
     rows = len(values[0])
     numbers = {column_name("columns", k): each for k, each in enumerate(values)}
     effects = as_vectors("absorb", absorb, rows, whole=True)

@@ -66,6 +66,13 @@ def as_vectors(name: str, given: Any, rows: int | None, whole: bool = False) -> 
     return vectors
 
 
+def as_columns(given: Any, rows: int | None) -> list[Array]:
+    """`as_vectors` for the argument `columns`, which must hold at least one."""
+    if not (columns := as_vectors("columns", given, rows)):
+        raise InputError("columns must hold at least one column.")
+    return columns
+
+
 def column_name(name: str, k: int) -> str:
     """What errors call column `k` of the argument `name`."""
     return f"column {k} of {name}"

@@ -32,7 +32,7 @@ from ..kernels.options import in_compiled_code
 from ..kernels.sums import merge_records, summarise_groups
 from ..memory import memory_limit, require_memory
 from ..threads import ordered_map, thread_count
-from .arguments import as_vector, as_vectors, column_name, require_finite_rows, require_not_negative
+from .arguments import as_columns, as_vector, column_name, require_finite_rows, require_not_negative
 
 _ORIGIN_ROWS = 512
 _MEMORY = memory_limit()  # compiled code can read only a constant
@@ -79,9 +79,7 @@ def cell_moments(
     [[2.0], [7.0]]
     """
     cells = as_vector("codes", codes, None, whole=True)
-    values = as_vectors("columns", columns, len(cells))
-    if not values:
-        raise InputError("columns must hold at least one column.")
+    values = as_columns(columns, len(cells))
     row_weights = None if weights is None else as_vector("weights", weights, len(cells))
     if row_weights is not None:
         require_not_negative("weights", row_weights)

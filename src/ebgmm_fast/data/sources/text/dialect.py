@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 from ....errors import InputError, Note, counted
 from ...kinds import SAMPLE_ROWS
-from .records import ALIGNED, LITERAL_QUOTE, whole_records, with_single_delimiters
+from .records import ALIGNED, LITERAL_QUOTE, after_last_break, whole_records, with_single_delimiters
 from .stream import decoded
 
 SAMPLE_BYTES = 1 << 20
@@ -95,7 +95,7 @@ def sniff(start: bytes, is_whole: bool, wanted: Sequence[str], file_name: str) -
         If the file is blank, or the header's names cannot be matched to the rows' fields.
     """
     if not is_whole:  # its last line is cut
-        start = start[: max(start.rfind(b"\n"), start.rfind(b"\r")) + 1]
+        start = start[: after_last_break(start, len(start))]
     delimiter, title_rows = _find_header(start, wanted)
     rows = list(islice(rows_of(start, delimiter), title_rows + SAMPLE_ROWS))
     if delimiter == ALIGNED:
@@ -104,11 +104,11 @@ def sniff(start: bytes, is_whole: bool, wanted: Sequence[str], file_name: str) -
             delimiter, rows = " ", singly
     header, header_lines = rows[title_rows]
     notes = []
-    if titles := sum(_has_values(row) for row, _ in rows[:title_rows]):
+    if titles := sum(has_values(row) for row, _ in rows[:title_rows]):
         notes.append(Note(f"Skipped {counted(titles, 'line')} above the header in {file_name!r}."))
 
     names = list(map(as_text, header))
-    body = [row for row, _ in rows[title_rows + 1 :] if _has_values(row)]
+    body = [row for row, _ in rows[title_rows + 1 :] if has_values(row)]
     widths = Counter(map(len, body))
     width = max(widths, key=widths.__getitem__, default=len(names))
     body = [row for row in body if len(row) == width]
@@ -175,9 +175,9 @@ def _find_header(start: bytes, wanted: Sequence[str]) -> tuple[str, int]:
         if best and not is_one_character and best.names_found == len(folded) and best.is_split:
             break
         rows = [row for row, _ in islice(rows_of(start, delimiter), 2 * _MOST_TITLE_LINES)]
-        widths = Counter(len(row) for row in rows if _has_values(row))
+        widths = Counter(len(row) for row in rows if has_values(row))
         for k, row in enumerate(rows[:_MOST_TITLE_LINES]):
-            if not _has_values(row):
+            if not has_values(row):
                 continue
             found = len(folded & {as_text(name).removeprefix("# ").casefold() for name in row})
             is_split = is_one_character and len(row) > 1
@@ -240,5 +240,6 @@ def _names_padded_to_rows(
     return [""] * (extra - empty_at_end) + names + [""] * empty_at_end, empty_at_end, notes
 
 
-def _has_values(row: list[str]) -> bool:
+def has_values(row: list[str]) -> bool:
+    """Whether any field of a row is more than blanks."""
     return any(map(str.strip, row))

@@ -16,7 +16,7 @@ from ...selection import Needs
 from .. import data_file
 from ..data_file import DataFile, Part, Reads
 from . import values
-from .dialect import SAMPLE_BYTES, Dialect, rows_of, sniff, split_line
+from .dialect import SAMPLE_BYTES, Dialect, has_values, rows_of, sniff, split_line
 from .records import (
     LITERAL_QUOTE,
     Block,
@@ -219,7 +219,7 @@ class _TextReader:
         lines, width, done = text.splitlines(keepends=True), len(self._dialect.names), 0
         for row, last in rows_of(text, self._dialect.delimiter):
             if row and len(row) != width:
-                if any(map(str.strip, row)):
+                if has_values(row):
                     number = line_number(self._file.path, offset + sum(map(len, lines[:done])))
                     shown = decoded(bytes(lines[done].replace(LITERAL_QUOTE, b'"'))).strip()[:60]
                     raise InputError(

@@ -65,7 +65,7 @@ def whole_records(text: bytearray, delimiter: str, width: int, is_last: bool) ->
                 text[:], end, found = escaped, other_end, others
         suspects = found[found[:, 1] < end].tolist()
     else:
-        end = len(text) if is_last else _after_last_break(text, len(text))
+        end = len(text) if is_last else after_last_break(text, len(text))
         suspects = []
     block = text[:end]
     del text[:end]
@@ -95,13 +95,14 @@ def lines_without_quotes(text: bytearray, opening: int, closing: int) -> Iterato
     bytearray
         Each line, without its line break.
     """
-    start = _after_last_break(text, opening)
+    start = after_last_break(text, opening)
     stops = (text.find(mark, closing) for mark in (b"\n", b"\r"))
     stop = min((at for at in stops if at >= 0), default=len(text))
     joined = text[start:opening] + text[opening + 1 : closing] + text[closing + 1 : stop]
     yield from joined.splitlines()
 
 
-def _after_last_break(text: bytearray, before: int) -> int:
+def after_last_break(text: bytes | bytearray, before: int) -> int:
+    """The place just after the last line break that precedes `before`, or 0 if there is none."""
     feed = text.rfind(b"\n", 0, before)
     return 1 + max(feed, text.rfind(b"\r", feed + 1, before))

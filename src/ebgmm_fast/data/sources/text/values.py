@@ -55,9 +55,10 @@ class NumberFormat:
     ) -> None:
         self._delimiter, self._first_fields, self._notes = delimiter, first_fields, notes
         self._blank = {name for name, values in samples.items() if {*values} <= MISSING_NUMBERS}
-        self.mark = decimal_mark_shown(chain(*samples.values()))
+        self.mark: str | None = None
         # Whether an ambiguous number such as 1,234 may be read with a thousands separator.
-        self._is_sure = self.mark is not None and (self.mark, delimiter) != (",", ",")
+        self._is_sure = False
+        self._learn_mark(chain(*samples.values()))
         for name, values in samples.items():
             self._settle(name, values)
 
@@ -89,12 +90,8 @@ class NumberFormat:
 
         text = compute.utf8_trim_whitespace(_as_strings(column))
         text = compute.if_else(compute.is_in(text, pa.array(MISSING_NUMBERS)), None, text)
-        if compute.all(compute.match_substring_regex(text, "(?i)^(true|false|0|1)$")).as_py():
-            return truths(name, text.cast(pa.binary()).dictionary_encode(), PLAIN_TRUTHS).cast("f8")
-        if name in self._blank:
-            words = text.drop_null().unique()[:SAMPLE_ROWS].to_pylist()
-            if meanings := truth_values(words, may_be_text=False):
-                return truths(name, text.cast(pa.binary()).dictionary_encode(), meanings).cast("f8")
+        if meanings := self._late_truths(name, text):
+            return truths(name, text.cast(pa.binary()).dictionary_encode(), meanings).cast("f8")
         if self.mark is None:
             marked = text.filter(compute.match_substring_regex(text, "[.,]"))
             self._settle(name, marked[:SAMPLE_ROWS].to_pylist())
@@ -107,10 +104,24 @@ class NumberFormat:
             raise _unreadable(name, wrong[0].as_py(), "a number")
         return plain.cast(pa.float64())
 
-    def _settle(self, name: str, values: list[str]) -> None:
-        """Set the decimal mark, if it is unknown, from these values or else from all columns."""
+    def _late_truths(self, name: str, text: Any) -> dict[str, bool] | None:
+        """The meaning of each word, if a block holds truth values that the first rows did not."""
+        from pyarrow import compute
+
+        if compute.all(compute.match_substring_regex(text, "(?i)^(true|false|0|1)$")).as_py():
+            return PLAIN_TRUTHS
+        if name not in self._blank:
+            return None
+        return truth_values(text.drop_null().unique()[:SAMPLE_ROWS].to_pylist(), may_be_text=False)
+
+    def _learn_mark(self, values: Iterable[str]) -> None:
+        """Take the decimal mark from some of the model's numbers, if it is not yet known."""
         if self.mark is None and (shown := decimal_mark_shown(values)):
             self.mark, self._is_sure = shown, (shown, self._delimiter) != (",", ",")
+
+    def _settle(self, name: str, values: list[str]) -> None:
+        """Set the decimal mark, if it is unknown, from these values or else from all columns."""
+        self._learn_mark(values)
         if self.mark or not (unclear := next(filter(UNCLEAR.fullmatch, values), None)):
             return
         has_commas = self._delimiter == ","
