@@ -20,7 +20,7 @@ import pyarrow as pa
 from pyarrow import csv
 
 import ebgmm_fast as ebgmm
-from ebgmm_fast.threads import thread_count
+from ebgmm_fast.support.threads import thread_count
 
 from . import peers
 from .asv_suite import census
@@ -134,7 +134,7 @@ def without_fast_extra(size: Size) -> Iterator[Row]:
     fit = partial(ebgmm.iv, census.table(size.rows // 25), **census.SPECIFICATIONS["county"])
 
     def without() -> None:
-        with mock.patch("ebgmm_fast.threads._blas_controller", return_value=None):
+        with mock.patch("ebgmm_fast.support.threads._blas_controller", return_value=None):
             fit()
 
     times = race(without, {"with it": discarding(fit)}, None, 2 * size.rounds)

@@ -17,7 +17,7 @@ from pyarrow import dataset, parquet
 from tests import reference
 
 import ebgmm_fast as ebgmm
-from ebgmm_fast.threads import serial_blas
+from ebgmm_fast.support.threads import serial_blas
 
 from .asv_suite.census import columns_of
 from .timing import Call, discarding

@@ -13,9 +13,8 @@ from scipy.sparse import csr_array
 
 import ebgmm_fast as ebgmm
 from ebgmm_fast import kernels
-from ebgmm_fast.arrays import read_only
 from ebgmm_fast.kernels import (
-    cells,
+    cell_moments,
     draws,
     forms,
     keys,
@@ -24,14 +23,15 @@ from ebgmm_fast.kernels import (
     quotes,
     shuffle,
     sparse,
+    strings,
     sums,
-    text,
 )
 from ebgmm_fast.linalg.blocks import compressed, cross, product_at, round_trip
 from ebgmm_fast.products.pair_tables import Entries, summed
 from ebgmm_fast.products.quadratic import Quadratic, Term
 from ebgmm_fast.products.tables import level_sums
 from ebgmm_fast.products.terms import Coding, LinearFunction, Rows
+from ebgmm_fast.support.arrays import read_only
 
 from .backend_cases import CASES
 
@@ -65,10 +65,10 @@ def test_look_up(benchmark):
 
 @pytest.mark.parametrize("length", [12, 40])
 def test_number_strings(benchmark, length):
-    octets = np.zeros(N * length + text.SLACK, np.uint8)
+    octets = np.zeros(N * length + strings.SLACK, np.uint8)
     octets[length - 1 :: length][:N] = CODES
     offsets, codes = np.arange(N + 1) * length, np.empty_like(CODES)
-    assert len(benchmark(text.number_strings, offsets, octets, 512, codes)) == GROUPS
+    assert len(benchmark(strings.number_strings, offsets, octets, 512, codes)) == GROUPS
 
 
 def test_number_small_keys(benchmark):
@@ -254,7 +254,7 @@ def test_squeeze_spaces(benchmark):
 
 
 def test_serial_cell_moments_with_first_weighted_rows_and_unpack_records(benchmark):
-    found = benchmark(cells.serial_cell_moments, CODES, VALUES[:2].T, None, None, np.inf)
+    found = benchmark(cell_moments.serial_cell_moments, CODES, VALUES[:2].T, None, None, np.inf)
     np.testing.assert_array_equal(found.weights, COUNTS)
 
 
@@ -271,6 +271,6 @@ def test_every_kernel_has_a_case():
     for module in pkgutil.iter_modules(kernels.__path__):
         members = vars(importlib.import_module(f"{kernels.__name__}.{module.name}"))
         for name, member in members.items():
-            # Private kernels and those of `blocks` run only inside the others.
-            if is_jitted(member) and name[0] != "_" and not member.__module__.endswith("blocks"):
+            # Private kernels and those of `long_sums` run only inside the others.
+            if is_jitted(member) and name[0] != "_" and not member.__module__.endswith("long_sums"):
                 assert name in cases

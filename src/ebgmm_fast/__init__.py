@@ -24,6 +24,7 @@ from typing import TYPE_CHECKING
 
 from . import permutation
 from .api import (
+    CellStats,
     cell_stats,
     from_linearmodels,
     from_pyfixest,
@@ -35,13 +36,12 @@ from .api import (
     table,
     ujive,
 )
+from .api.pickles import _restore as _restore
+from .api.pickles import register_loaded_classes as _register_loaded_classes
 from .data.spec import InstrumentSet
-from .errors import ConvergenceError, InferenceWarning, InputError, InputTypeError
 from .inference.fit import Fit
 from .inference.moments import Moments
-from .pickles import _restore as _restore
-from .pickles import register_loaded_classes as _register_loaded_classes
-from .statistics import CellStats
+from .support.errors import ConvergenceError, InferenceWarning, InputError, InputTypeError
 
 _register_loaded_classes()
 

@@ -14,9 +14,9 @@ from .api import iv
 from .data.selection import Needs
 from .data.sources.opening import open_source
 from .data.spec import WEIGHT_TYPES
-from .errors import InferenceWarning, InputError, InputTypeError
 from .inference.dispersion import DISPERSIONS
 from .models.reduced import WEIGHTINGS
+from .support.errors import InferenceWarning, InputError, InputTypeError
 
 JSON_VERSION = 1  # keys may be added within a version, never changed or removed
 

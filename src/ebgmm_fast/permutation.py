@@ -11,11 +11,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .arrays import Floats, as_floats, require_finite
-from .errors import InputError, require_count
 from .kernels.shuffle import permuted_forms
 from .linalg.dense import symmetrised
-from .threads import ordered_map, thread_count
+from .support.arrays import Floats, as_floats, require_finite
+from .support.errors import InputError, require_count
+from .support.threads import ordered_map, thread_count
 
 __all__ = [
     "FormMoments",

@@ -5,7 +5,7 @@ import pytest
 
 import ebgmm_fast as ebgmm
 from ebgmm_fast import backend
-from ebgmm_fast.models import layout
+from ebgmm_fast.regression import block_layout
 from support import sample
 
 pytestmark = pytest.mark.usefixtures("short_chunks")
@@ -20,7 +20,7 @@ EFFECTS = [[], ["cell"], ["year", "firm", "cell"], ["region", "town", "cell"], [
 @pytest.mark.parametrize("names", EFFECTS, ids=str)
 def test_it_equals_least_squares_on_dummies(names, weights, is_iterated, monkeypatch):
     if is_iterated:
-        monkeypatch.setattr(layout, "MOST_DENSE_LEVELS", 0)
+        monkeypatch.setattr(block_layout, "MOST_DENSE_LEVELS", 0)
     effects = [DATA[name] * 10**12 for name in names]
     dummies = np.column_stack([np.ones(3000), *(e[:, None] == np.unique(e) for e in effects)])
     root = np.ones((3000, 1)) if weights is None else np.sqrt(weights)[:, None]

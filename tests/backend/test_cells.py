@@ -5,8 +5,9 @@ import numpy as np
 import pytest
 
 import ebgmm_fast as ebgmm
-from ebgmm_fast import backend, memory
-from ebgmm_fast.kernels.cells import serial_cell_moments
+from ebgmm_fast import backend
+from ebgmm_fast.kernels.cell_moments import serial_cell_moments
+from ebgmm_fast.support import memory
 from support import BASE, sample
 
 pytestmark = pytest.mark.usefixtures("short_chunks")

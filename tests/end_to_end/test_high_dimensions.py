@@ -12,7 +12,7 @@ import ebgmm_fast as ebgmm
 import reference
 from ebgmm_fast.inference import shrinkage
 from ebgmm_fast.linalg.low_rank import SparsePlusLowRank
-from ebgmm_fast.models import layout
+from ebgmm_fast.regression import block_layout
 from support import (
     BASE,
     DESIGNS,
@@ -44,8 +44,8 @@ each_design = pytest.mark.parametrize("roles", STRUCTURED.values(), ids=STRUCTUR
 
 @pytest.fixture
 def all_structured(monkeypatch):
-    monkeypatch.setattr(layout, "FEWEST_FOR_LOW_RANK", 0)
-    monkeypatch.setattr(layout, "THINNESS", 0)
+    monkeypatch.setattr(block_layout, "FEWEST_FOR_LOW_RANK", 0)
+    monkeypatch.setattr(block_layout, "THINNESS", 0)
     monkeypatch.setattr(shrinkage, "MOST_DECOMPOSED", 0)
 
 

@@ -7,10 +7,11 @@ import pytest
 
 import ebgmm_fast as ebgmm
 import reference
+from ebgmm_fast.covariance.clusters import passes, scores
 from ebgmm_fast.data import batch
 from ebgmm_fast.linalg import blocks
-from ebgmm_fast.models import cluster_pass, cluster_scores, large_effects, layout
 from ebgmm_fast.products import pair_tables, routes
+from ebgmm_fast.regression import block_layout, large_effects
 
 N = 1200
 FROM_ROWS = {(routes, "MOST_GROUPS"): 0}
@@ -22,8 +23,8 @@ SPARSE = {
     (blocks, "JOINED_PLACES"): 0,
     (blocks, "JOINED_PER_ENTRY"): 0,
 }
-ITERATED = {(layout, "MOST_DENSE_LEVELS"): 0, (layout, "MOST_SMALL_LEVELS"): 8}
-MANY_MOMENTS = {(cluster_scores, "MOST_LOOKED_UP"): 0}
+ITERATED = {(block_layout, "MOST_DENSE_LEVELS"): 0, (block_layout, "MOST_SMALL_LEVELS"): 8}
+MANY_MOMENTS = {(scores, "MOST_LOOKED_UP"): 0}
 # The limits that push a small design down each route.
 ROUTES = {
     "as chosen": {},
@@ -38,13 +39,10 @@ ROUTES = {
     | ITERATED
     | {(large_effects, "PLAIN_ITERATIONS"): 0},
     "low-rank form": SPARSE
-    | {(layout.BlockLayout, "stays_thin"): lambda self, more: more <= self.moments},
+    | {(block_layout.BlockLayout, "stays_thin"): lambda self, more: more <= self.moments},
     "scores of many moments": ITERATED | MANY_MOMENTS,
-    "products of clusters": SPARSE
-    | ITERATED
-    | MANY_MOMENTS
-    | {(cluster_scores, "BLOCK_ENTRIES"): 50},
-    "clusters in shares": IN_CHUNKS | {(cluster_pass, "MOST_OPEN_FLOATS"): 2500},
+    "products of clusters": SPARSE | ITERATED | MANY_MOMENTS | {(scores, "BLOCK_ENTRIES"): 50},
+    "clusters in shares": IN_CHUNKS | {(passes, "MOST_OPEN_FLOATS"): 2500},
 }
 
 
@@ -231,7 +229,7 @@ def test_every_route_takes_several_sets_interacted_effects_and_two_way_clusters(
     if "semidefinite" not in " ".join(first.notes):
         assert_within_a_millionth(first, expected, "as chosen")
     # These keep many more sums for each cluster, and so need more room for a few dozen shares.
-    in_shares = IN_CHUNKS | {(cluster_pass, "MOST_OPEN_FLOATS"): 40_000}
+    in_shares = IN_CHUNKS | {(passes, "MOST_OPEN_FLOATS"): 40_000}
     for route, limits in (ROUTES | {"clusters in shares": in_shares}).items():
         with monkeypatch.context() as patch:
             for (module, name), value in limits.items():

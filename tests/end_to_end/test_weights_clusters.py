@@ -7,7 +7,7 @@ from linearmodels.iv import IV2SLS
 
 import ebgmm_fast as ebgmm
 import reference
-from ebgmm_fast.models import cluster_scores
+from ebgmm_fast.covariance.clusters import scores
 from support import BASE, DESIGNS, assert_matches_reference, assert_same, notes, rows_of, sample
 
 DATA = sample()
@@ -34,8 +34,8 @@ def test_fits_equal_the_reference(roles, scheme):
 @pytest.mark.parametrize("cluster", ["firm", "family", "row"])
 @pytest.mark.parametrize("absorb", [None, "cell", "town", ["firm", "year"]])
 def test_clusters_too_many_for_one_block_of_scores(cluster, absorb, monkeypatch):
-    monkeypatch.setattr(cluster_scores, "MOST_LOOKED_UP", 0)
-    monkeypatch.setattr(cluster_scores, "BLOCK_ENTRIES", 100)
+    monkeypatch.setattr(scores, "MOST_LOOKED_UP", 0)
+    monkeypatch.setattr(scores, "BLOCK_ENTRIES", 100)
     roles = BASE | {"absorb": absorb, "controls": ["x0", "d"], "weights": "weight"}
     assert_matches_reference(DATA, roles | {"cluster": cluster})
 

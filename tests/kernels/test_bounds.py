@@ -3,11 +3,11 @@
 import numpy as np
 import pytest
 
-from ebgmm_fast.arrays import read_only
-from ebgmm_fast.kernels import forms, keys, laplacian, products, sparse, sums, text
+from ebgmm_fast.kernels import forms, keys, laplacian, products, sparse, strings, sums
 from ebgmm_fast.products.quadratic import Quadratic, Term
 from ebgmm_fast.products.tables import level_sums
 from ebgmm_fast.products.terms import Coding, LinearFunction, Rows
+from ebgmm_fast.support.arrays import read_only
 
 PANEL = np.ones((2, sparse.PANEL))
 
@@ -53,7 +53,7 @@ def one_row(columns):
         ),
         lambda c, v: laplacian.approximate_cholesky(one_row(c), 2),
         lambda c, v: laplacian.solve_factored((np.array([0, 2, 2]), c, v[0]), v[0], PANEL.copy()),
-        lambda c, v: text.number_strings(
+        lambda c, v: strings.number_strings(
             read_only(c), read_only(np.zeros(17, np.uint8)), 2, c[:1].copy()
         ),
     ],

@@ -13,13 +13,13 @@ import pytest
 
 import ebgmm_fast as ebgmm
 from ebgmm_fast.kernels.cache import LAST_KNOWN_NUMBA
-from ebgmm_fast.kernels.options import kernel
+from ebgmm_fast.kernels.compiling import kernel
 from support import run
 
 SOURCE = Path(ebgmm.__file__).parent
 KERNELS = {
-    "callee.py": "from .options import kernel\n@kernel\ndef factor():\n    return 2\n",
-    "caller.py": "from .options import kernel\nfrom .callee import factor\n"
+    "callee.py": "from .compiling import kernel\n@kernel\ndef factor():\n    return 2\n",
+    "caller.py": "from .compiling import kernel\nfrom .callee import factor\n"
     "@kernel\ndef total(x, w):\n    return factor() * (x[0] if w is None else x[0] * w[0])\n",
 }
 SCRIPT = """
@@ -39,7 +39,7 @@ class Copy:
     def __init__(self, root):
         self.root = root
         (root / "kernels").mkdir()
-        for name in ("cache.py", "options.py"):
+        for name in ("cache.py", "compiling.py"):
             shutil.copy(SOURCE / "kernels" / name, root / "kernels")
         for name, text in KERNELS.items():
             (root / "kernels" / name).write_text(text)
@@ -121,7 +121,7 @@ def test_kernels_depend_on_no_source_that_the_cache_does_not_watch():
         assert path.parent.name == "kernels"
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.level > 1:
-                assert node.module == "arrays", path.name  # which names types, and holds no code
+                assert node.module == "support.arrays", path.name  # for its names of types
 
 
 def test_only_the_cache_uses_numbas_internals():

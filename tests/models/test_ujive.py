@@ -5,7 +5,7 @@ import pytest
 
 import ebgmm_fast as ebgmm
 import reference
-from ebgmm_fast.models import layout
+from ebgmm_fast.regression import block_layout
 from support import BASE, DESIGNS, JUDGES, notes, rows_of, sample
 
 DATA = sample()
@@ -47,7 +47,7 @@ class TestUjive:
         assert_ujive_equals_reference(sample(n=3000, cells=320), JUDGES | {"controls": "x0"})
 
     def test_large_effects_are_factorised_so_that_leverages_stay_exact(self, monkeypatch):
-        monkeypatch.setattr(layout, "MOST_DENSE_LEVELS", 0)
+        monkeypatch.setattr(block_layout, "MOST_DENSE_LEVELS", 0)
         assert_ujive_equals_reference(DATA, BASE | {"absorb": ["family", "firm", "year"]})
 
     def test_effects_too_large_for_that_are_refused_at_once(self):

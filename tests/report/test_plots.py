@@ -69,7 +69,7 @@ def test_plots_that_cannot_be_drawn(call, message):
 
 
 def test_a_missing_extra_says_what_to_install(monkeypatch):
-    monkeypatch.setattr("ebgmm_fast.extras.find_spec", lambda name: None)
+    monkeypatch.setattr("ebgmm_fast.support.extras.find_spec", lambda name: None)
     for call, extra in ((FIT.plot, "plots"), (FIT.tidy, "tables")):
         with pytest.raises(ModuleNotFoundError, match=rf"ebgmm_fast\[{extra}\]"):
             call()

@@ -1,7 +1,7 @@
 """Our figures beside the paper's."""
 
 from ebgmm_fast.simulation.comparison import Entry
-from ebgmm_fast.simulation.results import Measured
+from ebgmm_fast.simulation.summaries import Measured
 
 
 def test_an_entry_differs_beyond_the_error_of_both_simulations():

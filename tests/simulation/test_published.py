@@ -5,7 +5,7 @@ import pytest
 
 from ebgmm_fast.simulation import Design, monte_carlo, published
 from ebgmm_fast.simulation.diagnostics import exact_diagnostics, plug_in_error
-from ebgmm_fast.simulation.tables import PATH
+from ebgmm_fast.simulation.paper_tables import PATH
 from support import REGIONS
 
 

@@ -14,7 +14,7 @@ shrinkage
 """
 
 from ..inference.shrinkage import Shrinkage
-from ..kernels.cells import CellMoments
+from ..kernels.cell_moments import CellMoments
 from .absorbing import AbsorbedProducts, cross_products
 from .cells import cell_moments
 from .matrices import shrinkage, woodbury_solve

@@ -8,17 +8,17 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, Floats
 from ..data.selection import Needs, Selection
-from ..data.sources.tables import InMemory
+from ..data.sources.held import InMemory
 from ..data.spec import InstrumentSet, Spec
-from ..errors import InputError, require_choice
 from ..linalg.dense import COLLINEAR
-from ..memory import require_memory
-from ..models.regression import Regression, blas_beside_passes
 from ..products.routes import first_pass
 from ..products.terms import Rows, Terms
-from ..threads import thread_count
+from ..regression.refinement import Regression, blas_beside_passes
+from ..support.arrays import Array, Floats
+from ..support.errors import InputError, require_choice
+from ..support.memory import require_memory
+from ..support.threads import thread_count
 from .arguments import (
     as_columns,
     as_vector,

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError, InputTypeError
+from ..support.arrays import Array
+from ..support.errors import InputError, InputTypeError
 
 
 def as_vector(name: str, given: Any, rows: int | None, whole: bool = False) -> Array:

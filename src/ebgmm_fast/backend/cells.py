@@ -9,10 +9,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Array, Codes, Floats, read_only
 from ..data.batch import chunk_slices, typical
 from ..data.numbering import number_groups
-from ..errors import InputError, require_count
 from ..groups.compression import (
     ENOUGH_CHUNKS,
     SHORTEST_CHUNK,
@@ -21,17 +19,19 @@ from ..groups.compression import (
     kernel_floats,
 )
 from ..groups.table import record_length
-from ..kernels.cells import (
+from ..kernels.cell_moments import (
     MOST_CELLS,
     CellMoments,
     first_weighted_rows,
     serial_cell_moments,
     unpack_records,
 )
-from ..kernels.options import in_compiled_code
+from ..kernels.compiling import in_compiled_code
 from ..kernels.sums import merge_records, summarise_groups
-from ..memory import memory_limit, require_memory
-from ..threads import ordered_map, thread_count
+from ..support.arrays import Array, Codes, Floats, read_only
+from ..support.errors import InputError, require_count
+from ..support.memory import memory_limit, require_memory
+from ..support.threads import ordered_map, thread_count
 from .arguments import as_columns, as_vector, column_name, require_finite_rows, require_not_negative
 
 _ORIGIN_ROWS = 512

@@ -5,13 +5,13 @@ from __future__ import annotations  # so that help() shows types by their short 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats, as_floats, require_finite
-from ..errors import InputError
 from ..inference.checks import check_layout
 from ..inference.moments import Moments
 from ..inference.repair_maps import RepairMaps
 from ..inference.shrinkage import Shrinkage, Spectrum
 from ..linalg.woodbury import BlocksMinusLowRank
+from ..support.arrays import Floats, as_floats, require_finite
+from ..support.errors import InputError
 
 _SINGULAR = 1e-14  # the least eigenvalue of S, once it is scaled by the diagonal
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Mask
+from ..support.arrays import Array, Mask
 from .arrow_types import as_labels, decoded, has_labels_of_its_own, plain_type, simplified
 from .columns import (
     Coded,

@@ -5,7 +5,7 @@ from uuid import UUID
 
 import numpy as np
 
-from ..labels import with_nanoseconds
+from ..support.labels import with_nanoseconds
 
 _LABEL_EXTENSIONS = ("arrow.uuid", "pandas.period", "pandas.interval")
 

@@ -6,9 +6,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError
-from ..threads import ordered_map
+from ..support.arrays import Array
+from ..support.errors import InputError
+from ..support.threads import ordered_map
 from .chunks import Chunk, WeightColumn, checked, rows_to_drop
 from .frames import open_columns
 from .kinds import SAMPLE_ROWS

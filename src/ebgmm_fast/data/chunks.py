@@ -7,8 +7,8 @@ from functools import reduce
 
 import numpy as np
 
-from ..arrays import Array, Mask
-from ..errors import InputError, listing
+from ..support.arrays import Array, Mask
+from ..support.errors import InputError, listing
 from .columns import Column, Piece, any_missing
 
 

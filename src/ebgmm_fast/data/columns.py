@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..arrays import Array, Codes, Ints, Mask
-from ..errors import InputError, InputTypeError
-from ..labels import (
+from ..support.arrays import Array, Codes, Ints, Mask
+from ..support.errors import InputError, InputTypeError
+from ..support.labels import (
     DATE_TYPES,
     DURATION_TYPES,
     NUMBER_TYPES,

@@ -13,10 +13,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputError, InputTypeError, Note
-from ..labels import object_array, unambiguous, with_nanoseconds
-from ..tabular import as_frame, is_instance, native, require_one_index
+from ..support.arrays import Array
+from ..support.errors import InputError, InputTypeError, Note
+from ..support.labels import object_array, unambiguous, with_nanoseconds
+from ..support.tabular import as_frame, is_instance, native, require_one_index
 from .arrow import arrow_column
 from .columns import (
     Coded,

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import InputTypeError, Note
-from ..tabular import is_instance
+from ..support.arrays import Array
+from ..support.errors import InputTypeError, Note
+from ..support.tabular import is_instance
 from .chunks import checked
 from .columns import Column
 from .frames import open_column

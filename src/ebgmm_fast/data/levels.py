@@ -5,9 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Codes, Ints
-from ..errors import InputTypeError
-from ..labels import DATE_TYPES, DURATION_TYPES, NUMBER_TYPES, as_list, label_key, object_array
+from ..support.arrays import Array, Codes, Ints
+from ..support.errors import InputTypeError
+from ..support.labels import (
+    DATE_TYPES,
+    DURATION_TYPES,
+    NUMBER_TYPES,
+    as_list,
+    label_key,
+    object_array,
+)
 from .numbering import KeyIndex
 
 _KINDS = {

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from ..errors import InputError, listing
+from ..support.errors import InputError, listing
 from .spec import Key, Spec
 
 # The theory needs m²/n to be small, which here would take 1e11 rows.

@@ -4,7 +4,7 @@ import difflib
 from collections.abc import Sequence
 from typing import Any
 
-from ..errors import InputError, Note, listing
+from ..support.errors import InputError, Note, listing
 
 
 def match_names(

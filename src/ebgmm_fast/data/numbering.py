@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Codes, Ints, read_only
 from ..kernels import keys as kernels
-from ..kernels import text
+from ..kernels import strings
+from ..support.arrays import Array, Codes, Ints, read_only
 
 # Up to this many possible keys, a direct lookup table stays in cache and beats hashing.
 _DIRECT_KEYS = 1 << 17
@@ -228,11 +228,13 @@ def number_texts(offsets: Array, octets: Array) -> Groups:
     -------
     Groups
     """
-    if offsets[-1] + text.SLACK > len(octets):
-        octets = np.append(octets[offsets[0] : offsets[-1]], np.zeros(text.SLACK, np.uint8))
+    if offsets[-1] + strings.SLACK > len(octets):
+        octets = np.append(octets[offsets[0] : offsets[-1]], np.zeros(strings.SLACK, np.uint8))
         offsets = offsets - offsets[0]
     codes, room = np.empty(len(offsets) - 1, np.int32), 1 << 9
-    while not len(first := text.number_strings(read_only(offsets), read_only(octets), room, codes)):
+    while not len(
+        first := strings.number_strings(read_only(offsets), read_only(octets), room, codes)
+    ):
         room *= 8
     return Groups(codes, first)
 

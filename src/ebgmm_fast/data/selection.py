@@ -7,9 +7,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..arrays import Mask
-from ..errors import Note
-from ..labels import as_list, label_key
+from ..support.arrays import Mask
+from ..support.errors import Note
+from ..support.labels import as_list, label_key
 from .chunks import checked
 from .columns import Column, Piece
 from .frames import open_columns, select

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from itertools import chain
 from typing import TypeAlias
 
-from ..tabular import Names, parse_names
+from ..support.tabular import Names, parse_names
 
 # Label columns, whose combinations are the levels of a term. With none, there is one level.
 Key: TypeAlias = tuple[str, ...]

@@ -9,9 +9,9 @@ from decimal import Decimal
 
 import numpy as np
 
-from ..arrays import Array
-from ..errors import Note, listing
-from ..labels import label_key, object_array
+from ..support.arrays import Array
+from ..support.errors import Note, listing
+from ..support.labels import label_key, object_array
 from .levels import as_whole
 
 _INTEGER = re.compile(r"\s*[-+]?\d+\s*", re.ASCII)

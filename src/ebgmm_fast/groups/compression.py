@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Floats, Ints, read_only
 from ..data.batch import Batch
 from ..data.chunks import Chunk, Dropped
 from ..data.numbering import KeyLayout, number_groups
 from ..data.sources.base import RowSource
 from ..kernels.sums import summarise_groups
 from ..kernels.vector import Columns
+from ..support.arrays import Array, Floats, Ints, read_only
 from .merging import merge
 from .plan import Plan, is_discrete
 from .table import GroupLabels, GroupTable, Sums, named_sums

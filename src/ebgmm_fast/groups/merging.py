@@ -6,7 +6,7 @@ import numpy as np
 
 from ..data.levels import Levels
 from ..data.numbering import KeyLayout
-from ..errors import Note
+from ..support.errors import Note
 from .plan import Plan
 from .table import GroupLabels, GroupTable, named_sums
 from .totals import Totals

@@ -5,14 +5,14 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ..arrays import Array, Floats
 from ..data.batch import Preview, typical
 from ..data.limits import MOST_CELLS, check_cells
 from ..data.numbering import number_groups
 from ..data.sources.base import StartAgain
 from ..data.spec import Spec
-from ..errors import InputError, listing
-from ..memory import require_memory
+from ..support.arrays import Array, Floats
+from ..support.errors import InputError, listing
+from ..support.memory import require_memory
 from .table import record_length
 
 MOST_VALUES = 1024  # of a discrete column

@@ -13,12 +13,12 @@ from uuid import UUID
 
 import numpy as np
 
-from ..arrays import Array
 from ..data.chunks import Dropped
 from ..data.spec import WEIGHT_TYPES, InstrumentSet, Spec
-from ..errors import InputError, InputTypeError, Note, require_choice
-from ..labels import label_key, object_array
-from ..tabular import is_instance, parse_names
+from ..support.arrays import Array
+from ..support.errors import InputError, InputTypeError, Note, require_choice
+from ..support.labels import label_key, object_array
+from ..support.tabular import is_instance, parse_names
 from .plan import Plan
 from .table import GroupLabels, GroupTable, Sums, named_sums, record_length
 

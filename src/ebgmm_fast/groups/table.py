@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Array, Codes, Floats
 from ..data.chunks import Dropped
 from ..data.limits import check_magnitudes
 from ..data.spec import Spec
-from ..errors import Note
+from ..support.arrays import Array, Codes, Floats
+from ..support.errors import Note
 
 
 @dataclass(frozen=True)

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Array, Floats, Ints
 from ..data.chunks import Dropped
 from ..data.numbering import KeyIndex, KeyLayout
 from ..kernels.sums import merge_records
+from ..support.arrays import Array, Floats, Ints
 from .plan import Plan
 from .table import Sums, record_length
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..arrays import Floats, require_finite
-from ..errors import InputError, InputTypeError, require_count
 from ..linalg.dense import symmetrised
 from ..linalg.low_rank import SparsePlusLowRank
+from ..support.arrays import Floats, require_finite
+from ..support.errors import InputError, InputTypeError, require_count
 from .moments import Moments, require_overidentified
 
 # Inverting an ill-conditioned matrix leaves about this much asymmetry.

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import InputError
 from ..linalg.stacks import diagonal
+from ..support.arrays import Floats
+from ..support.errors import InputError
 from .repair_maps import RepairMaps
 
 

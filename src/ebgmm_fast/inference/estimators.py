@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, Ints, Numbers
-from ..errors import InputError
 from ..linalg.dense import cholesky
 from ..linalg.stacks import diagonal, times
+from ..support.arrays import Floats, Ints, Numbers
+from ..support.errors import InputError
 from .dispersion import CLOSED_FORMS
 from .likelihood import Likelihood, satterthwaite_df
 from .moments import Moments

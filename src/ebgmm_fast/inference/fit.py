@@ -9,27 +9,26 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import as_number
-from ..errors import InputError, Note, announce, require_choice
-from ..extras import require_library
-from ..report import frames
-from ..report.frames import MaketablesPlugIn
 from ..report.html import fit_html
 from ..report.text import SHORT_TITLES, fit_summary
-from ..tabular import Names
+from ..report.tidy import MaketablesPlugIn, tidy
+from ..support.arrays import as_number
+from ..support.errors import InputError, Note, announce, require_choice
+from ..support.extras import require_library
+from ..support.tabular import Names
 from . import estimators
-from .debiased import Debiased
-from .doubts import withheld_notes
-from .feature_test import FeatureTest, feature_test
+from .debiased.estimate import Debiased
+from .diagnostics.doubts import withheld_notes
+from .diagnostics.feature_test import FeatureTest, feature_test
+from .diagnostics.permutation_check import PermutationCheck, check_permutations
+from .diagnostics.predicted_errors import PredictedErrors, predict_errors
+from .diagnostics.visual_iv import VisualIV, visual_iv
 from .likelihood import Curve
 from .moments import Moments
-from .permutation_check import PermutationCheck, check_permutations
-from .predicted_errors import PredictedErrors, predict_errors
 from .repair_maps import RepairMaps
 from .results import ChiSquareTest, Estimate, Path, critical_value, plain_values
 from .shrinkage import SINGULAR_REASON, Shrinkage, Spectrum, variances
 from .sums_of_squares import SumsOfSquares
-from .visual_iv import VisualIV, visual_iv
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -485,7 +484,7 @@ class Fit(MaketablesPlugIn):
             If pandas is not installed.
         """
         estimates = {SHORT_TITLES[key]: each for key, each in self._estimates.items()}
-        return frames.tidy(estimates, self.moments.param_names, level)
+        return tidy(estimates, self.moments.param_names, level)
 
     def plot(self, kind: str | None = None, *, param: str | None = None, ax: Any = None) -> Any:
         """Draw one kind of plot, or by default all that this fit allows.

@@ -6,8 +6,8 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ..arrays import Floats
 from ..linalg.low_rank import Matrix, trace_of_product
+from ..support.arrays import Floats
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,8 +14,6 @@ from functools import cache, partial
 
 import numpy as np
 
-from ..arrays import Floats, Numbers
-from ..errors import InputError
 from ..linalg.low_rank import SparsePlusLowRank
 from ..linalg.restricted import (
     LowRankInverse,
@@ -24,6 +22,8 @@ from ..linalg.restricted import (
     without_null_space,
 )
 from ..linalg.stacks import diagonal
+from ..support.arrays import Floats, Numbers
+from ..support.errors import InputError
 from .repair_maps import EQUAL_WEIGHTS, RepairMaps
 
 # Each term of the likelihood bends over about one unit of log(λ + s), so this step sees every mode.

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats, as_floats, read_only
-from ..errors import InputError, Note, counted
 from ..linalg.low_rank import Matrix, SparsePlusLowRank
+from ..support.arrays import Floats, as_floats, read_only
+from ..support.errors import InputError, Note, counted
 from .joint import JointEstimates
 from .sums_of_squares import SumsOfSquares
 

@@ -11,11 +11,11 @@ over the clusters g. R_gg⁻¹ undoes the pull of a cluster on its own fit, as a
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from ..errors import counted
 from ..linalg.low_rank import Matrix, diagonal_blocks
 from ..linalg.stacks import diagonal
-from ..memory import require_memory
+from ..support.arrays import Floats, Ints
+from ..support.errors import counted
+from ..support.memory import require_memory
 from .repair_maps import NEGLIGIBLE, RepairMaps, common_error_cancels
 from .results import Estimate, estimate_where
 

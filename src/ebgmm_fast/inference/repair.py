@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from ..errors import Note, announce, counted
+from ..support.errors import Note, announce, counted
 from . import estimators
 from .checks import check_layout
-from .debiased import debiased_estimate
-from .doubts import cluster_notes, design_notes, dominance_notes, withheld_notes
+from .debiased.estimate import debiased_estimate
+from .diagnostics.doubts import cluster_notes, design_notes, dominance_notes, withheld_notes
 from .fit import Fit
 from .moments import Moments
 from .repair_maps import RepairMaps

@@ -18,12 +18,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..arrays import Floats, Numbers
-from ..errors import InputError, listing
 from ..linalg.dense import PivotedCholesky, cholesky, symmetrised
 from ..linalg.low_rank import Matrix, as_dense
 from ..linalg.restricted import DenseInverse, LowRankInverse, restricted_inverse
 from ..linalg.stacks import diagonal, outer, times, with_column
+from ..support.arrays import Floats, Numbers
+from ..support.errors import InputError, listing
 from .moments import Moments
 
 # At or below this κ̂, μ is unidentified. A numerical Jacobian leaves κ̂ near 1e-16 in that case.

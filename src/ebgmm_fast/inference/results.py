@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..arrays import Floats, Mask, Numbers, read_only
-from ..errors import InputError
 from ..linalg.stacks import diagonal
+from ..support.arrays import Floats, Mask, Numbers, read_only
+from ..support.errors import InputError
 
 
 @dataclass(frozen=True, eq=False, repr=False)

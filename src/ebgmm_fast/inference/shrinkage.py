@@ -11,12 +11,12 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats, as_floats, require_finite
-from ..errors import InputError
 from ..linalg.low_rank import SparsePlusLowRank
 from ..linalg.restricted import restricted_spectrum
 from ..linalg.stacks import diagonal, times
-from ..memory import require_memory
+from ..support.arrays import Floats, as_floats, require_finite
+from ..support.errors import InputError
+from ..support.memory import require_memory
 from .likelihood import Likelihood, low_rank_likelihood, spectral_likelihood
 from .repair_maps import EQUAL_WEIGHTS, RepairMaps
 

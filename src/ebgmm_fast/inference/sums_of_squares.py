@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg
 
-from ..arrays import Floats
-from ..errors import InputError
 from ..linalg.dense import COLLINEAR, PivotedCholesky
 from ..linalg.stacks import diagonal, outer
+from ..support.arrays import Floats
+from ..support.errors import InputError
 from .results import Estimate, estimate_where
 
 

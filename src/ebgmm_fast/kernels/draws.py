@@ -8,8 +8,8 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..arrays import Floats, Ints
-from .options import kernel
+from ..support.arrays import Floats, Ints
+from .compiling import kernel
 
 Slopes: TypeAlias = tuple[float, float, float]
 

@@ -5,11 +5,11 @@ Each kernel is the reverse of one in `products.py`: it reads a table where that 
 
 import numpy as np
 
-from ..arrays import Codes, Floats, Ints
-from .blocks import is_run
-from .columns import ONES, read_codes, read_column
+from ..support.arrays import Codes, Floats, Ints
+from .addresses import ONES, read_codes, read_column
+from .compiling import inlined, kernel
 from .lanes import LANES, load, plus_product, plus_scaled, store, sum_of_lanes, zero_lanes
-from .options import inlined, kernel
+from .long_sums import is_run
 from .products import BLOCK
 from .sparse import CompressedRows
 

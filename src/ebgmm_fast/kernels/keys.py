@@ -6,9 +6,9 @@ handling of negative indices.
 
 import numpy as np
 
-from ..arrays import Array, Codes, Ints
-from .blocks import RUN, is_run
-from .options import kernel
+from ..support.arrays import Array, Codes, Ints
+from .compiling import kernel
+from .long_sums import RUN, is_run
 
 MIX = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
 _HALF = np.uint64(32)

@@ -15,7 +15,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from ..arrays import Array, Floats
+from ..support.arrays import Array, Floats
 
 LANES = 8  # float64 values in a cache line
 

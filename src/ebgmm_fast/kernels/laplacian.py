@@ -8,9 +8,9 @@ Packages that offer it would be a dependency that every fit has to install.
 
 import numpy as np
 
-from ..arrays import Codes, Floats, Ints
+from ..support.arrays import Codes, Floats, Ints
+from .compiling import kernel
 from .lanes import LANES, load, plus_scaled, scaled, store
-from .options import kernel
 from .sparse import CompressedRows
 
 _GOLDEN = 0.6180339887498949  # the fractional parts of its multiples serve as uniform draws

@@ -6,11 +6,11 @@ handling of negative indices.
 
 import numpy as np
 
-from ..arrays import Codes, Floats, Ints
-from .blocks import RUN, flush, is_run, rows_between_flushes
-from .columns import ONES, read_codes, read_column
+from ..support.arrays import Codes, Floats, Ints
+from .addresses import ONES, read_codes, read_column
+from .compiling import inlined, kernel
 from .lanes import LANES, load, plus_scaled, prefetch, scaled, store, zero_lanes
-from .options import inlined, kernel
+from .long_sums import RUN, flush, is_run, rows_between_flushes
 
 BLOCK = RUN  # rows that are laid side by side, and stay in the fastest cache
 _LONG_BLOCK = 1024  # rows of a single column that stay in that cache

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..arrays import Array, Ints
-from .options import inlined, kernel
+from ..support.arrays import Array, Ints
+from .compiling import inlined, kernel
 
 QUOTE, SPACE, BACKSLASH, LINE_FEED, RETURN = b'" \\\n\r'
 # ASCII's own substitute character stands in for a quote that is only text.

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..arrays import Floats
-from .options import kernel
+from ..support.arrays import Floats
+from .compiling import kernel
 
 
 @kernel

@@ -7,9 +7,9 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..arrays import Codes, Floats, Ints
+from ..support.arrays import Codes, Floats, Ints
+from .compiling import inlined, kernel
 from .lanes import LANES, Position, load, plus_scaled, prefetch, store, zero_lanes
-from .options import inlined, kernel
 
 # Where each row starts and the last one ends; then each entry's column, and its value.
 CompressedRows: TypeAlias = tuple[Ints, Codes, Floats]

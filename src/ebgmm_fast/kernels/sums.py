@@ -6,10 +6,10 @@ centred cross-products, in the order of `np.tril_indices(d)`.
 
 import numpy as np
 
-from ..arrays import Codes, Floats, Ints
-from .blocks import RUN, flush, is_run, rows_between_flushes
+from ..support.arrays import Codes, Floats, Ints
+from .compiling import kernel
 from .lanes import LANES
-from .options import kernel
+from .long_sums import RUN, flush, is_run, rows_between_flushes
 from .vector import Columns, add_row, add_run
 
 

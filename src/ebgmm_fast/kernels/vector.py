@@ -12,9 +12,9 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic, overload
 
-from ..arrays import Floats
-from .blocks import RUN
+from ..support.arrays import Floats
 from .lanes import FUSED, LANES, VECTOR, repeated
+from .long_sums import RUN
 
 Columns: TypeAlias = tuple[Floats, ...] | Floats
 

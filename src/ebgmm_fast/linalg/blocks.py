@@ -5,9 +5,9 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from ..arrays import Floats
 from ..kernels.lanes import aligned_zeros
 from ..kernels.sparse import PANEL, CompressedRows, add_cross, add_round_trip, add_sampled_product
+from ..support.arrays import Floats
 from .low_rank import (
     Matrix,
     Sparse,

@@ -6,7 +6,7 @@ from typing import TypeVar
 import numpy as np
 from scipy.linalg import blas, lapack
 
-from ..arrays import Array, Floats
+from ..support.arrays import Array, Floats
 from .low_rank import Matrix, SparsePlusLowRank, sparse_module
 from .low_rank_factor import LowRankCholesky
 from .stacks import diagonal

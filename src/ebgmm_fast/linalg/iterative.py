@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
 from ..kernels.lanes import aligned_zeros
+from ..support.arrays import Floats
 
 
 class Solved(NamedTuple):

@@ -7,8 +7,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import linalg
 
-from ..arrays import Array, Floats
-from ..memory import require_memory
+from ..support.arrays import Array, Floats
+from ..support.memory import require_memory
 
 Sparse: TypeAlias = Any  # a SciPy sparse array
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from ..arrays import Floats, Numbers
-from ..memory import require_memory
+from ..support.arrays import Floats, Numbers
+from ..support.memory import require_memory
 from .dense import Complement, cholesky
 from .low_rank import Matrix, SparsePlusLowRank, as_dense, thin_spectrum
 from .low_rank_factor import LowRankFactor

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats
+from ..support.arrays import Floats
 from .low_rank import Matrix, SparsePlusLowRank, scale_rows, thin_spectrum
 from .stacks import diagonal
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..arrays import Floats, Mask
+from ..support.arrays import Floats, Mask
 from .dense import Complement
 from .low_rank import Matrix, SparsePlusLowRank, block_diagonal
 

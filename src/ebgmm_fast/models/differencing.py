@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import InputError, Note, counted
 from ..inference.checks import check_layout
-from ..inference.doubts import weak_kappa
+from ..inference.diagnostics.doubts import weak_kappa
 from ..inference.moments import Moments, Provenance
 from ..inference.repair_maps import RepairMaps, common_error_cancels
 from ..linalg.dense import Complement, symmetrised
 from ..linalg.low_rank import Matrix, identity_like
 from ..linalg.stacks import minus_square
+from ..support.arrays import Floats
+from ..support.errors import InputError, Note, counted
 
 DESCRIPTION = ("Moments", "differenced")
 UNIDENTIFIED = (

@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from ..errors import InputError, announce
+from ..covariance.assumption import Covariance
 from ..inference.repair_maps import NEGLIGIBLE
 from ..linalg.dense import symmetrised
 from ..linalg.low_rank import as_dense
 from ..products.first_pass import FirstPass
-from .covariance import Covariance
+from ..regression.refinement import Regression
+from ..regression.residuals import Residuals
+from ..support.errors import InputError, announce
 from .reduced import minimiser
-from .regression import Regression
-from .residuals import Residuals
 from .sample_estimate import SampleEstimate, checked_for_clusters
 
 

@@ -5,14 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import InputError
 from ..inference.moments import Moments, Provenance
 from ..inference.repair_maps import NEGLIGIBLE, common_error_cancels, cov_scale, mean_direction
 from ..inference.sums_of_squares import SumsOfSquares
 from ..linalg.dense import cholesky
 from ..linalg.low_rank import Matrix, identity_like
 from ..linalg.stacks import diagonal, outer, times
+from ..support.arrays import Floats
+from ..support.errors import InputError
 from .differencing import Differencing
 
 WEIGHTINGS = {"2sls": "2SLS", "efficient": "efficient two-step", "identity": "identity"}

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Floats
-from ..errors import InputError, Note, counted
+from ..covariance.two_way import negative_part
 from ..inference.results import Estimate
 from ..report.text import coefficient_summary
-from .two_way import negative_part
+from ..support.arrays import Floats
+from ..support.errors import InputError, Note, counted
 
 _FEW_CLUSTERS = 10
 

@@ -11,16 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, as_floats, require_finite
-from ..errors import InputError, InputTypeError, Note, counted, listing
-from ..inference.doubts import weak_first_stage
+from ..inference.diagnostics.doubts import weak_first_stage
 from ..inference.joint import JointEstimates
 from ..inference.moments import Moments, Provenance, require_overidentified
-from ..labels import is_missing
 from ..linalg.dense import COLLINEAR, PivotedCholesky, symmetrised
 from ..linalg.low_rank import Matrix, SparsePlusLowRank, added
-from ..tabular import is_instance
-from .layout import FEWEST_FOR_LOW_RANK
+from ..regression.block_layout import FEWEST_FOR_LOW_RANK
+from ..support.arrays import Floats, as_floats, require_finite
+from ..support.errors import InputError, InputTypeError, Note, counted, listing
+from ..support.labels import is_missing
+from ..support.tabular import is_instance
 from .reduced import minimiser
 
 _ROUNDING = 1e-6  # of a published correlation

@@ -13,22 +13,22 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import Floats
+from ..covariance.assumption import require_clusters, require_noise
+from ..covariance.two_way import nesting
 from ..data.spec import CONSTANT, Key
-from ..errors import InputError, Note, announce, counted, listing
-from ..inference.doubts import reproduced_treatments
+from ..inference.diagnostics.doubts import reproduced_treatments
 from ..linalg.dense import symmetrised
 from ..products.first_pass import FirstPass
 from ..products.pair_tables import PairTable
 from ..products.quadratic import Quadratic
 from ..products.tables import COUNTS, VALUES, Side, Tables, level_sums, merge_tables
 from ..products.terms import LinearFunction, Rows
-from .covariance import require_clusters, require_noise
-from .leverage import FITTED_EXACTLY, leverage
+from ..regression.leverage import FITTED_EXACTLY, leverage
+from ..regression.refinement import Refinement, Regression
+from ..support.arrays import Floats
+from ..support.errors import InputError, Note, announce, counted, listing
 from .reduced import minimiser
-from .regression import Refinement, Regression
 from .sample_estimate import SampleEstimate, checked_for_clusters
-from .two_way import nesting
 
 # A dropped row keeps this share of its weight, so that no level of an effect is left empty.
 _VANISHING = 1e-100

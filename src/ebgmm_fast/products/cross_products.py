@@ -6,10 +6,10 @@ from itertools import product
 
 import numpy as np
 
-from ..arrays import Floats
 from ..data.spec import CONSTANT, Key
 from ..linalg.blocks import Block, joined
 from ..linalg.low_rank import as_dense, block_diagonal
+from ..support.arrays import Floats
 from .pair_tables import as_block, shape_of
 from .tables import Tables
 from .terms import CellTerm, Terms

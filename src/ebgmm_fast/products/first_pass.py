@@ -8,12 +8,12 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from ..arrays import Array, Codes, Floats
 from ..data.chunks import Dropped
 from ..data.limits import check_cells, check_magnitudes, too_many_cells
 from ..data.spec import CONSTANT, Key, Spec
-from ..errors import Note
-from ..labels import as_list, in_order
+from ..support.arrays import Array, Codes, Floats
+from ..support.errors import Note
+from ..support.labels import as_list, in_order
 from .tables import COUNTS, Tables, level_sums, merge_tables, sum_rows
 from .terms import Coding, Rows, Terms
 

@@ -7,12 +7,12 @@ from functools import cache
 import numpy as np
 from scipy import linalg
 
-from ..arrays import Floats, read_only
 from ..data.batch import typical
 from ..data.numbering import number_groups
 from ..data.spec import CONSTANT, Key
 from ..groups.table import GroupTable, Sums
 from ..kernels.sums import comoment_roots
+from ..support.arrays import Floats, read_only
 from .first_pass import FirstPass, Result, RowSummary, first_tables, sorted_cells, up_to_two_values
 from .terms import Coding, Rows, Terms
 

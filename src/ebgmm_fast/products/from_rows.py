@@ -6,16 +6,16 @@ from functools import partial
 
 import numpy as np
 
-from ..arrays import Array, Codes
 from ..data.batch import Preview, data_changed, typical
 from ..data.levels import Combinations, Levels
 from ..data.limits import MOST_CELLS, check_cells
 from ..data.sources.base import RowSource
-from ..data.sources.tables import InMemory
+from ..data.sources.held import InMemory
 from ..data.spec import CONSTANT, Key
-from ..errors import Note
+from ..support.arrays import Array, Codes
+from ..support.errors import Note
 from .first_pass import FirstPass, Result, RowSummary, first_tables, sorted_cells
-from .reader import Fingerprint, KnownLevels, Reader, Tally
+from .row_reader import Fingerprint, KnownLevels, Reader, Tally
 from .tables import RunningTables, Tables
 from .terms import Rows, Terms
 

@@ -10,14 +10,14 @@ from typing import TypeAlias
 
 import numpy as np
 
-from ..arrays import Array, Codes, Floats, read_only
 from ..data.numbering import look_up
-from ..errors import InputError
 from ..kernels.products import add_at, add_pairs, add_table, number_pairs
 from ..kernels.sparse import row_starts
 from ..linalg.blocks import Block
 from ..linalg.low_rank import sparse_module
-from ..memory import COARSER, require_memory
+from ..support.arrays import Array, Codes, Floats, read_only
+from ..support.errors import InputError
+from ..support.memory import COARSER, require_memory
 
 Shape: TypeAlias = tuple[int, int]
 

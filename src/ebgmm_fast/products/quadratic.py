@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Floats, read_only
 from ..data.spec import CONSTANT, Key
-from ..kernels.columns import ColumnAddresses
+from ..kernels.addresses import ColumnAddresses
 from ..kernels.forms import add_from_listed_pairs, add_from_pairs, level_forms
 from ..kernels.lanes import aligned_copy
 from ..kernels.sparse import CompressedRows
 from ..linalg.blocks import Block, as_sparse, compressed
 from ..linalg.low_rank import SparsePlusLowRank, as_dense, entries_at
+from ..support.arrays import Floats, read_only
 from .terms import Rows
 
 

@@ -3,7 +3,7 @@
 from contextlib import suppress
 
 from ..data.sources.base import ONE_SHOT, RowSource, StartAgain
-from ..data.sources.tables import InMemory
+from ..data.sources.held import InMemory
 from ..groups.compression import compress
 from ..groups.plan import Plan, expected_groups, looks_discrete
 from .first_pass import FirstPass

@@ -7,16 +7,16 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
-from ..arrays import Array, Codes, Floats
 from ..data.levels import Combinations
 from ..data.spec import CONSTANT, Key
-from ..errors import listing
-from ..kernels.columns import ColumnAddresses
+from ..kernels.addresses import ColumnAddresses
 from ..kernels.lanes import aligned_zeros, padded
 from ..kernels.products import add_level_sums
 from ..linalg.dense import from_lower_triangle
-from ..memory import COARSER, require_memory
-from ..threads import ordered_map
+from ..support.arrays import Array, Codes, Floats
+from ..support.errors import listing
+from ..support.memory import COARSER, require_memory
+from ..support.threads import ordered_map
 from .pair_tables import (
     Entries,
     PairTable,

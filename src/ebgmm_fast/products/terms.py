@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..arrays import Array, Codes, Floats, Ints
 from ..data.numbering import look_up, number_groups
 from ..data.spec import CONSTANT, InstrumentSet, Key, Spec
-from ..kernels.columns import ColumnAddresses
+from ..kernels.addresses import ColumnAddresses
 from ..kernels.products import line_values
+from ..support.arrays import Array, Codes, Floats, Ints
 
 
 class CellTerm(NamedTuple):

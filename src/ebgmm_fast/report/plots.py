@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib import pyplot
 
-from ..errors import InputError, require_choice
+from ..support.errors import InputError, require_choice
 from .text import SHORT_TITLES
 
 

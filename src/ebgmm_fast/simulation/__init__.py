@@ -3,7 +3,7 @@
 `python -m ebgmm_fast.simulation` regenerates the paper's tables.
 """
 
-from .. import pickles
+from ..api import pickles
 from .design import Design
 from .driver import monte_carlo
 

@@ -9,10 +9,10 @@ import sys
 from importlib.util import find_spec
 from pathlib import Path
 
-from ..errors import InputError
-from ..threads import thread_count
+from ..support.errors import InputError
+from ..support.threads import thread_count
 from .comparison import LEGEND
-from .tables import PATH, PaperTables
+from .paper_tables import PATH, PaperTables
 from .weak_study import study_runner
 from .weak_tables import WeakTables
 

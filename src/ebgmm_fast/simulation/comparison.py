@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from .results import Measured
+from .summaries import Measured
 
 _STANDARD_ERRORS = 3
 

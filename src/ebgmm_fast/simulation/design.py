@@ -7,13 +7,13 @@ from functools import cached_property
 import numpy as np
 from scipy import special
 
-from ..arrays import Array, Floats, Ints, as_floats, as_number, read_only, require_finite
-from ..errors import InputError, require_count
 from ..inference.estimators import shrunk_rows
 from ..inference.moments import Moments
 from ..inference.repair_maps import RepairMaps
 from ..kernels.draws import draw_rows
 from ..linalg.stacks import outer
+from ..support.arrays import Array, Floats, Ints, as_floats, as_number, read_only, require_finite
+from ..support.errors import InputError, require_count
 
 _EXTREME_QUANTILE, _SHARE_SPREAD, _INDEX_SPREAD = 2.231, 0.83, 0.67
 _OMITTED_SHARE = 0.1  # of rows, whose instruments are all zero

@@ -5,13 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from ..arrays import Floats
 from ..inference.estimators import leverage, shrunk_rows
 from ..inference.repair_maps import RepairMaps
 from ..inference.shrinkage import Shrinkage, Spectrum
+from ..support.arrays import Floats
 from .design import Design, streams
 from .driver import run_batches
-from .results import Measured, mean
+from .summaries import Measured, mean
 
 _GRID = np.array([0, *2.0 ** np.arange(21), np.inf])  # of s
 _STEP = 1e-5  # the share of a sampling error over which Π is differentiated

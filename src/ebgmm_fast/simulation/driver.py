@@ -9,14 +9,14 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..arrays import Floats, as_floats, read_only, require_finite
-from ..errors import InputError, InputTypeError, require_choice, require_count
 from ..inference.dispersion import DISPERSIONS
-from ..progress import progress_bar
-from ..threads import ordered_map, serial_blas, thread_count
-from .batch import Study
+from ..support.arrays import Floats, as_floats, read_only, require_finite
+from ..support.errors import InputError, InputTypeError, require_choice, require_count
+from ..support.progress import progress_bar
+from ..support.threads import ordered_map, serial_blas, thread_count
 from .design import Design
-from .results import MonteCarlo
+from .stacked import Study
+from .summaries import MonteCarlo
 
 _Result = TypeVar("_Result")
 

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from ..report.plots import STYLES
-from .results import TITLES, MonteCarlo
+from .summaries import TITLES, MonteCarlo
 from .weak_study import WeakStudy
 
 _STYLES = {name: (*STYLES[name], "-") for name in ("gmm", "bc", "eb")}

@@ -7,7 +7,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from scipy import special
 
-from ..arrays import Array, Floats
+from ..support.arrays import Array, Floats
 from .design import Design, streams
 
 Data: TypeAlias = dict[str, Array]

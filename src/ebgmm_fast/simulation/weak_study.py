@@ -13,12 +13,12 @@ import numpy as np
 from scipy import special
 
 from ..api import iv, ujive
-from ..arrays import Floats
-from ..errors import InferenceWarning
 from ..inference.results import Estimate, two_sided
-from ..progress import progress_bar
-from ..threads import serial_blas
-from .results import Measured, rate, root_mean_square
+from ..support.arrays import Floats
+from ..support.errors import InferenceWarning
+from ..support.progress import progress_bar
+from ..support.threads import serial_blas
+from .summaries import Measured, rate, root_mean_square
 from .weak_designs import Scenario
 
 # A value for each draw, under its measure and the estimator or test that it belongs to.

@@ -7,7 +7,7 @@ from functools import cache
 import numpy as np
 
 from .comparison import Entry, StudyTable
-from .results import TITLES
+from .summaries import TITLES
 from .weak_designs import CellDesign, Paper, Scenario
 from .weak_study import Runner, WeakStudy
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from ..arrays import Mask
 from ..data.columns import Column
 from ..data.frames import open_column, open_columns
 from ..data.kinds import is_categorical
 from ..data.numbering import number_groups
-from ..errors import InputError, InputTypeError
-from ..labels import as_list
+from ..support.arrays import Mask
+from ..support.errors import InputError, InputTypeError
+from ..support.labels import as_list
 from .expressions import Expression, namespace
 from .operators import helpers
 

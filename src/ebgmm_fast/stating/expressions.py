@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import InputError
+from ..support.errors import InputError
 from .operators import Operators, called, names_in
 from .row_wise import obstacle_to_batches
 

@@ -10,7 +10,7 @@ from ..data.kinds import holds_numbers, kind_of
 from ..data.selection import Needs, Transform
 from ..data.sources.base import RowSource
 from ..data.spec import distinct
-from ..errors import InputError, Note
+from ..support.errors import InputError, Note
 from .expressions import Expression
 from .statement import Factor, Statement
 

@@ -19,7 +19,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.types import ASTNode, Operator, Token
 
-from ..errors import InputError
+from ..support.errors import InputError
 from .expressions import Backticks, Expression
 from .operators import called
 from .statement import Factor, Statement, Term

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import Mask
+from ..support.arrays import Mask
 
 
 def called(node: ast.AST) -> str:

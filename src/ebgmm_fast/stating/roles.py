@@ -8,9 +8,9 @@ from ..data.selection import Product, Selection
 from ..data.sources.base import ONE_SHOT, RowSource
 from ..data.sources.opening import open_source
 from ..data.spec import InstrumentSet, Key, Spec, distinct
-from ..errors import InputError, InputTypeError, Note, listing
+from ..support.errors import InputError, InputTypeError, Note, listing
+from .dummies import Level, find_levels
 from .factors import Factors
-from .levels import Level, find_levels
 from .statement import Statement, Term
 
 

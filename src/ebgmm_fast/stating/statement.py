@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 from ..data.spec import WEIGHT_TYPES, InstrumentSet
-from ..errors import InputError, InputTypeError, listing, require_choice
-from ..extras import require_library
-from ..tabular import Names, parse_names
+from ..support.errors import InputError, InputTypeError, listing, require_choice
+from ..support.extras import require_library
+from ..support.tabular import Names, parse_names
 from .expressions import Expression
 
 Instruments: TypeAlias = Names | InstrumentSet | Iterable[str | InstrumentSet]

@@ -122,7 +122,7 @@ def test_paths_that_cannot_be_read(tmp_path, monkeypatch):
     ]:
         with pytest.raises(ebgmm.InputError, match=message):
             ebgmm.iv(data, **BASE)
-    monkeypatch.setattr("ebgmm_fast.extras.find_spec", lambda name: None)
+    monkeypatch.setattr("ebgmm_fast.support.extras.find_spec", lambda name: None)
     with pytest.raises(ModuleNotFoundError, match=r"ebgmm_fast\[files\]"):
         ebgmm.iv(tmp_path / "a.csv", **BASE)
 

@@ -5,7 +5,7 @@ from functools import partial
 from importlib.util import find_spec
 from typing import Any
 
-from ...errors import InputError, Note
+from ...support.errors import InputError, Note
 from ..batch import rows_to_read
 from . import data_file
 from .data_file import DataFile, Part, Reads

@@ -5,8 +5,8 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any, TypeAlias, TypeVar
 
-from ...arrays import Array
-from ...errors import InputError, InputTypeError, Note
+from ...support.arrays import Array
+from ...support.errors import InputError, InputTypeError, Note
 from ..batch import Batch, Preview
 from ..selection import Needs, Selection
 from ..spec import Spec

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
-from ...errors import InputError, Note
+from ...support.errors import InputError, Note
 from ..names import match_names
 from ..selection import Needs
 

@@ -6,10 +6,10 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from ...errors import InputError, InputTypeError, Note, listing
-from ...extras import require_library
-from ...progress import progress_bar
-from ...threads import ordered_map, several
+from ...support.errors import InputError, InputTypeError, Note, listing
+from ...support.extras import require_library
+from ...support.progress import progress_bar
+from ...support.threads import ordered_map, several
 from ..batch import Batch, Preview
 from ..kinds import first_labels
 from ..levels import kinds_of_labels

@@ -11,8 +11,8 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from ...errors import InputError, Note
-from ...labels import object_array
+from ...support.errors import InputError, Note
+from ...support.labels import object_array
 from ..columns import USED_AS_NUMBER
 from ..text_labels import typed_labels
 from .data_file import DataFile

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Literal, TypeAlias
 
-from ...errors import InputError, listing
+from ...support.errors import InputError, listing
 
 Format: TypeAlias = Literal["parquet", "text", "arrow", "stata"]
 

@@ -5,15 +5,15 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from ...errors import Note
-from ...extras import require_library
-from ...tabular import is_instance
+from ...support.errors import Note
+from ...support.extras import require_library
+from ...support.tabular import is_instance
 from ..batch import batch_rows
 from ..names import match_names
 from ..selection import Needs
 from .base import guarded
 from .folders import table_format_around
-from .tables import Batches
+from .held import Batches
 
 
 class _LazyTable(Batches):

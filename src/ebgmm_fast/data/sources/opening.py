@@ -6,15 +6,15 @@ from typing import Any
 
 import numpy as np
 
-from ...errors import InputTypeError
-from ...tabular import is_instance, native
-from ...threads import thread_count
+from ...support.errors import InputTypeError
+from ...support.tabular import is_instance, native
+from ...support.threads import thread_count
 from ..frames import is_table
 from .base import RowSource
 from .files import Files
+from .held import Batches, InMemory
 from .lazy import ArrowDataset, DuckDBQuery, PolarsQuery
 from .partitions import Partitions
-from .tables import Batches, InMemory
 
 
 def open_source(data: Any, threads: int | None) -> RowSource:

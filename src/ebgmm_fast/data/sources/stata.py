@@ -6,7 +6,7 @@ from itertools import combinations
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
-from ...errors import InputError, Note
+from ...support.errors import InputError, Note
 from ..columns import USED_AS_NUMBER
 from . import data_file
 from .base import located, reading

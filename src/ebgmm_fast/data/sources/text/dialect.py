@@ -8,7 +8,7 @@ from collections.abc import Iterator, Sequence
 from itertools import islice
 from typing import NamedTuple
 
-from ....errors import InputError, Note, counted
+from ....support.errors import InputError, Note, counted
 from ...kinds import SAMPLE_ROWS
 from .records import ALIGNED, LITERAL_QUOTE, after_last_break, whole_records, with_single_delimiters
 from .stream import decoded

@@ -8,8 +8,8 @@ from itertools import chain, islice
 from pathlib import Path
 from typing import Any
 
-from ....errors import InputError, Note, counted
-from ....threads import read_ahead
+from ....support.errors import InputError, Note, counted
+from ....support.threads import read_ahead
 from ...batch import rows_to_read
 from ...kinds import are_mostly_numbers
 from ...selection import Needs

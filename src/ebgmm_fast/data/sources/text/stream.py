@@ -9,7 +9,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
-from ....errors import InputError, listing
+from ....support.errors import InputError, listing
 from ..formats import TEXT_ENDINGS, not_read
 
 _CHUNK_BYTES = 1 << 16

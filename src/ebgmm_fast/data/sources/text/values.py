@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from itertools import chain
 from typing import Any
 
-from ....errors import InputError, Note
+from ....support.errors import InputError, Note
 from ...columns import IF_LABELS
 from ...kinds import SAMPLE_ROWS
 from .records import LITERAL_QUOTE

@@ -1,0 +1,204 @@
+"""Models that need no table: a moment function, fitted moments, or summary statistics."""
+
+from __future__ import annotations  # so that help() shows types by their short names
+
+from collections.abc import Callable, Hashable, Sequence
+
+from numpy.typing import ArrayLike
+
+from ..inference.fit import Fit
+from ..inference.moments import Moments
+from ..inference.repair import fit_moments
+from ..models.differencing import differenced_moments
+from ..models.nonlinear.moment_function import MomentFunction
+from ..models.nonlinear.steps import gmm_moments
+from ..models.summary_statistics import Summaries, summary_moments
+from ..support.arrays import Floats
+from ..support.errors import require_choice
+from .options import check_options
+
+
+def gmm(
+    moment_function: Callable[[Floats], ArrayLike],
+    start: ArrayLike,
+    *,
+    jacobian: Callable[[Floats], ArrayLike] | None = None,
+    weight: ArrayLike | None = None,
+    steps: int = 2,
+    max_evaluations: int = 1000,
+    param_names: Sequence[str] | None = None,
+    labels: Sequence[Hashable] | None = None,
+    dispersion: str = "moments",
+    differenced: bool = False,
+) -> Fit:
+    """Fit a nonlinear model by GMM, and repair it for exchangeable errors in its moments.
+
+    Parameters
+    ----------
+    moment_function : callable
+        From θ (p,) to the contributions (n, m) of n independent rows. Their means are ĝ(θ), and
+        must be scaled so that their errors are exchangeable. It may return NaN outside its domain.
+    start : (p,) array
+        Where the search starts. The minimum found is a local one.
+    jacobian : callable, optional
+        From θ to ∂ĝ/∂θ (m, p). By default central differences, against which a given one is
+        checked.
+    weight : (m, m) array, optional
+        The weight matrix W of the first step. By default the identity.
+    steps : {2, 1}
+        A second step weights by the inverse of the first step's moment covariance V. The fit then
+        keeps that V.
+    max_evaluations : int
+        The most trial values of θ in a step.
+    param_names : sequence of str, optional
+        Names for the p parameters. By default the index of a pandas `start`.
+    labels : sequence, optional
+        Names for the m moments. By default the columns of a pandas result.
+    dispersion : {"moments", "j", "reml"}
+        The estimator of σ², the variance of the moments' errors: the paper's main one, its J-based
+        one, or restricted maximum likelihood, with which BC and EB get t intervals.
+    differenced : bool
+        Remove the mean error by differencing the moments, rather than estimate it. `fit.gmm` and
+        `fit.bc` are then differenced GMM, with conventional standard errors and with ones that
+        allow for σ².
+
+    Returns
+    -------
+    Fit
+        The GMM, bias-corrected and empirical Bayes estimates as `gmm`, `bc` and `eb`, with their
+        tests. Print it for a summary.
+
+    Raises
+    ------
+    ConvergenceError
+        If a step ends short of a minimum, or the moments are not smooth.
+    InputError
+        If an option or a shape is wrong, the moments do not identify θ, or m - p < 2.
+    InputTypeError
+        If an argument, or what a function returns, is of the wrong type.
+
+    Warns
+    -----
+    InferenceWarning
+        For each statistical doubt, such as a `jacobian` that disagrees with the differences. The
+        fit keeps these in `notes`.
+    """
+    check_options(dispersion, differenced)
+    function = MomentFunction(moment_function, jacobian, start, param_names, labels)
+    moments = gmm_moments(function, weight, steps, max_evaluations, differenced)
+    return fit_moments(moments, dispersion)
+
+
+def repair(moments: Moments, *, dispersion: str = "moments", differenced: bool = False) -> Fit:
+    """Compute the bias-corrected and empirical Bayes estimates of any fitted GMM model.
+
+    Parameters
+    ----------
+    moments : Moments
+        The estimate θ̂, with its moments ĝ, Jacobian G, weight matrix W and moment covariance V.
+    dispersion : {"moments", "j", "reml"}
+        The estimator of σ², the variance of the moments' errors: the paper's main one, its J-based
+        one, or restricted maximum likelihood, with which BC and EB get t intervals.
+    differenced : bool
+        Remove the mean error by differencing the moments, rather than estimate it. `fit.gmm` and
+        `fit.bc` are then differenced GMM, with conventional standard errors and with ones that
+        allow for σ². Differencing takes the moments to be linear in θ, and keeps the V that was
+        given.
+
+    Returns
+    -------
+    Fit
+        The GMM, bias-corrected and empirical Bayes estimates as `gmm`, `bc` and `eb`, with their
+        tests. Print it for a summary.
+
+    Raises
+    ------
+    InputError
+        If a shape is wrong, a value is not finite, W or V is asymmetric or indefinite, G lacks full
+        column rank, or m - p < 2.
+    InputTypeError
+        If `moments` is not a `Moments`.
+
+    Warns
+    -----
+    InferenceWarning
+        For each statistical doubt, such as an estimate that does not satisfy G′Wĝ = 0. The fit
+        keeps these in `notes`.
+
+    References
+    ----------
+    Kline (2026), sections 6 to 8.
+    """
+    check_options(dispersion, differenced)
+    return fit_moments(differenced_moments(moments) if differenced else moments, dispersion)
+
+
+def from_summary(
+    reduced_form: ArrayLike,
+    first_stage: ArrayLike,
+    reduced_form_se: ArrayLike,
+    first_stage_se: ArrayLike,
+    correlation: ArrayLike | None = None,
+    orient: bool = False,
+    labels: Sequence[Hashable] | None = None,
+    debias: bool = False,
+    *,
+    dispersion: str = "moments",
+) -> Fit:
+    """Fit from each instrument's estimated effects on the outcome and on the treatment.
+
+    This is two-sample IV, as in Mendelian randomisation. The estimates for the outcome and for each
+    treatment must come from separate samples. `fit.gmm` is the inverse-variance weighted estimate,
+    and `fit.visual_iv()` is MR-Egger (Bowden, Davey Smith and Burgess 2015). There is no sample
+    size: `fit.nobs` is None, and μ and σ are in the units of the reduced form.
+
+    Parameters
+    ----------
+    reduced_form : (m,) array
+        Each instrument's estimated effect on the outcome.
+    first_stage : (m,) or (m, p) array
+        Each instrument's estimated effect on each treatment.
+    reduced_form_se : (m,) array
+        The standard errors of `reduced_form`.
+    first_stage_se : (m,) or (m, p) array
+        The standard errors of `first_stage`.
+    correlation : (m, m) array, optional
+        The positive definite correlation between the instruments' estimates, within each sample. By
+        default they are independent.
+    orient : bool
+        Flip each instrument whose first stage, for the first treatment, is negative. The mean error
+        depends on the instruments' signs, and so does every estimate but GMM.
+    labels : sequence, optional
+        A name for each instrument. By default the index of any pandas argument. Entries are matched
+        by position.
+    debias : bool
+        Add `fit.debiased`, an estimate that allows for many weak instruments as well. That
+        estimator is this package's own, and not the paper's.
+    dispersion : {"moments", "j", "reml"}
+        The estimator of σ², the variance of the moments' errors: the paper's main one, its J-based
+        one, or restricted maximum likelihood, with which BC and EB get t intervals.
+
+    Returns
+    -------
+    Fit
+        The GMM, bias-corrected and empirical Bayes estimates as `gmm`, `bc` and `eb`, with their
+        tests. Print it for a summary.
+
+    Raises
+    ------
+    InputError
+        If shapes or pandas indexes disagree, a value is not finite, a standard error or the
+        correlation is invalid, or there are fewer than p + 2 instruments.
+    InputTypeError
+        If an array is not numeric.
+
+    Warns
+    -----
+    InferenceWarning
+        For each statistical doubt, such as a weak first stage or a withheld result. The result
+        keeps these in `notes`.
+    """
+    check_options(dispersion, False, debias=debias)
+    require_choice("orient", orient, [False, True])
+    given = Summaries(reduced_form, first_stage, reduced_form_se, first_stage_se)
+    return fit_moments(summary_moments(given, correlation, orient, labels, debias), dispersion)

@@ -1,0 +1,102 @@
+"""Models that another package has fitted."""
+
+from __future__ import annotations  # so that help() shows types by their short names
+
+from typing import Any
+
+from ..inference.fit import Fit
+from ..inference.repair import fit_moments
+from ..models.adapters.foreign import moments_of
+from ..models.adapters.linearmodels_fit import linearmodels
+from ..models.adapters.pyfixest_fit import pyfixest
+from .options import check_options
+
+
+def from_linearmodels(
+    result: Any, *, dispersion: str = "moments", threads: int | None = None, debias: bool = False
+) -> Fit:
+    """Refit and repair a model that was fitted by linearmodels.
+
+    Its rows, weights and clusters carry over to `iv`, and the GMM estimate is checked against the
+    model's own. Standard errors are robust or clustered, with no small-sample factor.
+
+    Parameters
+    ----------
+    result : IVResults or IVGMMResults
+        From `IV2SLS(...).fit()`, or from two-step `IVGMM(...).fit()`.
+    dispersion : {"moments", "j", "reml"}
+        The estimator of σ², the variance of the moments' errors: the paper's main one, its J-based
+        one, or restricted maximum likelihood, with which BC and EB get t intervals.
+    threads : int, optional
+        By default every core. The result is bit-identical for any number.
+    debias : bool
+        Add `fit.debiased`, an estimate that allows for many weak instruments as well. That
+        estimator is this package's own, and not the paper's.
+
+    Returns
+    -------
+    Fit
+        The GMM, bias-corrected and empirical Bayes estimates as `gmm`, `bc` and `eb`, with their
+        tests. Print it for a summary.
+
+    Raises
+    ------
+    InputError
+        If `iv` cannot reproduce the model: LIML or another k-class estimator, iterated or
+        continuously updated GMM, no constant, or kernel errors. Also if m - p < 2.
+    InputTypeError
+        If `result` is not an IV result of linearmodels.
+
+    Warns
+    -----
+    InferenceWarning
+        For each statistical doubt, such as instruments that omit a reference level. The fit keeps
+        these in `notes`.
+    """
+    check_options(dispersion, False, debias=debias)
+    return fit_moments(moments_of(linearmodels(result), threads, debias), dispersion)
+
+
+def from_pyfixest(
+    result: Any, *, dispersion: str = "moments", threads: int | None = None, debias: bool = False
+) -> Fit:
+    """Refit and repair an IV model that was fitted by pyfixest.
+
+    Its rows, effects, weights and clusters carry over to `iv`, and the GMM estimate is checked
+    against the model's own. Standard errors are robust or clustered, with no small-sample factor.
+
+    Parameters
+    ----------
+    result : Feiv
+        One result of `feols` with an IV part, fitted with `store_data=True` and `lean=False`.
+    dispersion : {"moments", "j", "reml"}
+        The estimator of σ², the variance of the moments' errors: the paper's main one, its J-based
+        one, or restricted maximum likelihood, with which BC and EB get t intervals.
+    threads : int, optional
+        By default every core. The result is bit-identical for any number.
+    debias : bool
+        Add `fit.debiased`, an estimate that allows for many weak instruments as well. That
+        estimator is this package's own, and not the paper's.
+
+    Returns
+    -------
+    Fit
+        The GMM, bias-corrected and empirical Bayes estimates as `gmm`, `bc` and `eb`, with their
+        tests. Print it for a summary.
+
+    Raises
+    ------
+    InputError
+        If the model kept no data, has no constant or effect, has Newey-West or Driscoll-Kraay
+        errors, or has an estimate that `iv` cannot reproduce. Also if m - p < 2.
+    InputTypeError
+        If `result` is not a single IV result of pyfixest.
+
+    Warns
+    -----
+    InferenceWarning
+        For each statistical doubt, such as instruments that omit a reference level. The fit keeps
+        these in `notes`.
+    """
+    check_options(dispersion, False, debias=debias)
+    return fit_moments(moments_of(pyfixest(result), threads, debias), dispersion)

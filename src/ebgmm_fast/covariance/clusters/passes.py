@@ -1,0 +1,248 @@
+"""The pass that sums each cluster's score, in bounded memory.
+
+A cluster's sums are kept only while it is open, that is, while more of its rows may come. If the
+rows come in the order of their clusters' numbers, only those at the ends of each chunk are. If
+they do not, and the open ones outgrow a limit, the clusters are dealt into shares, and each share
+gets a pass.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from itertools import pairwise
+
+import numpy as np
+
+from ...data.sources.base import StartAgain
+from ...data.spec import Key
+from ...kernels.keys import MIX
+from ...linalg.low_rank import Matrix, added
+from ...products.pair_tables import Entries
+from ...products.tables import RunningTables, Tables
+from ...products.terms import Rows
+from ...regression.refinement import Regression
+from ...regression.residuals import Residuals
+from ...support.arrays import Array, Floats, Ints, Mask
+from ...support.errors import Note
+from .scores import LookedUpScores, meats_of_many_moments
+from .tabulator import ClusterSums, ClusterTabulator
+
+MOST_OPEN_FLOATS = 1 << 26
+_MOST_SHARES = 1024
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """Totals over some whole clusters. Those of disjoint clusters add with `+`.
+
+    Attributes
+    ----------
+    count : int
+        The number of clusters.
+    meats : sequence of (m, m) matrices
+        Σ ss′ over their scores, in the order of `Meat.matrices`.
+    spread : (2, 2, m) array
+        The sums of `ClusterTabulator.spread`.
+    links : (effects,) integer array
+        The counts of `ClusterTabulator.links`.
+    residual_squares : float
+        Σ wê², over all the rows that have been read.
+    notes : tuple of Note
+        On how the clusters' labels were read.
+    """
+
+    count: int = 0
+    meats: Sequence[Matrix] = ()
+    spread: Floats = field(default_factory=lambda: np.zeros(()))
+    links: Ints = field(default_factory=lambda: np.zeros((), np.int64))
+    residual_squares: float = 0.0
+    notes: tuple[Note, ...] = ()
+
+    def __add__(self, other: "Clusters") -> "Clusters":
+        return Clusters(
+            self.count + other.count,
+            [*map(added, self.meats, other.meats)] or self.meats or other.meats,
+            self.spread + other.spread,
+            self.links + other.links,
+            self.residual_squares + other.residual_squares,
+            self.notes + other.notes,
+        )
+
+    @property
+    def concentration(self) -> Floats:
+        """For each moment, the sum of the clusters' squared shares of its Σ wz²: (m,).
+
+        This is about the share of its b² that V holds, and one over its effective number of
+        clusters. Of the instrument as given and as centred, the larger value counts.
+        """
+        totals, squares = self.spread
+        return np.max(squares / np.where(totals > 0, totals, 1.0) ** 2, axis=0)
+
+
+def sum_over_clusters(
+    regression: Regression, key: Key, residuals: Residuals, leading: int = 0
+) -> Clusters:
+    """Sum the clustered meats, in as many passes as the limit on memory calls for.
+
+    Parameters
+    ----------
+    regression : Regression
+        The model, with its effects and controls partialled out.
+    key : Key
+        The column of clusters, or two columns for their intersection.
+    residuals : Residuals
+        ê, and any other residuals that share its pass.
+    leading : int
+        Which column of the key the rows may be sorted by.
+
+    Returns
+    -------
+    Clusters
+        The totals over all clusters.
+    """
+    scores = LookedUpScores.if_affordable(regression)
+    # Only numbers have an order and a hash that are the same in every batch and process.
+    is_numbered = regression.first_pass.summary.has_numbered_clusters
+    tabulator = ClusterTabulator.of(regression, key, residuals)
+    work = _Work(tabulator, scores if is_numbered else None, leading)
+    while True:  # the first share shows how many there must be
+        limit = MOST_OPEN_FLOATS if is_numbered and work.shares < _MOST_SHARES else np.inf
+        try:
+            clusters = _finished(regression, work, scores, _one_pass(regression, work, limit))
+            break
+        except StartAgain:
+            work = _Work(work.tabulator, shares=2 * work.shares)
+    for each in (replace(work, share=share) for share in range(1, work.shares)):
+        clusters += _finished(regression, each, scores, _one_pass(regression, each, np.inf))
+    return clusters
+
+
+def squares_by_cluster(regression: Regression, key: Key, residuals: Residuals) -> Entries:
+    """Each cluster's Σ wz² by cell for the first set of instruments, from another pass.
+
+    Parameters
+    ----------
+    regression : Regression
+        The model, with its effects and controls partialled out.
+    key : Key
+        The column of clusters.
+    residuals : Residuals
+        ê, and any other residuals that share its pass.
+
+    Returns
+    -------
+    (clusters, C) Entries
+        With the layers of `ClusterTabulator.squares`.
+    """
+    tabulator = ClusterTabulator.of(regression, key, residuals)
+    tables = _one_pass(regression, _Work(tabulator), np.inf).open
+    tables, _ = regression.first_pass.with_typed_labels(tables)
+    return tabulator.squares(tables.summed(), tabulator.terms.sets[0])
+
+
+@dataclass(frozen=True)
+class _Progress:
+    """The sums of the clusters that are still open, and the totals of the finished ones."""
+
+    open: Tables = field(default_factory=Tables)
+    whole: Clusters = field(default_factory=Clusters)
+    ranges: tuple[tuple[float, float], ...] = ()  # each chunk's lowest and highest cluster
+
+
+@dataclass(frozen=True)
+class _Work:
+    """What a pass does with each chunk, for the clusters in share `share` of `shares`."""
+
+    tabulator: ClusterTabulator
+    scores: LookedUpScores | None = None  # if a chunk in order may finish its inner clusters
+    leading: int = 0
+    share: int = 0
+    shares: int = 1
+
+    def __call__(self, rows: Rows) -> _Progress:
+        key = self.tabulator.key
+        if self.shares > 1:
+            is_in = _in_share(rows.codings[key].labels, self.share, self.shares)
+            if not is_in.any():
+                return _Progress()
+            rows = rows.take(np.flatnonzero(is_in[rows.codings[key].codes]))
+        tables, residual_squares = self.tabulator.tabulate(rows)
+        whole = Clusters(residual_squares=residual_squares)
+        if self.scores is None:
+            return _Progress(tables, whole)
+        codes, labels = rows.codings[key].codes, rows.codings[key].labels[self.leading]
+        if _ascends(labels) and (_ascends(codes) or _ascends(labels[codes])):
+            # Only the first and the last cluster can go on in another chunk.
+            start = int(labels.searchsorted(labels[0], "right"))
+            stop = int(labels.searchsorted(labels[-1]))
+            if start < stop:
+                tables, inner = tables.ends_and_middle(key, slice(start, stop))
+                whole += _whole(self.tabulator, inner.summed(), self.scores.meats)
+        return _Progress(tables, whole, ((labels.min().item(), labels.max().item()),))
+
+
+def _one_pass(regression: Regression, work: _Work, most_floats: float) -> _Progress:
+    """Read the rows, raising StartAgain if the open clusters take over `most_floats`."""
+    keys = [*work.tabulator.terms.keys, work.tabulator.key]
+    progress = regression.first_pass.reduce(work, partial(_merged, most_floats), keys)
+    if not (progress.whole.count and _overlap(progress.ranges)):
+        return progress
+    del progress  # some of the clusters that were finished were not whole after all
+    return _one_pass(regression, replace(work, scores=None), most_floats)
+
+
+def _finished(
+    regression: Regression, work: _Work, scores: LookedUpScores | None, progress: _Progress
+) -> Clusters:
+    """The totals of a completed pass, whose open clusters are now whole too."""
+    if not progress.open.sums:
+        return progress.whole
+    first_pass, tabulator = regression.first_pass, work.tabulator
+    tables, notes = first_pass.with_typed_labels(progress.open)
+    meats_of = (
+        partial(scores.meats, threads=first_pass.threads)
+        if scores
+        else partial(meats_of_many_moments, regression, work.shares)
+    )
+    whole = _whole(tabulator, tables.summed(first_pass.threads), meats_of)
+    return progress.whole + replace(whole, notes=tuple(notes))
+
+
+def _whole(
+    tabulator: ClusterTabulator,
+    tables: Tables,
+    meats_of: Callable[[list[ClusterSums]], Sequence[Matrix]],
+) -> Clusters:
+    meats = meats_of(tabulator.sums(tables))
+    count = tables.count(tabulator.key)
+    if len(tabulator.key) > 1:  # an intersection
+        return Clusters(count, meats)
+    return Clusters(count, meats, tabulator.spread(tables), tabulator.links(tables))
+
+
+def _merged(most_floats: float, parts: Iterable[_Progress]) -> _Progress:
+    running, whole, ranges = RunningTables(), Clusters(), list[tuple[float, float]]()
+    for part in parts:
+        running.add(part.open)
+        if running.floats > most_floats:
+            raise StartAgain
+        whole += part.whole
+        ranges += part.ranges
+    return _Progress(running.total(), whole, tuple(ranges))
+
+
+def _ascends(values: Array) -> bool:
+    return bool((values[1:] >= values[:-1]).all())
+
+
+def _overlap(ranges: Iterable[tuple[float, float]]) -> bool:
+    return any(high > low for (_, high), (low, _) in pairwise(sorted(ranges)))
+
+
+def _in_share(labels: list[Array], share: int, shares: int) -> Mask:
+    """Which clusters fall in a share, by a hash of their labels under which 6 equals 6.0."""
+    mixed = np.zeros(len(labels[0]), np.uint64)
+    for column in labels:
+        bits = mixed + np.add(column, 0.0, dtype=np.float64).view(np.uint64)
+        mixed = (bits ^ (bits >> np.uint64(32))) * MIX
+    return (mixed >> np.uint64(32)) % np.uint64(shares) == share

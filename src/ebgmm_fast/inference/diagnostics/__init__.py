@@ -1,0 +1,1 @@
+"""Checks of a fit against the theory's assumptions, and views of its moments."""

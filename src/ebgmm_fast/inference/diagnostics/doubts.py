@@ -1,0 +1,230 @@
+"""Signs that a fit lies outside the theory.
+
+The thresholds are this package's own conventions, and are free of the data's units.
+"""
+
+from collections.abc import Hashable, Iterator, Sequence
+
+import numpy as np
+
+from ...linalg.dense import PivotedCholesky
+from ...support.arrays import Floats
+from ...support.errors import Note
+from ..moments import Provenance
+from ..repair_maps import NEGLIGIBLE, RepairMaps, common_error_cancels
+from ..results import ChiSquareTest, Estimate
+
+_MANY_MOMENTS, _FAR_TOO_MANY = 0.5, 10.0  # m²/n; the paper's simulations reach 0.18
+_WEAK_KAPPA, _KAPPA_OVER_NOISE = 0.01, 4.0
+_LOOSE_OPTIMUM = 0.05  # standard errors
+_DOMINANT_SHARE = 0.5
+_J_PER_CLUSTER = 0.2
+_WEAK_F = 10.0
+_ALL_BUT_EXACT = 0.9999  # a partial R²; a copy that was rounded to three digits still reaches it
+
+
+def steps_left(maps: RepairMaps, gmm: Estimate) -> Floats:
+    """How far one more Gauss-Newton step would move each parameter (p,), in standard errors."""
+    return np.abs(maps.sensitivity @ maps.moments.values) / gmm.std_errors
+
+
+def weak_kappa(maps: RepairMaps) -> str | None:
+    """The reason that μ, though identified, is only weakly so; or None if κ̂ is large enough."""
+    if maps.kappa < _KAPPA_OVER_NOISE * maps.moments.source.kappa_noise:
+        size = "no more than noise in the Jacobian could give"
+    elif maps.kappa < _WEAK_KAPPA:
+        size = "near zero"
+    else:
+        return None
+    return (
+        f"κ = {maps.kappa:.2g}, {size}: an error common to all moments is hard to tell from a "
+        "change in the parameters"
+    )
+
+
+def weak_first_stage(f_statistic: float, is_debiased: bool, can_debias: bool = True) -> list[Note]:
+    """Raise a doubt if the first-stage F is below 10.
+
+    Parameters
+    ----------
+    f_statistic : float
+        The first-stage F.
+    is_debiased : bool
+        Whether the debiased estimate was asked for.
+    can_debias : bool
+        Whether the design allows it. These two decide which remedy is named.
+
+    Returns
+    -------
+    list of Note
+        One note, or none.
+    """
+    if f_statistic >= _WEAK_F:
+        return []
+    text = f"The first stage is weak (F = {f_statistic:.2f}, below {_WEAK_F:g}). "
+    if not can_debias:
+        text += (
+            "The estimates may carry weak-instrument bias. The debiased estimate (debias=True) "
+            "removes it, but only in a design that has EB."
+        )
+    elif is_debiased:
+        text += (
+            "GMM, BC and EB may carry weak-instrument bias, which only the debiased estimate "
+            "removes."
+        )
+    else:
+        text += (
+            "All three estimates may carry weak-instrument bias, which BC and EB do not remove. "
+            "The debiased estimate does: fit with debias=True."
+        )
+    return [Note(text, is_doubt=True)]
+
+
+def reproduced_treatments(names: Sequence[str], shares: Floats) -> list[Note]:
+    """Raise a doubt for each treatment that the instruments fit almost exactly.
+
+    Parameters
+    ----------
+    names : sequence of str
+        The p treatments.
+    shares : (p,) array
+        The partial R² of each one's first stage.
+
+    Returns
+    -------
+    list of Note
+    """
+    return [
+        Note(
+            f"The instruments reproduce the treatment {name!r} (partial R² = {share:.4f}), so it "
+            "is taken as exogenous and its estimate is that of OLS. Check that no instrument is "
+            "a copy of it.",
+            is_doubt=True,
+        )
+        for name, share in zip(names, shares, strict=True)
+        if share > _ALL_BUT_EXACT
+    ]
+
+
+def design_notes(maps: RepairMaps, gmm: Estimate) -> Iterator[Note]:
+    """Note an estimate short of its optimum, a large m²/n, and a weak or unidentified μ.
+
+    Parameters
+    ----------
+    maps : RepairMaps
+        The moments, with their maps Λ, M and M_μ.
+    gmm : Estimate
+        The GMM estimate, whose standard errors set the scale.
+
+    Yields
+    ------
+    Note
+    """
+    moments = maps.moments
+    steps = steps_left(maps, gmm)
+    if steps.max() > _LOOSE_OPTIMUM:
+        yield Note(
+            f"The first-order condition G′Wg = 0 does not hold: one more step would move "
+            f"{moments.param_names[steps.argmax()]!r} by {steps.max():.3g} standard errors. Check "
+            "that the optimiser converged and that weight is the matrix it used.",
+            is_doubt=True,
+        )
+    crowding = len(moments.values) ** 2 / moments.nobs
+    if moments.source.has_rows and crowding > _MANY_MOMENTS:
+        far = ": the fit is far outside it" if crowding > _FAR_TOO_MANY else ""
+        yield Note(
+            f"m²/n = {crowding:,.2f} is not small, as the theory requires{far}. The estimates may "
+            "carry many-moment bias and the standard errors may be too small. Use fewer moments.",
+            is_doubt=True,
+        )
+    if moments.source.not_exchangeable:
+        return
+    if maps.mu_identified:
+        if why := weak_kappa(maps):
+            yield Note(f"μ is weakly identified ({why}), so BC and EB are unreliable.", True)
+    elif common_error_cancels(maps.direction, maps.n_original):
+        yield Note(
+            "μ is not identified, and need not be: an error common to all moments cancels. BC is "
+            "GMM with a standard error that allows for σ², and EB is pure shrinkage."
+        )
+    else:
+        yield Note(
+            "μ is not identified: an error common to all moments looks just like a change in the "
+            "parameters, and any bias from it remains. μ is set to 0, BC is GMM with a standard "
+            "error that allows for σ², and EB is pure shrinkage.",
+            is_doubt=True,
+        )
+
+
+def cluster_notes(source: Provenance, j_test: ChiSquareTest, dispersion: str) -> Iterator[Note]:
+    """Raise doubts if J is not far below the number of clusters.
+
+    V is uncentred, so it holds rr′ divided by that number, which r′V⁻¹r therefore cannot exceed.
+    Near this cap J understates misfit, and the "j" and "reml" estimates of σ² fall toward zero.
+
+    Parameters
+    ----------
+    source : Provenance
+        It gives the number of clusters.
+    j_test : ChiSquareTest
+        The fit's J test.
+    dispersion : str
+        The estimator of σ².
+
+    Yields
+    ------
+    Note
+    """
+    count = source.n_clusters
+    if count is None or source.why_cov_holds_errors or j_test.statistic < _J_PER_CLUSTER * count:
+        return
+    if not j_test.withheld:
+        text = (
+            f"J cannot exceed the {count:,} clusters and is not far below: it understates misfit."
+        )
+        yield Note(text, is_doubt=True)
+    if dispersion != "moments":
+        yield Note(
+            f"With only {count:,} clusters, dispersion={dispersion!r} is biased toward zero, and "
+            "the standard errors of BC and EB may be far too small. Use dispersion='moments'.",
+            is_doubt=True,
+        )
+
+
+def withheld_notes(results: dict[str, Estimate | ChiSquareTest]) -> list[Note]:
+    """A doubt, with its reason, for each of the named results that is withheld."""
+    reasons = {name: result.withheld for name, result in results.items()}
+    return [Note(f"{k} is withheld: {why}.", is_doubt=True) for k, why in reasons.items() if why]
+
+
+def dominance_notes(maps: RepairMaps, sensitivities: dict[str, Floats]) -> Iterator[Note]:
+    """Raise a doubt for a moment that gives over half of an estimate's variance from b.
+
+    That share is the Lindeberg leverage with LQL′ in place of L(V + σ²Q)L′, which frees it of
+    units.
+
+    Parameters
+    ----------
+    maps : RepairMaps
+        The moments, with their maps Λ, M and M_μ.
+    sensitivities : dict from str to (p, m) array
+        Each estimator's L, by its name.
+
+    Yields
+    ------
+    Note
+    """
+    found: dict[Hashable, list[str]] = {}
+    for name, sensitivity in sensitivities.items():
+        spread = maps.dispersion_variance(sensitivity)
+        factor = PivotedCholesky(spread, (sensitivity**2).sum(axis=1), NEGLIGIBLE)
+        shares = (factor.whiten(maps.contrasts(sensitivity)) ** 2).sum(axis=0)
+        if shares.max() > _DOMINANT_SHARE:
+            label = maps.moments.labels[shares.argmax()]
+            found.setdefault(label, []).append(f"{shares.max():.0%} for {name}")
+    for label, described in found.items():
+        yield Note(
+            f"Moment {label!r} dominates: its share of the Lindeberg leverage is "
+            f"{' and '.join(described)}. Normal intervals may mislead; see permutation_check().",
+            is_doubt=True,
+        )

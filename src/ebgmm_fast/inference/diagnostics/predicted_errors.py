@@ -1,0 +1,136 @@
+"""The best linear predictor of each moment's error b_j."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...linalg.stacks import diagonal
+from ...report.layout import number, page, shared_format
+from ...support.arrays import Floats, read_only
+from ...support.errors import InputError
+from ..repair_maps import RepairMaps
+from ..results import critical_value
+from ..shrinkage import SINGULAR_REASON
+
+_SHOWN = 10
+# A moment with less than this share of itself outside span[G, 1] is fitted exactly.
+_UNSEEN = 1e-12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class PredictedErrors:
+    """The best linear predictor of each moment's error, from `Fit.predicted_errors`.
+
+    Print it to see the ten moments that stand out most. Predictions are in the units of b: divide
+    by √n for those of the moments. Standard errors allow for estimating θ and μ, but not σ².
+
+    Attributes
+    ----------
+    labels : tuple
+        The m₀ original moments, in the order of the arrays.
+    values, std_errors : (m₀,) arrays
+        The predictor of b_j and its root mean squared error. NaN when μ is not identified.
+    deviations, deviation_std_errors : (m₀,) arrays
+        The predictor of b_j - μ and its root mean squared error. All are 0 if σ̂² is.
+    zscores : (m₀,) array
+        Each moment's GLS residual over its standard deviation under exchangeability. They rank the
+        moments even when σ̂² is 0. NaN for a moment that the parameters fit exactly.
+    notes : tuple of str
+        Remarks on how to read these.
+    """
+
+    labels: tuple[Hashable, ...]
+    values: Floats
+    std_errors: Floats
+    deviations: Floats
+    deviation_std_errors: Floats
+    zscores: Floats
+    notes: tuple[str, ...]
+    _has_rows: bool = True
+
+    def __repr__(self) -> str:
+        m = len(self.labels)
+        shown = np.argsort(-np.abs(self.zscores), kind="stable")[:_SHOWN]
+        columns = {
+            "b": (self.values, self.std_errors),
+            "b - μ": (self.deviations, self.deviation_std_errors),
+        }
+        columns = {name: pair for name, pair in columns.items() if not np.isnan(pair[0]).all()}
+        _, leading_errors = next(iter(columns.values()))
+        style = shared_format(leading_errors[shown].tolist())
+        rows = [["Moment", *(cell for name in columns for cell in (name, "Std. err.")), "z"]]
+        for j in shown:
+            cells = [format(array[j], style) for pair in columns.values() for array in pair]
+            rows.append([str(self.labels[j]), *cells, f"{self.zscores[j]:.2f}"])
+        footer = (
+            f"b is {'√n times ' * self._has_rows}a moment's error. z is the moment's standardised "
+            "residual; among "
+            f"{m:,} moments, one beyond ±{critical_value(1 - 0.05 / m):.2f} is unusual at the 5% "
+            "level (Bonferroni). Standard errors take σ² as known."
+        )
+        title = f"Predicted errors: the {len(shown)} of {m:,} moments that stand out most"
+        return page(title, rows, footer, self.notes)
+
+
+def predict_errors(maps: RepairMaps, s: float) -> PredictedErrors:
+    """Compute the best linear predictor of b, which is not in Kline (2026).
+
+    The data show b - μ1 only through the scores z = K′r, whose covariance with it is sK. So its
+    predictor is sK diag(1/(λ + s))z = sR(s)r, with error covariance sQ - s²R(s). To that is added
+    the GLS estimate of μ under V + sI.
+
+    Parameters
+    ----------
+    maps : RepairMaps
+        The moments, with their maps Λ, M and M_μ.
+    s : float
+        The variance of the moments' errors.
+
+    Returns
+    -------
+    PredictedErrors
+
+    Raises
+    ------
+    InputError
+        If K′(V + sI)K is singular.
+    """
+    inverse, basis = maps.inverse(s), maps.basis
+    if inverse.is_singular:
+        raise InputError(f"The errors cannot be predicted: {SINGULAR_REASON}.")
+    precision = inverse.matrix()
+    residuals = maps.in_original_moments(precision @ maps.residuals)
+    precisions = diagonal(precision if basis is None else basis.mT @ precision @ basis)
+    whole = 1.0 if basis is None else diagonal(basis.mT @ basis)
+    seen = whole - (maps.in_original_moments(maps.span.T) ** 2).sum(axis=0)
+    zscores = residuals / np.sqrt(np.where(seen > _UNSEEN, precisions, np.nan))
+    deviations = s * residuals + 0.0  # the sum turns -0 into 0
+    variances = np.maximum(s * (1 - 1 / maps.n_original - s * precisions), 0.0)
+
+    # μ̂ gets the correction that turns BC into EB: its own error is partly predictable from z.
+    weights = maps.mean_weights
+    weights = weights - precision @ (maps.cov @ weights + s * weights)
+    total = variances + maps.variance(weights[None], s)[0] - 2 * s * maps.contrasts(weights)
+    mu, notes = float(weights @ maps.residuals), []
+    values = mu + deviations
+    if maps.mu_identified:
+        notes.append(
+            f"The predictions average {number(mu)}, the GLS estimate of μ that goes with EB. "
+            f"The fit's μ, {number(float(maps.mu))}, is the unweighted one that goes with BC."
+        )
+    else:
+        values = total = np.full(maps.n_original, np.nan)
+        notes.append("μ is not identified, so only the deviations b - μ can be predicted.")
+    if s == 0:
+        notes.append(
+            "σ² is estimated as 0, so no moment is predicted to differ from the others. The true "
+            "σ² may well be larger, which the standard errors ignore."
+        )
+    arrays = (values, np.sqrt(np.maximum(total, 0.0)), deviations, np.sqrt(variances), zscores)
+    values, errors, deviations, deviation_errors, zscores = map(read_only, arrays)
+    labels = maps.moments.labels
+    has_rows = maps.moments.source.has_rows
+    return PredictedErrors(
+        labels, values, errors, deviations, deviation_errors, zscores, (*notes,), has_rows
+    )

@@ -1,0 +1,1 @@
+"""Models that other packages have fitted, carried over as columns."""

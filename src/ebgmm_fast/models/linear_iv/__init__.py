@@ -1,0 +1,1 @@
+"""Linear IV, from a first pass to `Moments`. Start at `assembly.iv_moments`."""

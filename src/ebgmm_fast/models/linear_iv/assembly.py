@@ -1,0 +1,216 @@
+"""Linear IV: from a first pass to the moments ĝ(θ) = δ - πθ at the GMM estimate.
+
+    S = Z̃′Z̃/n    δ = S⁻¹Z̃′y/n    π = S⁻¹Z̃′T/n    V = S⁻¹(meat/n)S⁻¹
+
+The moments are those of Kline (2026), section 9.2. `covariance` explains how V is computed.
+"""
+
+from collections.abc import Hashable
+from dataclasses import replace
+
+import numpy as np
+
+from ...covariance.assumption import Covariance, Meat
+from ...covariance.clusters.identification import cluster_doubts, number_moment_clusters
+from ...covariance.clusters.passes import squares_by_cluster
+from ...covariance.two_way import negative_part
+from ...data.spec import title
+from ...inference.diagnostics.doubts import reproduced_treatments, weak_first_stage
+from ...inference.moments import Moments, Provenance, require_overidentified
+from ...inference.sums_of_squares import SumsOfSquares
+from ...linalg.dense import COLLINEAR, symmetrised
+from ...linalg.low_rank import Matrix, as_dense, submatrix
+from ...products.first_pass import FirstPass
+from ...regression.refinement import Regression
+from ...regression.residuals import Residuals
+from ...support.errors import InputError, Note, counted, listing
+from .. import differencing
+from ..reduced import WEIGHTINGS, ReducedForm
+from .description import description
+from .instrument_sets import exchangeability_of_sets
+from .joint_residuals import JointResiduals
+from .moment_cells import FEW_ROWS, described_cells, moment_labels, rows_behind_moments
+
+_NO_FIRST_STAGE = 1e-14  # a partial R² that is rounding error
+
+
+def iv_moments(
+    first_pass: FirstPass, weighting: str, differenced: bool, debias: bool = False
+) -> Moments:
+    """Fit linear IV, and gather its moments, their covariance and the notes on the fit.
+
+    Parameters
+    ----------
+    first_pass : FirstPass
+        The model's sums over the rows.
+    weighting : {"2sls", "efficient", "identity"}
+        The choice of the weight matrix W.
+    differenced : bool
+        Whether to difference away an error common to all moments.
+    debias : bool
+        Whether to sum the joint covariance that the debiased estimator needs, too.
+
+    Returns
+    -------
+    Moments
+
+    Raises
+    ------
+    InputError
+        If the model is not over-identified, or leaves no sampling error to measure.
+    """
+    regression, spec, labels = Regression.of(first_pass), first_pass.spec, moment_labels(first_pass)
+    form = _reduced_form(regression, labels)
+    f_statistic = _first_stage_f(
+        form.sums_of_squares,
+        f"The instruments do not identify the effect of {listing(spec.treatment)}: the "
+        "first stage is zero, or collinear across treatments. Use other instruments.",
+    )
+    rank, options = form.sums_of_squares.instruments, list[tuple[str, str]]()
+    explained, total = form.sums_of_squares.explained, form.sums_of_squares.total
+    shares = explained.diagonal()[1:] / total.diagonal()[1:]  # each treatment's partial R²
+    copies = reproduced_treatments(spec.treatment, shares)
+    not_exchangeable, set_notes = exchangeability_of_sets(regression)
+    if differenced:
+        if not_exchangeable:
+            raise InputError(f"There is no common error to difference away: {not_exchangeable}.")
+        form = form.differenced()
+        f_statistic = _first_stage_f(form.sums_of_squares, differencing.UNIDENTIFIED)
+        options.append(differencing.DESCRIPTION)
+    if weighting != "2sls":
+        options.append(("Weighting", WEIGHTINGS[weighting]))
+
+    partialled, summary = regression.partial, first_pass.summary
+    residuals = Residuals(partialled.residual(form.first_step(weighting)))
+    joint = JointResiduals.of(regression, form.first_step("2sls")) if debias else None
+    meat = Covariance.of(spec).meat(regression, replace(residuals, joint=joint))
+    why_cov_holds_errors, doubts = cluster_doubts(
+        meat.clusters, labels, partialled.varies, rank, weighting
+    )
+    weak = weak_first_stage(f_statistic, debias, not (why_cov_holds_errors or not_exchangeable))
+    notes = *regression.notes(meat.notes), *_notes(regression, labels, rank, weak), *set_notes
+    source = Provenance(
+        (*description(first_pass, meat.counts), *options),
+        summary.dropped.total,
+        f_statistic,
+        (*notes, *copies, *doubts),
+        described_cells(first_pass, labels, partialled.varies),
+        form.sums_of_squares,
+        why_cov_holds_errors=why_cov_holds_errors,
+        not_exchangeable=not_exchangeable,
+        n_clusters=min(meat.counts.values(), default=None),
+        is_weighted=spec.has_sampling_weights,
+        absorbed=tuple(map(title, spec.effects)),
+        moment_clusters=_moment_clusters(regression, meat, residuals)
+        if why_cov_holds_errors
+        else None,
+    )
+    if joint:
+        source = joint.added_to(source, regression, form, meat)
+    cov = partialled.zz.sandwich(meat.structural) * summary.nobs
+    if len(meat.clusters) == 2:
+        form, cov, source = _with_semidefinite_cov(form, cov, source)
+    return form.moments(weighting, cov, source)
+
+
+def _moment_clusters(
+    regression: Regression, meat: Meat, residuals: Residuals
+) -> tuple[int, ...] | None:
+    """Each moment's cluster; None if two-way clusters or several instrument sets link them."""
+    if len(meat.clusters) > 1 or len(regression.layout.terms.sets) > 1:
+        return None
+    squares = squares_by_cluster(regression, tuple(meat.clusters), residuals)
+    return number_moment_clusters(squares, regression.layout.block_size, regression.partial.varies)
+
+
+def _with_semidefinite_cov(
+    form: ReducedForm, cov: Matrix, source: Provenance
+) -> tuple[ReducedForm, Matrix, Provenance]:
+    """Set the negative eigenvalues of a two-way clustered V to zero, in the fit's basis.
+
+    The V that is returned is in that basis already, so the returned form's `in_basis` does nothing.
+    """
+    cov = as_dense(form.in_basis(cov))
+    if (lacking := negative_part(cov)).size:
+        text = (
+            f"The two-way clustered V is not positive semidefinite, so {lacking.shape[1]:,} of "
+            f"its {len(cov):,} eigenvalues are set to zero. That makes EB's standard error "
+            "unreliable: report BC. GMM's is from V as it was, unless that makes it negative."
+        )
+        excess = lacking if form.basis is None else form.basis.mT @ lacking
+        source = replace(source, cov_excess=excess, notes=(*source.notes, Note(text, True)))
+    return replace(form, in_basis=lambda matrix: matrix), cov + lacking @ lacking.T, source
+
+
+def _reduced_form(regression: Regression, labels: list[Hashable]) -> ReducedForm:
+    """δ, π and S for the moments that vary, in an orthonormal basis if they are collinear."""
+    partialled, first_pass = regression.partial, regression.first_pass
+    zz, varies, spec, n = partialled.zz, partialled.varies, first_pass.spec, first_pass.summary.nobs
+    if rank := partialled.instrument_rank:
+        require_overidentified(rank, len(spec.treatment))
+    regression.require_instruments(len(spec.treatment))
+
+    # Dropping a reference level instead would make the answer depend on the level dropped.
+    basis: Matrix | None = zz.range_basis(varies) if zz.nullity else None
+    if basis is not None and len(spec.sets) > 1:  # several sets have no low-rank form
+        basis = as_dense(basis)
+    kept, total = np.flatnonzero(varies), first_pass.total_weight
+
+    def in_basis(matrix: Matrix) -> Matrix:
+        if len(kept) < len(varies):
+            matrix = submatrix(matrix, kept)
+        return symmetrised(matrix if basis is None else basis @ matrix @ basis.mT)
+
+    coefficients = partialled.coefficients
+    explained = symmetrised(partialled.zy.T @ coefficients)
+    return ReducedForm(
+        coefficients[varies] if basis is None else basis @ coefficients[varies],
+        in_basis(zz.matrix(regression.layout.is_low_rank) * (1 / total)),
+        SumsOfSquares(explained / total, partialled.yy / total, n, rank, partialled.rank),
+        spec.treatment,
+        [label for label, keep in zip(labels, varies, strict=True) if keep],
+        basis,
+        in_basis,
+    )
+
+
+def _first_stage_f(sums_of_squares: SumsOfSquares, refusal: str) -> float:
+    """The Cragg-Donald statistic, which for one treatment is the first-stage F."""
+    share = sums_of_squares.weakest_share()
+    if share <= _NO_FIRST_STAGE:
+        raise InputError(refusal)
+    odds = share / (1 - share) if 1 - share > COLLINEAR else np.inf
+    return odds * sums_of_squares.spare_rows / sums_of_squares.instruments
+
+
+def _notes(
+    regression: Regression, labels: list[Hashable], rank: int, weak: list[Note]
+) -> list[Note]:
+    partialled, layout, notes = regression.partial, regression.layout, []
+    if flat := [labels[j] for j in np.flatnonzero(~partialled.varies)]:
+        notes.append(
+            Note(f"Dropped {counted(len(flat), 'moment')} with no variation left: {listing(flat)}.")
+        )
+    if tied := [labels[j] for j in np.flatnonzero(partialled.zz.collinear())]:
+        text = (
+            f"The instruments for {listing(tied, most=4)} are linearly dependent, given the "
+            f"controls. Rather than drop any of them, the {partialled.varies.sum():,} "
+            f"moments enter as {rank:,} orthonormal combinations."
+        )
+        notes.append(Note(text))
+    if layout.is_iterated and len(layout.terms.effects) > 2:
+        text = (
+            "Among three or more effects with so many levels, redundant levels are counted pair by "
+            "pair. The first-stage F may be slightly too small; GMM, BC and EB are not affected."
+        )
+        notes.append(Note(text))
+    notes += weak
+    rows = rows_behind_moments(regression.first_pass, layout)
+    is_small = partialled.varies & (rows < FEW_ROWS)
+    if small := [labels[j] for j in np.flatnonzero(is_small)]:
+        text = (
+            f"Very few rows (under {FEW_ROWS}) lie behind {counted(len(small), 'moment')}: "
+            f"{listing(small)}. σ² and EB rely on each moment's variance; pool the small cells."
+        )
+        notes.append(Note(text, is_doubt=True))
+    return notes

@@ -1,0 +1,71 @@
+"""Whether the errors of several sets of instruments can be taken as exchangeable.
+
+Each column of each set has an error of its own, and a row's direct effect is their sum. That is a
+model of the errors even where sets overlap, unless it rests on how they happen to be written.
+"""
+
+import numpy as np
+
+from ...linalg.dense import PivotedCholesky
+from ...linalg.low_rank import as_dense
+from ...regression.refinement import Regression
+from ...support.arrays import Floats, Mask
+from ...support.errors import Note
+from .moment_cells import is_dummy, set_title
+
+_DEPENDENT = 1e-8  # of a column's sum of squares, once the effects and controls are out
+
+
+def exchangeability_of_sets(regression: Regression) -> tuple[str | None, list[Note]]:
+    """Check that one mean and one variance can describe the errors of all sets of instruments.
+
+    They cannot if a set adds nothing to the others, or if sets in different units overlap.
+
+    Parameters
+    ----------
+    regression : Regression
+        The model, with its effects and controls partialled out.
+
+    Returns
+    -------
+    reason : str or None
+        Why the model of the errors is not defined; None if it is.
+    notes : list of Note
+        What BC and EB assume, if it is defined and there are several sets.
+    """
+    first_pass, partialled, moments = regression.first_pass, regression.partial, {}
+    are_dummies = True
+    for stated, (term, at) in zip(
+        first_pass.spec.sets, regression.layout.places.items(), strict=True
+    ):
+        if partialled.varies[at].any():
+            moments[stated] = np.zeros_like(partialled.varies)
+            moments[stated][at] = partialled.varies[at]
+            are_dummies &= all(is_dummy(first_pass, j) for j in term.instruments)
+    if len(moments) < 2:
+        return None, []
+    share_units = are_dummies or len({frozenset(each.instruments) for each in moments}) == 1
+    if partialled.zz.nullity:
+        zz = as_dense(partialled.zz.matrix(is_low_rank=False))
+        whole = _rank(zz, partialled.varies)
+        for stated, own in reversed(moments.items()):
+            if _rank(zz, partialled.varies & ~own) == whole:
+                return (
+                    f"the instruments {set_title(stated)} add nothing to the other sets, so the "
+                    "errors' model would depend on whether they are listed. Leave them out"
+                ), []
+        if not share_units and sum(_rank(zz, own) for own in moments.values()) > whole:
+            return (
+                "the sets of instruments overlap and are in different units, so a direct effect "
+                "can be credited to either, and a common error has no meaning. Use one instrument "
+                "in all sets, or only dummies"
+            ), []
+    text = "BC and EB take the errors of the sets of instruments to share one mean and variance."
+    if share_units:
+        return None, [Note(text)]
+    return None, [Note(f"{text} That holds only if their instruments share their units.", True)]
+
+
+def _rank(products: Floats, columns: Mask) -> int:
+    part = products[np.ix_(columns, columns)]
+    return len(PivotedCholesky(part, part.diagonal(), _DEPENDENT).kept)

@@ -1,0 +1,111 @@
+"""Solve for the effects other than the largest, within the levels of the largest.
+
+With Ē their indicators minus the means by those levels, the coefficients of a column a solve Ē′ĒΓ =
+Ē′a. Small effects are solved by a pivoted Cholesky factorisation, which finds their rank. Any that
+are too large for that are solved by iteration, with the small ones partialled out.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+
+from ..linalg.blocks import Block, cross
+from ..linalg.dense import COLLINEAR, PivotedCholesky
+from ..linalg.low_rank import as_dense, scale_rows
+from ..products.cross_products import CrossProducts
+from ..support.arrays import Floats
+from ..support.threads import run_together
+from .block_layout import BlockLayout
+from .large_effects import LargeEffects, solve_by_iteration
+
+Job: TypeAlias = Callable[[], Floats]
+
+
+class EffectsSolution(NamedTuple):
+    """The regression of the columns [z, x] on the effects other than the largest.
+
+    Attributes
+    ----------
+    coefficients : list of (levels of the set, m + d) arrays
+        Γ, for each set of effects.
+    root : (m + d, j) array
+        U, such that these effects explain UU′ of the columns' cross-products.
+    rank : int
+        The rank that they add to the largest effect's.
+    factor : PivotedCholesky or None
+        The factor of Ē′Ē, if no effect is solved by iteration.
+    """
+
+    coefficients: list[Floats]
+    root: Floats
+    rank: int
+    factor: PivotedCholesky | None = None
+
+
+def solve_for_others(
+    products: CrossProducts,
+    means: Sequence[Block],
+    squares: Floats,
+    layout: BlockLayout,
+    threads: int,
+) -> EffectsSolution:
+    """Regress the columns [z, x] on the effects other than the largest.
+
+    Parameters
+    ----------
+    products : CrossProducts
+        The cross-products of the columns and the effects.
+    means : sequence of (levels of F, levels of the set) blocks
+        (F′F)⁻¹F′E for each set of effects, with F the largest effect's indicators.
+    squares : (m + d,) array
+        The columns' sums of squares.
+    layout : BlockLayout
+        The model's effects and the sizes of its blocks.
+    threads : int
+        The most threads to use.
+
+    Returns
+    -------
+    EffectsSolution
+    """
+    if not (effect_sets := products.effect_sets):
+        return EffectsSolution([], np.zeros((len(squares), 0)), 0)
+
+    def targets_of(k: int) -> Floats:
+        with_z, with_x = (cross(means[k], block) for block in (products.fz, products.fx))
+        return np.hstack([effect_sets[k].ez - with_z, effect_sets[k].ex - with_x])
+
+    def dense_gram() -> Floats:
+        scaled = scale_rows(products.ff**-0.5, effect_sets[-1].fe)
+        return as_dense(effect_sets[-1].ee) - cross(scaled, scaled)
+
+    def between_sets() -> Floats:
+        return as_dense(products.between_sets) - cross(means[0], effect_sets[1].fe)
+
+    def iterate(targets: Floats, explained: Floats) -> EffectsSolution:
+        levels = [layout.levels[effect] for effect in layout.effect_sets[0]]
+        equations = LargeEffects(effect_sets[0], means[0], explained, levels)
+        coefficients, root = solve_by_iteration(equations, targets, squares, threads)
+        return EffectsSolution([coefficients], root, equations.rank(products.between_sets))
+
+    if layout.is_iterated and len(effect_sets) == 1:
+        return iterate(targets_of(0), np.zeros((len(effect_sets[0].ez), 0)))
+    jobs: list[Job] = [between_sets, partial(targets_of, 0)] if layout.is_iterated else []
+    jobs += [dense_gram, partial(targets_of, -1)]
+    *of_large, gram, targets = run_together(jobs, threads)
+    factor = PivotedCholesky(gram, effect_sets[-1].ee.diagonal(), COLLINEAR)
+    root = factor.whiten(targets).T
+    if not layout.is_iterated:
+        return EffectsSolution([factor.solve(targets)], root, len(factor.kept), factor)
+
+    between, large_targets = of_large
+    explained = factor.whiten(between.T).T
+    large = iterate(large_targets - explained @ root.T, explained)
+    on_dense = factor.solve(targets - between.T @ large.coefficients[0])
+    return EffectsSolution(
+        [*large.coefficients, on_dense],
+        np.hstack([root, large.root]),
+        large.rank + len(factor.kept),
+    )

@@ -1,0 +1,29 @@
+"""The meat of the sandwich, robust or clustered."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import reference
+from ebgmm_fast.covariance.assumption import Clustered, Robust
+from ebgmm_fast.regression.refinement import Regression
+from ebgmm_fast.regression.residuals import Residuals
+from first_passes import CROSSED, first_pass
+from support import sample
+
+DATA = sample()
+
+
+@pytest.mark.usefixtures("route", "short_chunks")
+@pytest.mark.parametrize("cluster", [None, "family"])
+def test_a_covariance_gives_its_meat_at_any_value_of_the_effect(cluster):
+    roles = CROSSED | {"weights": "weight"}
+    y, T, Z, _ = reference.partialled(DATA, **roles)
+    scores = (y - 0.3 * T[:, 0])[:, None] * Z * DATA["weight"].mean()
+    if cluster:
+        scores = reference.dummies(pd.DataFrame(DATA), [cluster]).T @ scores
+    regression = Regression.of(first_pass(roles | {"cluster": cluster}))
+    residuals = Residuals(regression.partial.residual(np.array([0.3])))
+    meat = (Clustered(cluster) if cluster else Robust()).meat(regression, residuals)
+    np.testing.assert_allclose(meat.matrices[0], scores.T @ scores, rtol=1e-8)
+    assert meat.counts == ({cluster: len(scores)} if cluster else {})
