@@ -21,18 +21,9 @@ class Nesting(NamedTuple):
 def nesting(counts: Mapping[str, int], intersections: int) -> Nesting | None:
     """Find out whether one way's clusters lie within the other's.
 
-    The finer way's meat then cancels that of the intersection, which leaves the coarser's.
-
-    Parameters
-    ----------
-    counts : mapping from str to int
-        The number of clusters in each of the two ways.
-    intersections : int
-        The number of pairs of clusters that occur.
-
-    Returns
-    -------
-    Nesting or None
+    The finer way's meat then cancels that of the intersection, which leaves the coarser's. `counts`
+    has the number of clusters in each way, and `intersections` is the number of pairs of clusters
+    that occur.
     """
     coarser, finer = sorted(counts, key=counts.__getitem__)
     if counts[finer] < intersections:
@@ -44,17 +35,8 @@ def nesting(counts: Mapping[str, int], intersections: int) -> Nesting | None:
 def negative_part(cov: Floats) -> Floats:
     """The U for which cov + UU′ is cov with its negative eigenvalues set to zero.
 
-    That is the repair of Cameron, Gelbach and Miller (2011).
-
-    Parameters
-    ----------
-    cov : (m, m) array
-        A symmetric estimate of a covariance.
-
-    Returns
-    -------
-    (m, negative eigenvalues) array
-        It has no columns if `cov` is positive semidefinite to within rounding.
+    That is the repair of Cameron, Gelbach and Miller (2011). U has a column for each eigenvalue of
+    the symmetric `cov` that is negative by more than rounding error.
     """
     values, vectors = np.linalg.eigh(cov)
     is_negative = values < -_ROUNDING * np.abs(values).max()

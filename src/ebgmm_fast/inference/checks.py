@@ -16,18 +16,6 @@ def check_layout(moments: Moments) -> None:
     """Check the shapes, names, finiteness and symmetry of a `Moments`, and that m - p ≥ 2.
 
     `RepairMaps` checks definiteness and rank, since it makes the factorisations that show them.
-
-    Parameters
-    ----------
-    moments : Moments
-        The fitted model.
-
-    Raises
-    ------
-    InputError
-        If a check fails.
-    InputTypeError
-        If it is not a `Moments`, or its `nobs` is not a whole number.
     """
     if not isinstance(moments, Moments):
         raise InputTypeError(f"repair takes an ebgmm.Moments, not {type(moments).__name__}.")

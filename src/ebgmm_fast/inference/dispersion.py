@@ -13,17 +13,8 @@ def from_moments(maps: RepairMaps) -> Floats:
 
         σ̃² = (‖r - μ̂M1‖² - tr MVM′)/tr M′MQ
 
-    M is the identity plus rank p, so the traces need only tr V and products with p columns.
-
-    Parameters
-    ----------
-    maps : RepairMaps
-        The moments, with their maps Λ, M and M_μ.
-
-    Returns
-    -------
-    scalar array, or one entry for each problem of a stack
-        Not truncated, so it may be negative.
+    M is the identity plus rank p, so the traces need only tr V and products with p columns. The
+    estimate, one for each problem of a stack, is not truncated and so may be negative.
     """
     g, sensitivity = maps.jacobian, maps.sensitivity
     gram = g.mT @ g
@@ -46,20 +37,8 @@ def from_j(maps: RepairMaps) -> Floats:
     = K diag(1/λ) K′, and h completes K in the complement of G with K′Vh = 0. The second term is the
     one that estimating μ removes from J.
 
-    Parameters
-    ----------
-    maps : RepairMaps
-        The moments, with their maps Λ, M and M_μ.
-
-    Returns
-    -------
-    scalar array, or one entry for each problem of a stack
-        Not truncated, so it may be negative.
-
-    Raises
-    ------
-    InputError
-        If V is singular, or clusters leave its inverse without meaning.
+    The estimate, one for each problem of a stack, is not truncated and so may be negative. It
+    raises `InputError` if V is singular, or clusters leave its inverse without meaning.
     """
     m, p = maps.jacobian.shape[-2:]
     if reason := maps.moments.source.why_no_inverse(m):

@@ -1,7 +1,7 @@
 """GMM, BC and EB with their covariances, and the statistics that go with them.
 
 Sections are those of Kline (2026), and the letters those of `repair_maps`. Shapes are for one
-problem; a stack adds leading axes.
+problem; a stack adds leading axes. s is the variance of the moments' errors.
 """
 
 from dataclasses import dataclass, replace
@@ -27,29 +27,16 @@ _NO_VARIANCE = "the moment covariance is singular and leaves it no variance"
 
 
 class Estimates(NamedTuple):
-    """The numbers of a repair, before its tests and notes.
+    """The numbers of a repair, before its tests and notes."""
 
-    Attributes
-    ----------
-    spectrum : Spectrum
-        The maps, with any decomposition of V that was made.
-    sigma2_raw, sigma2 : scalar arrays
-        σ̂² before and after truncation at 0. NaN if it is not identified.
-    gmm, bc, eb : Estimate
-    shrinkage_rows : (p, m) array
-        ΛΠ(σ̂²) = Λ_BC - Λ_EB.
-    likelihood : Likelihood or None
-        The restricted likelihood, if σ² was estimated by REML.
-    """
-
-    spectrum: Spectrum
-    sigma2_raw: Floats
-    sigma2: Floats
+    spectrum: Spectrum  # the maps, with any decomposition of V that was made
+    sigma2_raw: Floats  # σ̂² before truncation at 0; NaN if it is not identified
+    sigma2: Floats  # the same after truncation
     gmm: Estimate
     bc: Estimate
     eb: Estimate
-    shrinkage_rows: Floats
-    likelihood: Likelihood | None = None
+    shrinkage_rows: Floats  # (p, m): ΛΠ(σ̂²) = Λ_BC - Λ_EB
+    likelihood: Likelihood | None = None  # the restricted likelihood, if σ² is from REML
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,17 +58,8 @@ class Oracle:
 def estimate(moments: Moments, dispersion: str) -> Estimates:
     """Estimate σ², and then GMM, BC and EB with their covariances (sections 6, 7 and 8.2).
 
-    Parameters
-    ----------
-    moments : Moments
-        One problem or a stack, with its layout checked.
-    dispersion : {"moments", "j", "reml"}
-        The estimator of σ².
-
-    Returns
-    -------
-    Estimates
-        Where σ² is not identified EB is withheld, and so is BC unless `nested_bc` applies.
+    `moments` must have had its layout checked, and `dispersion` is "moments", "j" or "reml". Where
+    σ² is not identified EB is withheld, and so is BC unless `nested_bc` applies.
     """
     maps = RepairMaps(moments)
     gmm = gmm_estimate(maps)
@@ -107,18 +85,7 @@ def shrunk_rows(maps: RepairMaps, s: Numbers) -> Floats:
     """Compute ΛΠ(s) = Λ_BC(V + sI)R(s), by which shrinkage lowers BC's sensitivity (section 7.3).
 
     With L = Λ_BC(I - KK′), it is computed as Λ_BC - L + LVR(s), which does not cancel at a large s.
-
-    Parameters
-    ----------
-    maps : RepairMaps
-        The moments, with their maps Λ, M and M_μ.
-    s : float
-        The variance of the moments' errors.
-
-    Returns
-    -------
-    (p, m) array
-        NaN if K′(V + sI)K is singular.
+    The result is (p, m), and NaN if K′(V + sI)K is singular.
     """
     rows, inverse = maps.bc_sensitivity, maps.inverse(s)
     if inverse.is_singular:
@@ -131,21 +98,8 @@ def gmm_estimate(maps: RepairMaps) -> Estimate:
     """Give θ̂ its conventional covariance ΛVΛ′/n, which assumes correct moments (section 1.1).
 
     If two-way clusters left V indefinite and it was repaired, the V from before the repair is used,
-    provided that the result is positive definite.
-
-    Parameters
-    ----------
-    maps : RepairMaps
-        The moments, with their maps Λ, M and M_μ.
-
-    Returns
-    -------
-    Estimate
-
-    Raises
-    ------
-    InputError
-        If V leaves a parameter with no variance.
+    provided that the result is positive definite. It raises `InputError` if V leaves a parameter
+    with no variance.
     """
     variance = maps.noise_variance(maps.sensitivity)
     if (excess := maps.moments.source.cov_excess) is not None:  # so as to equal other packages'
@@ -169,17 +123,6 @@ def oracle(maps: RepairMaps, mu: Numbers, s: Numbers) -> Oracle:
     """Compute BC and EB with μ and σ² known (section 9.3).
 
     μ is not estimated, so the sensitivities are Λ and Λ(I - Π(s)), without the factor M_μ.
-
-    Parameters
-    ----------
-    maps : RepairMaps
-        The moments, with their maps Λ, M and M_μ.
-    mu, s : float
-        The mean and variance of the moments' errors.
-
-    Returns
-    -------
-    Oracle
     """
     shrunk = shrunk_rows(maps, s)
     return Oracle(*_aware_pair(maps, maps.corrected(mu), maps.sensitivity, shrunk, s))
@@ -190,18 +133,7 @@ def sensitivities(
 ) -> dict[str, Floats]:
     """Collect Λ_BC and Λ_EB, leaving out that of a withheld estimate (section 8.1.2).
 
-    Parameters
-    ----------
-    maps : RepairMaps
-        The moments, with their maps Λ, M and M_μ.
-    shrunk : (p, m) array
-        Λ_BC - Λ_EB.
-    bc, eb : Estimate
-        The two estimates, which say whether they are withheld.
-
-    Returns
-    -------
-    dict from "BC" and "EB" to (p, m) array
+    `shrunk` (p, m) is Λ_BC - Λ_EB. The result's keys are "BC" and "EB".
     """
     both = (("BC", bc, maps.bc_sensitivity), ("EB", eb, maps.bc_sensitivity - shrunk))
     return {name: rows for name, estimate, rows in both if not estimate.withheld}
@@ -216,17 +148,8 @@ def hausman_statistic(estimates: Estimates) -> tuple[Floats, Ints]:
     """Compute n·d′(V_BC - V_EB)⁺d for d = θ̂_EB - θ̂_BC (section 8.3.1, after Hausman 1978).
 
     V_BC - V_EB equals the variance of √n·d, and is computed as that, which avoids a subtraction.
-
-    Parameters
-    ----------
-    estimates : Estimates
-        With neither BC nor EB withheld.
-
-    Returns
-    -------
-    statistic : scalar array
-    df : scalar array
-        The rank of V_BC - V_EB.
+    Neither estimate may be withheld. The second result is the degrees of freedom, which is the rank
+    of V_BC - V_EB.
     """
     maps = estimates.spectrum.maps
     rows = _in_standard_errors(estimates.bc.cov * maps.moments.nobs, estimates.shrinkage_rows)
@@ -239,18 +162,7 @@ def hausman_statistic(estimates: Estimates) -> tuple[Floats, Ints]:
 def leverage(maps: RepairMaps, sensitivity: Floats, s: float) -> float:
     """Compute the largest Lindeberg leverage, max_j L_j′(L(V + sQ)L′)⁻¹L_j (section 8.1.1).
 
-    Parameters
-    ----------
-    maps : RepairMaps
-        The moments, with their maps Λ, M and M_μ.
-    sensitivity : (p, m) array
-        L. The maximum is over its columns in the original moments.
-    s : float
-        The variance of the moments' errors.
-
-    Returns
-    -------
-    float
+    L is `sensitivity` (p, m), and the maximum is over its columns in the original moments.
     """
     rows = maps.in_original_moments(sensitivity)
     whitened = _in_standard_errors(maps.variance(sensitivity, s), rows)

@@ -16,39 +16,21 @@ class JointEstimates:
 
     No covariance here is multiplied by n.
 
-    Attributes
-    ----------
-    origin : (p,) array
-        A value of θ near the estimate. Measuring θ from there keeps the sum for Cov(δ̂ - π̂θ) from
-        cancelling.
-    columns : (m, 1 + p) array
-        Column 0 is δ̂ - π̂·origin, and the others are π̂.
-    cov : 1 + p lists of 1 + p matrices
-        C_uv (m, m), the symmetric part of the covariance of columns u and v.
-    pooled : (m, m) matrix
-        P, to which every C_uv would be proportional if the rows' errors had equal variances.
-    direction : (m,) array
-        a, in which a common error moves the moments.
+    `origin` is a value of θ near the estimate. Measuring θ from there keeps the sum for
+    Cov(δ̂ - π̂θ) from cancelling. C_uv is the symmetric part of the covariance of columns u and v.
+    If the rows' errors had equal variances, every C_uv would be proportional to one matrix P.
     """
 
-    origin: Floats
-    columns: Floats
-    cov: list[list[Matrix]]
-    pooled: Matrix
-    direction: Floats
+    origin: Floats  # (p,)
+    columns: Floats  # (m, 1 + p): δ̂ - π̂·origin, then π̂
+    cov: list[list[Matrix]]  # a (1 + p) × (1 + p) grid of C_uv, each (m, m)
+    pooled: Matrix  # (m, m): P
+    direction: Floats  # (m,): a, in which a common error moves the moments
 
     def effective_f(self, weight: Matrix) -> float | None:
         """Compute π̂′Wπ̂/tr WC_ππ, the effective F of Montiel Olea and Pflueger (2013).
 
-        Parameters
-        ----------
-        weight : (m, m) matrix
-            W.
-
-        Returns
-        -------
-        float or None
-            None if there are several treatments, and infinite if the first stage has no noise.
+        It is None if there are several treatments, and infinite if the first stage has no noise.
         """
         if len(self.origin) > 1:
             return None
@@ -59,18 +41,6 @@ class JointEstimates:
 
 
 def symmetric_blocks(count: int, block: Callable[[int, int], Matrix]) -> list[list[Matrix]]:
-    """Build a symmetric grid of matrices, computing each only once.
-
-    Parameters
-    ----------
-    count : int
-        The number of rows and columns of the grid.
-    block : callable
-        From positions u ≤ v to the matrix that stands at both (u, v) and (v, u).
-
-    Returns
-    -------
-    list of lists of matrices
-    """
+    """Build a symmetric `count` × `count` grid of matrices, calling block(u, v) only for u ≤ v."""
     made = {(u, v): block(u, v) for u, v in combinations_with_replacement(range(count), 2)}
     return [[made[min(u, v), max(u, v)] for v in range(count)] for u in range(count)]

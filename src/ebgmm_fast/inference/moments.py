@@ -21,19 +21,12 @@ from .sums_of_squares import SumsOfSquares
 class Cells:
     """The cells that a linear IV model's moments belong to.
 
-    Attributes
-    ----------
-    names : tuple of str
-        The cell columns.
-    labels : tuple
-        The label of each original moment's cell.
-    shares : (m₀,) array
-        q̂: the share of the total weight in each moment's cell and, for a 0/1 instrument, at 1.
+    q̂ is the share of the total weight in a moment's cell and, for a 0/1 instrument, at 1.
     """
 
-    names: tuple[str, ...]
-    labels: tuple[Hashable, ...]
-    shares: Floats
+    names: tuple[str, ...]  # the cell columns
+    labels: tuple[Hashable, ...]  # the label of each original moment's cell
+    shares: Floats  # (m₀,): q̂
 
 
 @dataclass(frozen=True)
@@ -103,17 +96,11 @@ class Provenance:
 
 
 class Matrices(NamedTuple):
-    """W, V and the basis as they are held: as arrays, or as sparse plus low rank.
+    """W, V and the basis as they are held: as arrays, or as sparse plus low rank."""
 
-    Attributes
-    ----------
-    weight, cov : (m, m) matrices
-    basis : (m, m₀) matrix or None
-    """
-
-    weight: Matrix
-    cov: Matrix
-    basis: Matrix | None
+    weight: Matrix  # (m, m)
+    cov: Matrix  # (m, m)
+    basis: Matrix | None  # (m, m₀)
 
 
 def _as_array(name: str) -> Any:

@@ -25,18 +25,9 @@ _LEAST_EIGENVALUE = 1e-8  # of R_gg; below it, a cluster is fitted exactly
 def nested_bc(maps: RepairMaps, clusters: Ints) -> Estimate:
     """Compute BC with a variance from the clusters' moment residuals, which needs no σ².
 
-    Parameters
-    ----------
-    maps : RepairMaps
-        The moments, with their maps Λ, M and M_μ.
-    clusters : (m₀,) integer array
-        The cluster of each original moment, numbered from 0.
-
-    Returns
-    -------
-    Estimate
-        With t intervals on min(clusters - 1, m₀ - p - 1) degrees of freedom. It is withheld if
-        there are under 3 clusters, one alone decides a parameter, or the residuals are all zero.
+    `clusters` (m₀,) numbers the cluster of each original moment from 0. Intervals come from t on
+    min(clusters - 1, m₀ - p - 1) degrees of freedom. The estimate is withheld if there are under 3
+    clusters, one alone decides a parameter, or the residuals are all zero.
     """
     params, count = maps.bc_params, int(clusters.max()) + 1
     p = len(params)

@@ -19,17 +19,6 @@ def fit_moments(moments: Moments, dispersion: str) -> Fit:
     """Check a model's moments, compute the estimates and tests, and gather the notes.
 
     Call it directly from a public function, so that warnings point at the user's line.
-
-    Parameters
-    ----------
-    moments : Moments
-        The fitted model.
-    dispersion : {"moments", "j", "reml"}
-        The estimator of σ².
-
-    Returns
-    -------
-    Fit
     """
     check_layout(moments)
     estimates = estimators.estimate(moments, dispersion)

@@ -40,10 +40,8 @@ _SINGULAR_WEIGHT, _DEPENDENT_JACOBIAN, _NEGATIVE_VARIANCE = 1e-13, 1e-10, -1e-7
 class RepairMaps:
     """The maps and estimates that follow from a `Moments` before σ² is known.
 
-    Parameters
-    ----------
-    moments : Moments
-        With its layout checked by `check_layout`.
+    `moments` must have passed `check_layout`. It raises `InputError` if W is not positive definite,
+    V is indefinite, or G lacks full column rank.
 
     Attributes
     ----------
@@ -72,11 +70,6 @@ class RepairMaps:
         Of V, with its rank.
     variance_floor : (1,) array
         A λ + s at or below it is rounding error.
-
-    Raises
-    ------
-    InputError
-        If W is not positive definite, V is indefinite, or G lacks full column rank.
     """
 
     def __init__(self, moments: Moments) -> None:
@@ -173,15 +166,6 @@ def cov_scale(cov: Matrix, weight: Matrix) -> Floats:
 
     It is V's diagonal, with a floor in proportion to 1/W_jj: a variance that is zero but for
     rounding cannot be its own scale.
-
-    Parameters
-    ----------
-    cov, weight : (m, m) matrices
-        V and W.
-
-    Returns
-    -------
-    (m,) array
     """
     variances, weights = diagonal(cov), diagonal(weight)
     typical = np.abs(variances * weights).max(axis=-1, keepdims=True) / weights
@@ -212,25 +196,9 @@ def weight_root(weight: Matrix) -> Matrix:
 def least_squares(root: Matrix, columns: Floats, names: Sequence[str]) -> Floats:
     """Compute the GLS map (X′WX)⁻¹X′R, which turns whitened data R′y into coefficients.
 
-    It comes from the singular values of R′X, since forming X′WX squares the condition number.
-
-    Parameters
-    ----------
-    root : (m, m) matrix
-        R, with W = RR′.
-    columns : (m, k) array
-        X.
-    names : sequence of str
-        The k coefficients' names, for the message.
-
-    Returns
-    -------
-    (k, m) array
-
-    Raises
-    ------
-    InputError
-        If X lacks full column rank.
+    It comes from the singular values of R′X, since forming X′WX squares the condition number. R is
+    `root` (m, m), with W = RR′, and X is `columns` (m, k). The map is (k, m). If X lacks full
+    column rank it raises `InputError`, using the k coefficients' `names`.
     """
     whitened = root.mT @ columns
     lengths = np.linalg.norm(whitened, axis=-2, keepdims=True)

@@ -101,20 +101,8 @@ def estimate_where(
 ) -> Estimate:
     """Make an estimate that holds NaN for each problem in which it is not defined.
 
-    Parameters
-    ----------
-    is_defined : bool, or a boolean array over a stack of problems
-        Where the estimate exists.
-    params : (..., p) array
-        The point estimates.
-    cov : (..., p, p) array
-        Their covariance.
-    reason : str
-        Becomes `withheld` if the estimate is undefined in any problem.
-
-    Returns
-    -------
-    Estimate
+    `is_defined` has the shape of the stack, `params` is (..., p) and `cov` is (..., p, p). `reason`
+    becomes `withheld` if the estimate is undefined in any problem.
     """
     is_defined = np.asarray(is_defined)
     params = np.where(is_defined[..., None], params, np.nan)
@@ -182,21 +170,8 @@ def two_sided(tstats: Floats, df: Floats | None = None) -> Floats:
 def critical_value(level: float, df: Floats | None = None) -> Numbers:
     """The two-sided critical value of the normal distribution, or of t distributions.
 
-    Parameters
-    ----------
-    level : float
-        The coverage, strictly between 0 and 1.
-    df : array, optional
-        Degrees of freedom.
-
-    Returns
-    -------
-    float, or an array in the shape of `df`
-
-    Raises
-    ------
-    InputError
-        If `level` is out of range.
+    It has the shape of `df`, if that is given. It raises `InputError` unless the coverage `level`
+    lies strictly between 0 and 1.
     """
     if not (isinstance(level, Real) and 0 < level < 1):
         raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")

@@ -35,11 +35,6 @@ class Spectrum:
 
     K has k = m - p - 1 columns, or m - p if μ is unidentified. For a large V in low-rank form,
     `likelihood`, `path` and `shrink` factorise at each s instead.
-
-    Parameters
-    ----------
-    maps : RepairMaps
-        The moments, with their maps Λ, M and M_μ.
     """
 
     def __init__(self, maps: RepairMaps) -> None:
@@ -86,16 +81,8 @@ class Spectrum:
 
             Λ_EB(s) = L - LVR(s),    V_EB(s) = L(V + sQ)L′ - LVR(s)VL′.
 
-        Parameters
-        ----------
-        s : (j,) array
-            Variances of the moments' errors, from 0 to inf.
-
-        Returns
-        -------
-        params, variances : (j, p) arrays
-            The estimates and the diagonal of V_EB, not divided by n. A row is NaN where it would be
-            rounding error.
+        For j values of s, from 0 to inf, it gives the estimates and the diagonal of V_EB, not
+        divided by n. Both are (j, p), with NaN in a row that would be rounding error.
         """
         maps = self.maps
         # Λ_EB(s) = limit - coupling · R(s), with both factors free of s.
@@ -122,17 +109,8 @@ class Spectrum:
     def shrink(self, s: Floats, columns: Floats) -> Floats:
         """Compute Π(s)X = M_μ(V + sI)R(s)X, without forming Π(s).
 
-        Parameters
-        ----------
-        s : (1,) or (j,) array
-            Variances of the moments' errors.
-        columns : (m, j) or (m, 1) array
-            X. There may be several values of s or several columns, but not both.
-
-        Returns
-        -------
-        (m, j) array
-            NaN where K′(V + sI)K is singular.
+        There may be j values of s or j `columns` X, but not both. The result is (m, j), and NaN
+        where K′(V + sI)K is singular.
         """
         maps = self.maps
         if self.is_worthwhile:

@@ -18,25 +18,13 @@ class SumsOfSquares:
 
     Ỹ = (ỹ, T̃) has the controls and effects partialled out. Row and column 0 of each matrix are the
     outcome's, and the others are the p treatments'.
-
-    Attributes
-    ----------
-    explained : (1 + p, 1 + p) array
-        Ỹ′P_Z̃Ỹ/n, where P_Z̃ projects on the instruments.
-    total : (1 + p, 1 + p) array
-        Ỹ′Ỹ/n.
-    nobs : int
-    instruments : int
-        The rank of the instruments.
-    controls : int
-        The rank of the constant, controls and effects.
     """
 
-    explained: Floats
-    total: Floats
+    explained: Floats  # (1 + p, 1 + p): Ỹ′P_Z̃Ỹ/n, where P_Z̃ projects on the instruments
+    total: Floats  # (1 + p, 1 + p): Ỹ′Ỹ/n
     nobs: int
-    instruments: int
-    controls: int
+    instruments: int  # the rank of the instruments
+    controls: int  # the rank of the constant, controls and effects
 
     @property
     def spare_rows(self) -> int:
@@ -56,10 +44,7 @@ class SumsOfSquares:
 
             θ̂ = (T̃′(I - kM_Z̃)T̃)⁻¹T̃′(I - kM_Z̃)ỹ,    Var θ̂ = (ê′ê/n)·(T̃′(I - kM_Z̃)T̃)⁻¹.
 
-        Returns
-        -------
-        Estimate
-            Withheld if T̃′(I - kM_Z̃)T̃ is singular.
+        The estimate is withheld if T̃′(I - kM_Z̃)T̃ is singular.
         """
         lengths = np.sqrt(self.total.diagonal())
         scale = outer(lengths, lengths)
@@ -82,17 +67,9 @@ class SumsOfSquares:
 
             n·Var θ̂ = [Σ₁₁Γ₂₂ + τ(Σ₁₁Σ₂₂ + Σ₁₂²) + Γ₁₁(Σ₂₂ + Γ₂₂/a)]/Γ₂₂².
 
-        This variance is their Theorem 2, as Kolesár's software notes state it.
-
-        Returns
-        -------
-        Estimate
-            Of one problem or a stack. Withheld if Ξ₂₂ ≤ 0, which is a first-stage F of at most 1.
-
-        Raises
-        ------
-        InputError
-            If there are several treatments.
+        This variance is their Theorem 2, as Kolesár's software notes state it. It takes one problem
+        or a stack, and raises `InputError` if there are several treatments. The estimate is
+        withheld if Ξ₂₂ ≤ 0, which is a first-stage F of at most 1.
         """
         if (p := self.total.shape[-1] - 1) != 1:
             raise InputError(f"MBTSLS is defined for one treatment, and this model has {p}.")

@@ -44,15 +44,8 @@ def as_sparse(block: Block) -> Sparse:
 def joined(blocks: Sequence[Sequence[Block]]) -> Block:
     """Assemble a grid of blocks into one, as `np.block` does.
 
-    Parameters
-    ----------
-    blocks : sequence of rows of blocks
-        Heights agree along each row, and widths down each column.
-
-    Returns
-    -------
-    Block
-        A lone block as it is. Otherwise an array if that is small or well filled, and else sparse.
+    A lone block is returned as it is. Otherwise the result is an array if that is small or well
+    filled, and else sparse.
     """
     if len(blocks) == len(blocks[0]) == 1:
         return blocks[0][0]
@@ -64,20 +57,7 @@ def joined(blocks: Sequence[Sequence[Block]]) -> Block:
 
 
 def minus_scaled_rows(block: Block, factors: Floats, other: Block) -> Block:
-    """Compute block - diag(factors) · other.
-
-    Parameters
-    ----------
-    block, other : (rows, columns) blocks
-        Neither is changed.
-    factors : (rows,) array
-        The multiplier of each row of `other`.
-
-    Returns
-    -------
-    (rows, columns) block
-        Sparse only if both are.
-    """
+    """Compute block - diag(factors) · other as a new block, which is sparse only if both are."""
     scaled = scale_rows(factors, other)
     if isinstance(block, np.ndarray) or isinstance(scaled, np.ndarray):
         scaled = as_dense(scaled)
@@ -100,16 +80,7 @@ def cross(left: Block, right: Block) -> Floats:
 def cross_both(lefts: Sequence[Block], rights: Sequence[Block]) -> Floats:
     """Compute A′B + C′D, in one sweep if A and C, and B and D, have the same sparsity pattern.
 
-    Parameters
-    ----------
-    lefts : two (rows, j) blocks
-        A and C.
-    rights : two (rows, k) blocks
-        B and D.
-
-    Returns
-    -------
-    (j, k) array
+    `lefts` holds A and C, each (rows, j), and `rights` holds B and D, each (rows, k).
     """
     (a, c), (b, d) = lefts, rights
     if b.shape[1] <= _NARROW and _have_same_pattern(a, c) and _have_same_pattern(b, d):
@@ -124,21 +95,7 @@ def _narrow_cross(left: Sparse, right: Sparse, more: Any = None) -> Floats:
 
 
 def round_trip(left: Block, right: Block, x: Floats) -> Floats:
-    """Compute left′ · right · x, for sparse blocks without ever holding the tall right · x.
-
-    Parameters
-    ----------
-    left : (rows, j) block
-        The block that is transposed.
-    right : (rows, k) block
-        The block that multiplies x.
-    x : (k, d) array
-        The dense operand.
-
-    Returns
-    -------
-    (j, d) array
-    """
+    """Compute left′ · right · x, for sparse blocks without ever holding the tall right · x."""
     if right.shape[1] <= x.shape[1]:
         return cross(left, right) @ x
     if isinstance(left, np.ndarray) or isinstance(right, np.ndarray):
@@ -153,17 +110,8 @@ def round_trip(left: Block, right: Block, x: Floats) -> Floats:
 def product_at(pattern: Block, factors: Sequence[tuple[Block, Matrix]]) -> Block:
     """Compute a sum of matrix products only where `pattern` has entries.
 
-    Parameters
-    ----------
-    pattern : (rows, columns) block
-        If it is an array, every entry is computed.
-    factors : sequence of pairs
-        Each is a (rows, k) block and the (k, columns) matrix that it multiplies.
-
-    Returns
-    -------
-    (rows, columns) block
-        In the form that `pattern` has.
+    `factors` holds the (left, right) pair of each product. The result has the shape and form of
+    `pattern`. If that is an array, every entry is computed.
     """
     if isinstance(pattern, np.ndarray):
         return sum((left @ right for left, right in factors), np.zeros(pattern.shape))

@@ -38,20 +38,9 @@ def from_lower_triangle(matrix: Floats) -> Floats:
 class PivotedCholesky:
     """A[kept, kept] = LL′ for a largest set of independent columns of a semidefinite A.
 
-    Column j is dependent once less than `tolerance · scale[j]` of its diagonal is unexplained.
-
-    Parameters
-    ----------
-    matrix : (m, m) array
-        A.
-    scale : (m,) array
-        What each column's diagonal is compared with. A column of scale 0 is dependent.
-    tolerance : float
-
-    Attributes
-    ----------
-    kept : (rank,) integer array
-        The independent columns, in the order of pivoting.
+    Column j is dependent once less than `tolerance · scale[j]` of its diagonal is unexplained. A
+    column of scale 0 is always dependent. The attribute `kept` (rank,) lists the independent
+    columns, in the order of pivoting.
     """
 
     def __init__(self, matrix: Floats, scale: Floats, tolerance: float) -> None:
@@ -108,17 +97,7 @@ class PivotedCholesky:
 def gram_root(gram: Floats, scale: Floats) -> Floats:
     """Factor a semidefinite matrix as UU′, leaving out what is only rounding error.
 
-    Parameters
-    ----------
-    gram : (m, m) array
-        The matrix, which may be singular.
-    scale : (m,) array
-        The size, on the diagonal, to which rounding error is relative.
-
-    Returns
-    -------
-    (m, rank) array
-        U.
+    U is (m, rank). `scale` (m,) is the size, on the diagonal, to which rounding error is relative.
     """
     return PivotedCholesky(gram, scale, 1e-15).whiten(gram).T
 
@@ -126,14 +105,7 @@ def gram_root(gram: Floats, scale: Floats) -> Floats:
 class StackedCholesky:
     """A = RR′ for each of a stack of matrices, all of which must be positive definite.
 
-    Parameters
-    ----------
-    matrices : (..., m, m) array
-
-    Attributes
-    ----------
-    is_full_rank : bool
-        Always True. It is assumed, and not tested.
+    That is assumed and not tested, so `is_full_rank` is always True.
     """
 
     is_full_rank = True
@@ -164,19 +136,9 @@ def cholesky(
 ) -> PivotedCholesky | StackedCholesky | LowRankCholesky:
     """Factor a semidefinite matrix by the method that suits its form.
 
-    Parameters
-    ----------
-    matrix : (..., m, m) array or SparsePlusLowRank
-        A stack is taken to have full rank, untested.
-    tolerance : float
-        The share of `scale` at or below which a pivot or eigenvalue counts as zero.
-    scale : (m,) array, optional
-        By default the diagonal.
-
-    Returns
-    -------
-    PivotedCholesky, StackedCholesky or LowRankCholesky
-        Each has `is_full_rank`, `root`, `whiten`, `solve` and `inverse`.
+    A pivot or eigenvalue counts as zero at or below `tolerance` times `scale` (m,), which by
+    default is the diagonal. A stack is taken to have full rank, untested. Each kind of result has
+    `is_full_rank`, `root`, `whiten`, `solve` and `inverse`.
     """
     scale = diagonal(matrix) if scale is None else scale
     if isinstance(matrix, SparsePlusLowRank):
@@ -187,12 +149,8 @@ def cholesky(
 class Complement:
     """An orthonormal basis N of the complement of some independent columns, or of a stack of them.
 
-    It is held as a product of Householder reflectors, I - YTY′, and applied by thin products.
-
-    Parameters
-    ----------
-    columns : (..., m, k) array
-        N then has shape (..., m, m - k).
+    It is held as a product of Householder reflectors, I - YTY′, and applied by thin products. For
+    `columns` of shape (..., m, k), N is (..., m, m - k).
     """
 
     def __init__(self, columns: Floats) -> None:

@@ -10,16 +10,10 @@ from ..support.arrays import Floats
 
 
 class Solved(NamedTuple):
-    """The result of `conjugate_gradients`.
+    """The result of `conjugate_gradients`."""
 
-    Attributes
-    ----------
-    solution, residuals : (size, k) arrays
-        X, and targets - AX.
-    """
-
-    solution: Floats
-    residuals: Floats
+    solution: Floats  # (size, k): X
+    residuals: Floats  # (size, k): targets - AX
 
 
 def conjugate_gradients(
@@ -33,21 +27,10 @@ def conjugate_gradients(
 
     The method is that of Hestenes and Stiefel (1952). Each column takes its own steps.
 
-    Parameters
-    ----------
-    times, precondition : callable
-        They multiply a (size, k) array by A, and by the inverse of the preconditioner P.
-    targets : (size, k) array
-        k is a multiple of `LANES`.
-    limits : (k,) array
-        Column j has converged once its residual r has r′P⁻¹r ≤ limits[j].
-    most : int
-        The limit on iterations.
-
-    Returns
-    -------
-    Solved or None
-        None if some column has not converged.
+    `targets` is (size, k), with k a multiple of `LANES`. `times` multiplies such an array by A, and
+    `precondition` by the inverse of the preconditioner P. Column j has converged once its residual
+    r has r′P⁻¹r ≤ limits[j]. The result is None if some column has not converged in `most`
+    iterations.
     """
     solution, residuals = np.zeros_like(targets), targets.copy()
     directions, last_squares = aligned_zeros(*targets.shape), np.ones(len(limits))

@@ -26,17 +26,11 @@ class SparsePlusLowRank:
 
     Sums, products and transposes keep the form. Under `@` it stands in for an array. The term
     left · right′ is called its thin part.
-
-    Attributes
-    ----------
-    sparse : (rows, columns) SciPy sparse array
-    left : (rows, k) array
-    right : (columns, k) array
     """
 
-    sparse: Sparse
-    left: Floats
-    right: Floats
+    sparse: Sparse  # (rows, columns)
+    left: Floats  # (rows, k)
+    right: Floats  # (columns, k)
 
     ndim = 2
     __array_ufunc__ = None  # so that NumPy hands `array @ self` over
@@ -110,12 +104,7 @@ class SparsePlusLowRank:
     def block_spectrum(self) -> tuple[Floats, Sparse]:
         """The eigendecomposition of a sparse part that is symmetric and made of small blocks.
 
-        Returns
-        -------
-        values : (m,) array
-            λ, not sorted.
-        vectors : (m, m) sparse array
-            The orthogonal O with sparse = O diag(λ) O′.
+        It is λ (m,), not sorted, and the sparse orthogonal O (m, m) with sparse = O diag(λ) O′.
         """
         from scipy.sparse.csgraph import connected_components
 
@@ -135,16 +124,8 @@ Matrix: TypeAlias = Floats | SparsePlusLowRank
 def thin_spectrum(left: Floats, right: Floats) -> tuple[Floats, Floats]:
     """Find the nonzero eigenvalues of a symmetric left · right′ in O(mk²), through a QR of left.
 
-    Parameters
-    ----------
-    left, right : (m, k) arrays
-        The two factors.
-
-    Returns
-    -------
-    values : (rank,) array
-        Those whose size is over 1e-14 of the largest.
-    vectors : (m, rank) array
+    Both factors are (m, k). It returns the eigenvalues (rank,) whose size is over 1e-14 of the
+    largest, and their vectors (m, rank).
     """
     if not left.size:
         return np.zeros(0), left
@@ -156,20 +137,10 @@ def thin_spectrum(left: Floats, right: Floats) -> tuple[Floats, Floats]:
 
 
 def block_diagonal(blocks: Floats, members: Array | None = None, size: int = 0) -> Sparse:
-    """Build a sparse matrix from square blocks on its diagonal.
+    """Build a sparse matrix with the square `blocks` (C, k, k) on its diagonal.
 
-    Parameters
-    ----------
-    blocks : (C, k, k) array
-        The C blocks.
-    members : (C, k) integer array, optional
-        The rows, and so columns, of each block. By default one block follows another.
-    size : int
-        The order of the result. It is used only with `members`, and is otherwise Ck.
-
-    Returns
-    -------
-    (size, size) sparse array
+    `members` (C, k) gives the rows, and so columns, of each block in a matrix of order `size`.
+    Without it one block follows another, and the order is Ck.
     """
     if members is None:
         size = blocks.shape[0] * blocks.shape[1]
@@ -180,19 +151,7 @@ def block_diagonal(blocks: Floats, members: Array | None = None, size: int = 0) 
 
 
 def diagonal_blocks(matrix: Matrix | Sparse, members: Array) -> Floats:
-    """Extract square blocks from the diagonal of a matrix.
-
-    Parameters
-    ----------
-    matrix : (m, m) array, sparse array or SparsePlusLowRank
-        The matrix to read.
-    members : (C, k) integer array
-        The rows, and so columns, of each block.
-
-    Returns
-    -------
-    (C, k, k) array
-    """
+    """Extract the (C, k, k) diagonal blocks whose rows, and so columns, are `members` (C, k)."""
     return entries_at(matrix, members[:, :, None], members[:, None, :])
 
 
@@ -224,16 +183,7 @@ def submatrix(matrix: Matrix, kept: Array) -> Matrix:
 def minus_symmetric_product(matrix: Matrix, left: Floats, right: Floats) -> Matrix:
     """Compute matrix - left′right - right′left, in the form that the matrix has.
 
-    Parameters
-    ----------
-    matrix : (m, m) array or SparsePlusLowRank
-        It is not changed.
-    left, right : (k, m) arrays
-        The factors of the term that is subtracted, along with its transpose.
-
-    Returns
-    -------
-    (m, m) array or SparsePlusLowRank
+    `left` and `right` are (k, m). The (m, m) matrix is not changed.
     """
     if isinstance(matrix, SparsePlusLowRank):
         return matrix.plus_thin(-np.hstack([left.T, right.T]), np.hstack([right.T, left.T]))

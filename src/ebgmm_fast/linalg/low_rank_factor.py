@@ -13,14 +13,8 @@ class LowRankFactor:
     identity except on a few directions, where one small eigendecomposition settles it. The
     construction is this package's own.
 
-    Parameters
-    ----------
-    matrix : (m, m) SparsePlusLowRank
-        A.
-    floor : float
-        An eigenvalue at or below this makes the matrix singular.
-    s : float
-    excluded : (m, k) array, optional
+    A is `matrix` (m, m), and `excluded` is (m, k), or None for no columns. An eigenvalue at or
+    below `floor` makes the matrix singular.
 
     Attributes
     ----------
@@ -76,19 +70,9 @@ class LowRankFactor:
 class LowRankCholesky:
     """A factor A = RR′ of a sparse plus low-rank matrix, with the methods of `PivotedCholesky`.
 
-    Parameters
-    ----------
-    matrix : (m, m) SparsePlusLowRank
-        A, symmetric and with a block-diagonal sparse part.
-    scale : (m,) array
-        A's rows and columns are divided by the roots of these before its rank is judged.
-    tolerance : float
-        An eigenvalue of the scaled matrix at or below this makes it singular.
-
-    Attributes
-    ----------
-    is_full_rank : bool
-        If it is False, no method may be used.
+    A must be symmetric, with a block-diagonal sparse part. Its rows and columns are divided by the
+    roots of `scale` (m,), and an eigenvalue at or below `tolerance` then makes it singular. In that
+    case `is_full_rank` is False, and no method may be used.
     """
 
     def __init__(self, matrix: SparsePlusLowRank, scale: Floats, tolerance: float) -> None:

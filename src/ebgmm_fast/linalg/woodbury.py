@@ -15,21 +15,13 @@ class BlocksMinusLowRank:
     Sherman-Morrison. A solve costs O(mk), and S is singular just where some ρ² is 1, which makes
     the test of rank free of scale.
 
-    Parameters
-    ----------
-    blocks : (C, d, d) array
-        The blocks of B, with positive diagonals; m = Cd.
-    factor : (m, k) array
-        U.
-    tolerance : float
-        S is taken to annihilate v when v′Sv ≤ tolerance · Σ B_jj v_j² + ‖v′ noise‖².
-    noise : (m, j) array
-        The part of S's own error that the diagonal of B does not bound.
+    `blocks` (C, d, d) are those of B, with positive diagonals, and `factor` is U (m, k), where
+    m = Cd. `noise` (m, j) is the part of S's own error that the diagonal of B does not bound. S is
+    taken to annihilate v when
 
-    Attributes
-    ----------
-    nullity : int
-        m minus the rank of S.
+        v′Sv ≤ tolerance · Σ B_jj v_j² + ‖v′ noise‖².
+
+    The attribute `nullity` is m minus the rank of S.
     """
 
     def __init__(self, blocks: Floats, factor: Floats, tolerance: float, noise: Floats) -> None:
@@ -80,16 +72,8 @@ class BlocksMinusLowRank:
     def inverse(self, is_low_rank: bool, kept: Mask | None = None) -> Matrix:
         """Form the inverse, or generalised inverse, that `solve` multiplies by.
 
-        Parameters
-        ----------
-        is_low_rank : bool
-            Whether to return it as sparse plus low rank, and not as an array.
-        kept : (m,) bool array, optional
-            The rows and columns of all other coordinates are set to zero.
-
-        Returns
-        -------
-        (m, m) array or SparsePlusLowRank
+        It is (m, m), in the form that `is_low_rank` asks for. If the mask `kept` (m,) is given, the
+        rows and columns of all other coordinates are set to zero.
         """
         root = self._root if kept is None else self._root * kept.reshape(*self._lengths.shape)
         thin = _block_product(root, self._directions)
@@ -103,16 +87,8 @@ class BlocksMinusLowRank:
     def range_basis(self, kept: Mask) -> SparsePlusLowRank:
         """Orthonormal rows that span the range of a singular S on the `kept` coordinates.
 
-        They mix only what they must, since coordinates may differ widely in scale.
-
-        Parameters
-        ----------
-        kept : (m,) bool array
-            The coordinates that the result has columns for.
-
-        Returns
-        -------
-        (rank, kept coordinates) SparsePlusLowRank
+        They mix only what they must, since coordinates may differ widely in scale. The result is
+        (rank, kept coordinates).
         """
         rows = self._block_ranges(kept)
         involved = _involved(self._joint_nulls, self._lengths.reshape(-1, 1))

@@ -28,19 +28,9 @@ UNIDENTIFIED = (
 class Differencing:
     """The (m - 1, m) matrix D with orthonormal rows and Da = 0, applied without forming it.
 
-    No result depends on which such D it is.
-
-    Parameters
-    ----------
-    direction : (m,) array
-        a, the direction of a common error: 1, or its image in the moments' basis.
-    p : int
-        The number of parameters.
-
-    Raises
-    ------
-    InputError
-        If m - p < 3, which leaves too few moments to estimate σ².
+    No result depends on which such D it is. `direction` (m,) is a, the direction of a common error:
+    1, or its image in the moments' basis. With p parameters it raises `InputError` if m - p < 3,
+    which leaves too few moments to estimate σ².
     """
 
     def __init__(self, direction: Floats, p: int) -> None:
@@ -52,18 +42,10 @@ class Differencing:
         self._direction, self._complement = direction, Complement(direction[:, None])
 
     def basis(self, before: Matrix | None, weight: Matrix) -> Matrix:
-        """The map from the original moments to the differenced ones.
+        """The (m - 1, m₀) map from the original moments to the differenced ones.
 
-        Parameters
-        ----------
-        before : (m, original moments) matrix or None
-            The basis before differencing. None stands for the identity.
-        weight : (m, m) matrix
-            Only its form matters: the identity is dense or in low-rank form as this is.
-
-        Returns
-        -------
-        (m - 1, original moments) matrix
+        `before` (m, m₀) is the basis before differencing. None stands for the identity, which is
+        then dense or in low-rank form as `weight` is.
         """
         return self._complement.coordinates(identity_like(weight) if before is None else before)
 
@@ -88,22 +70,9 @@ class Differencing:
 def differenced_moments(moments: Moments) -> Moments:
     """Difference fitted moments, and move the estimate by one Gauss-Newton step.
 
-    The step is exact for linear moments. V is not estimated again at the new estimate.
-
-    Parameters
-    ----------
-    moments : Moments
-        In levels.
-
-    Returns
-    -------
-    Moments
-        With one moment fewer; or the same, if a common error cancels already.
-
-    Raises
-    ------
-    InputError
-        If differencing leaves a parameter unidentified, or too few moments.
+    The step is exact for linear moments. V is not estimated again at the new estimate. If a common
+    error cancels already, the moments are returned as they are. It raises `InputError` if
+    differencing leaves a parameter unidentified, or too few moments.
     """
     check_layout(moments)
     levels = RepairMaps(moments)

@@ -17,19 +17,8 @@ from .sample_estimate import SampleEstimate, checked_for_clusters
 def least_squares_fit(first_pass: FirstPass) -> SampleEstimate:
     """OLS, with the covariance (T̃′T̃)⁻¹·meat·(T̃′T̃)⁻¹ and no small-sample factor.
 
-    Parameters
-    ----------
-    first_pass : FirstPass
-        One in which the treatments are their own instruments.
-
-    Returns
-    -------
-    SampleEstimate
-
-    Raises
-    ------
-    InputError
-        If a treatment is collinear, or there is no sampling error to measure.
+    In `first_pass` the treatments must be their own instruments. It raises `InputError` if a
+    treatment is collinear, or there is no sampling error to measure.
     """
     regression, spec, summary = Regression.of(first_pass), first_pass.spec, first_pass.summary
     partialled = regression.partial

@@ -22,31 +22,16 @@ WEIGHTINGS = {"2sls": "2SLS", "efficient": "efficient two-step", "identity": "id
 class ReducedForm:
     """The coefficients of y and T on the instruments: Kline (2026), section 9.2.
 
-    Leading axes of the arrays, if any, run over a stack of separate models.
-
-    Attributes
-    ----------
-    coefficients : (m, 1 + p) array
-        δ, then π.
-    second_moment : (m, m) matrix
-        S.
-    sums_of_squares : SumsOfSquares
-        Those of (ỹ, T̃), in total and as explained by the instruments.
-    param_names : sequence of p str
-    labels : sequence
-        The labels of the original moments that are kept.
-    basis : (m, labels) matrix or None
-        The combinations of those that the fit uses, if not the moments themselves.
-    in_basis : callable
-        Takes a covariance of all the original moments to that of the m in use.
+    Leading axes of the arrays, if any, run over a stack of separate models. `in_basis` takes a
+    covariance of all the original moments to that of the m in use.
     """
 
-    coefficients: Floats
-    second_moment: Matrix
-    sums_of_squares: SumsOfSquares
+    coefficients: Floats  # (m, 1 + p): δ, then π
+    second_moment: Matrix  # (m, m): S
+    sums_of_squares: SumsOfSquares  # of (ỹ, T̃), in total and as the instruments explain them
     param_names: Sequence[str]
-    labels: Sequence[Hashable]
-    basis: Matrix | None = None
+    labels: Sequence[Hashable]  # of the m₀ original moments that are kept
+    basis: Matrix | None = None  # (m, m₀): the combinations of them that the fit uses, if any
     in_basis: Callable[[Matrix], Matrix] = lambda cov: cov
 
     def differenced(self) -> "ReducedForm":
@@ -79,23 +64,8 @@ class ReducedForm:
     def moments(self, weighting: str, cov: Matrix, source: Provenance | None = None) -> Moments:
         """The moments at the GMM estimate.
 
-        Parameters
-        ----------
-        weighting : {"2sls", "efficient", "identity"}
-            The choice of the weight matrix W.
-        cov : matrix
-            The original moments' V at `first_step`. Two-step GMM keeps it, so that W = V⁻¹.
-        source : Provenance, optional
-            The description of the fit, and its notes.
-
-        Returns
-        -------
-        Moments
-
-        Raises
-        ------
-        InputError
-            If the weighting is efficient and V has no usable inverse.
+        `cov` is the original moments' V at `first_step`. Efficient two-step GMM keeps it, so that
+        W = V⁻¹, and raises `InputError` if it has no usable inverse.
         """
         coefficients, params = self.coefficients, self.first_step(weighting)
         cov = self.in_basis(cov)
@@ -124,23 +94,8 @@ class ReducedForm:
 def efficient_weight(cov: Matrix, remedy: str, scale: Floats | None = None) -> Matrix:
     """The efficient weight matrix V⁻¹.
 
-    Parameters
-    ----------
-    cov : (m, m) matrix
-        V.
-    remedy : str
-        The option that the error message suggests instead.
-    scale : (m,) array, optional
-        The variances against which V's rank is judged. By default its diagonal.
-
-    Returns
-    -------
-    (m, m) matrix
-
-    Raises
-    ------
-    InputError
-        If V is singular.
+    If V is singular it raises `InputError`, which suggests the option `remedy` instead. V's rank is
+    judged against the variances `scale` (m,), by default its diagonal.
     """
     factor = cholesky(cov, NEGLIGIBLE, scale)
     if not factor.is_full_rank:
@@ -154,14 +109,7 @@ def efficient_weight(cov: Matrix, remedy: str, scale: Floats | None = None) -> M
 def minimiser(form: Floats) -> Floats:
     """The θ that minimises (1, -θ′)A(1, -θ′)′, solved with A scaled to a unit diagonal.
 
-    Parameters
-    ----------
-    form : (..., 1 + p, 1 + p) array
-        A.
-
-    Returns
-    -------
-    (..., p) array
+    A is `form` (..., 1 + p, 1 + p), and θ is (..., p).
     """
     lengths = np.sqrt(diagonal(form)[..., 1:])
     scaled = form[..., 1:, 1:] / outer(lengths, lengths)

@@ -71,22 +71,8 @@ class SampleEstimate(Estimate):
 def checked_for_clusters(cov: Floats, counts: Mapping[str, int]) -> tuple[Floats, list[Note]]:
     """Warn of few clusters, and set a two-way covariance's negative eigenvalues to zero.
 
-    Parameters
-    ----------
-    cov : (p, p) array
-        A symmetric estimate of a covariance.
-    counts : mapping from str to int
-        The number of clusters in each way of clustering.
-
-    Returns
-    -------
-    cov : (p, p) array
-    notes : list of Note
-
-    Raises
-    ------
-    InputError
-        If every eigenvalue is negative.
+    `cov` (p, p) is symmetric, and `counts` has the number of clusters in each way of clustering. It
+    raises `InputError` if every eigenvalue is negative.
     """
     notes = [
         Note(f"With {counted(count, 'cluster')} of {name!r}, standard errors are unreliable.", True)

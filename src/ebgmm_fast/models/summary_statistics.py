@@ -27,18 +27,10 @@ _ROUNDING = 1e-6  # of a published correlation
 
 
 class Summaries(NamedTuple):
-    """The arguments of `from_summary` that have an entry for each instrument, unchecked.
+    """The arguments of `from_summary` that have an entry for each instrument, unchecked."""
 
-    Attributes
-    ----------
-    reduced_form, reduced_form_se : (m,) array_like
-        δ and its standard errors.
-    first_stage, first_stage_se : (m,) or (m, p) array_like
-        π and its standard errors.
-    """
-
-    reduced_form: Any
-    first_stage: Any
+    reduced_form: Any  # (m,): δ
+    first_stage: Any  # (m,) or (m, p): π
     reduced_form_se: Any
     first_stage_se: Any
 
@@ -51,27 +43,10 @@ def summary_moments(
     With C_yy the covariance of δ and C_kk that of treatment k's π, W = C_yy⁻¹ and V = C_yy + Σ
     θ̂_k²C_kk. The samples behind the columns are taken to be independent.
 
-    Parameters
-    ----------
-    given : Summaries
-        The published estimates and standard errors.
-    correlation : (m, m) array_like or None
-        The correlation between the instruments' estimates. None is the identity.
-    orient : bool
-        Whether to turn each instrument so that its first stage for the first treatment is positive.
-    labels : sequence of m labels, or None
-        By default a pandas argument's index, or else positions.
-    debias : bool
-        Whether to keep the joint estimates for the debiased estimator.
-
-    Returns
-    -------
-    Moments
-
-    Raises
-    ------
-    InputError
-        If shapes or labels disagree, a value is invalid, or the first stage identifies nothing.
+    `correlation` (m, m) is that between the instruments' estimates, and None is the identity.
+    `orient` turns each instrument so that its first stage for the first treatment is positive.
+    `labels` are by default a pandas argument's index, or else positions. It raises `InputError` if
+    shapes or labels disagree, a value is invalid, or the first stage identifies nothing.
     """
     columns, errors = _checked_columns(given)
     m, p = len(columns), columns.shape[1] - 1

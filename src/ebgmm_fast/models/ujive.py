@@ -111,19 +111,8 @@ class _Sums:
 def ujive_fit(first_pass: FirstPass) -> SampleEstimate:
     """UJIVE, with robust or clustered standard errors. Rows that are fitted exactly are dropped.
 
-    Parameters
-    ----------
-    first_pass : FirstPass
-        One that can read the rows again.
-
-    Returns
-    -------
-    SampleEstimate
-
-    Raises
-    ------
-    InputError
-        If the leave-one-out first stage is zero, or there is no sampling error to measure.
+    `first_pass` must be able to read the rows again. It raises `InputError` if the leave-one-out
+    first stage is zero, or there is no sampling error to measure.
     """
     spec, p = first_pass.spec, len(first_pass.spec.treatment)
     regression = Regression.of(first_pass, may_iterate=False)

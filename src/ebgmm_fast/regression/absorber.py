@@ -43,47 +43,25 @@ _WORTH_THREADS = 1 << 17  # the entries of F′z from which threads pay
 class Absorbed(NamedTuple):
     """Cross-products of the instruments z and the columns x, with the effects absorbed.
 
-    Attributes
-    ----------
-    cell_blocks : (m/q, q, q) array
-        Diagonal blocks of size q = `BlockLayout.block_size`. z̃′z̃ is their matrix minus UU′.
-    root : (m, j) array
-        U.
-    zx, xx : (m, d) and (d, d) arrays
-        z̃′x̃ and x̃′x̃.
-    rank : int
-        The rank of all the effects' indicators.
-    z_squares, x_squares : (m,) and (d,) arrays
-        Each column's sum of squares before anything is absorbed.
-    x_within : (d,) array
-        The sums of squares of x within the levels of the main effect.
-    loadings : (m + d, levels of E) array
-        Γ′ times the lengths of E's columns. Rounding errors in the cross-products reach a residual
-        in proportion to these.
+    z̃′z̃ is the block-diagonal matrix of `cell_blocks` minus UU′. Rounding errors in the
+    cross-products reach a residual in proportion to its `loadings`.
     """
 
-    cell_blocks: Floats
-    root: Floats
-    zx: Floats
-    xx: Floats
-    rank: int
-    z_squares: Floats
-    x_squares: Floats
-    x_within: Floats
-    loadings: Floats
+    cell_blocks: Floats  # (m/q, q, q), where q is `BlockLayout.block_size`
+    root: Floats  # (m, j): U
+    zx: Floats  # (m, d): z̃′x̃
+    xx: Floats  # (d, d): x̃′x̃
+    rank: int  # of all the effects' indicators
+    z_squares: Floats  # (m,): each column's sum of squares before anything is absorbed
+    x_squares: Floats  # (d,): likewise
+    x_within: Floats  # (d,): the sums of squares of x within the levels of the main effect
+    loadings: Floats  # (m + d, levels of E): Γ′ times the lengths of E's columns
 
 
 class Absorber:
     """The regression of every column on the absorbed effects.
 
-    Parameters
-    ----------
-    products : CrossProducts
-        The cross-products of z, x, F and E under the regression's weights.
-    layout : BlockLayout
-        Which effect is the main one, and how the others are solved for.
-    threads : int
-        The most threads to use.
+    `products` are the cross-products of z, x, F and E under the regression's weights.
 
     Attributes
     ----------
@@ -137,17 +115,8 @@ class Absorber:
         For a = z·on_z + x·on_x, a row's ã is its a plus the returned value at its level of each
         effect. So these are the regression coefficients of a, negated.
 
-        Parameters
-        ----------
-        on_z : (m,) or (m, j) array, or None
-            None stands for zeros.
-        on_x : (d,) or (d, j) array
-            The combination's coefficients on x.
-
-        Returns
-        -------
-        dict of (levels,) or (levels, j) arrays
-            By effect, with the main one first.
+        `on_z` is (m,) or (m, j), with None for zeros, and `on_x` is (d,) or (d, j). The result has
+        a (levels,) or (levels, j) array for each effect, with the main one first.
         """
         layout, m = self.layout, self.layout.moments
         on_main, found = -self.x_means @ on_x, dict[Key, Floats]()
@@ -165,21 +134,8 @@ class Absorber:
     def residuals(self, z: Block, x: Floats, f: Block, effect_sets: Sequence[Block]) -> Floats:
         """Apply ã = a - FP_a - ĒΓ_a to given rows, or to sums of rows such as a cluster's.
 
-        Parameters
-        ----------
-        z : (rows, m) block
-            The rows' instruments.
-        x : (rows, j) array
-            The first j ≤ d columns of x.
-        f : (rows, levels of F) block
-            The rows' indicators of the main effect.
-        effect_sets : sequence of (rows, levels of the set) blocks
-            E, for each set of other effects.
-
-        Returns
-        -------
-        (rows, m + j) array
-            [z̃, x̃].
+        The arguments are the rows' z, their first j ≤ d columns of x, their F, and their E for each
+        set of other effects. The result is [z̃, x̃], of shape (rows, m + j).
         """
         z, x = as_dense(z) - as_dense(f @ self.z_means), x - f @ self.x_means[:, : x.shape[1]]
         both = np.hstack([z, x])
@@ -201,19 +157,10 @@ class Absorber:
 
             ã′Ωb̃ = ā′Ωb̄ - Γ_a′J_b - J_a′Γ_b,    J_a = Ē′Ωā - Ē′ΩĒ·Γ_a/2.
 
-        Parameters
-        ----------
-        products : CrossProducts
-            The raw columns' cross-products under Ω, for the first j ≤ d columns of x. They may also
-            be those of clusters' sums, in which case F′ΩF is not diagonal.
-        is_low_rank : bool
-            Whether to return z̃′Ωz̃ as a `SparsePlusLowRank`.
-
-        Returns
-        -------
-        zz : (m, m) matrix
-        zx : (m, j) array
-        xx : (j, j) array
+        `products` are the raw columns' cross-products under Ω, for the first j ≤ d columns of x.
+        They may also be those of clusters' sums, in which case F′ΩF is not diagonal. The results
+        are z̃′Ωz̃ (m, m), z̃′Ωx̃ (m, j) and x̃′Ωx̃ (j, j). The first is a `SparsePlusLowRank` if
+        `is_low_rank`.
         """
 
         def main_terms(means: Block, block: Block) -> _MainTerms:
@@ -292,18 +239,10 @@ class Absorber:
 
 
 class _MainTerms(NamedTuple):
-    """The two factors with which `Absorber.reweighted` removes the main effect from columns a.
+    """The two factors with which `Absorber.reweighted` removes the main effect from columns a."""
 
-    Attributes
-    ----------
-    means : (levels of F, columns) block
-        P_a.
-    adjusted : (levels of F, columns) block
-        H_a = F′Ωa - F′ΩF·P_a/2.
-    """
-
-    means: Block
-    adjusted: Block
+    means: Block  # (levels of F, columns): P_a
+    adjusted: Block  # (levels of F, columns): H_a = F′Ωa - F′ΩF·P_a/2
 
     def correction(self, other: "_MainTerms") -> Floats:
         """P_a′H_b + H_a′P_b, which is a′Ωb - ā′Ωb̄, for the columns b of `other`."""

@@ -25,42 +25,20 @@ _DENSE_COPIES, _THIN_COPIES = 12, 100
 class BlockLayout:
     """The sizes of a linear model's blocks, and the choice of solver that follows from them.
 
-    Attributes
-    ----------
-    terms : Terms
-        With the largest effect first, and without any effect that another spans.
-    levels : dict from Key to int
-        The number of cells of each set of instruments, and of levels of each effect.
-    controls : int
-        k.
-    effect_within : dict from Key to Key
-        For the cells that have one, the largest effect whose levels each lie in one cell.
-    may_iterate : bool
-        False forces a factorisation however large, as exact leverages need one.
+    `effect_within` gives, for the cells that have one, the largest effect whose levels each lie in
+    one cell.
     """
 
-    terms: Terms
+    terms: Terms  # with the largest effect first, and without any effect that another spans
+    # the number of cells of each set of instruments, and of each effect's levels
     levels: dict[Key, int]
-    controls: int
+    controls: int  # k
     effect_within: dict[Key, Key]
-    may_iterate: bool = True
+    may_iterate: bool = True  # False forces a factorisation however large, as exact leverages need
 
     @classmethod
     def of(cls, first_pass: FirstPass, may_iterate: bool = True) -> "BlockLayout":
-        """Work out the layout from the tables of a first pass.
-
-        Parameters
-        ----------
-        first_pass : FirstPass
-            The model's sums over the rows.
-        may_iterate : bool
-            Whether effects with many levels may be solved by iteration.
-
-        Returns
-        -------
-        BlockLayout
-            A design that would not fit in memory is refused.
-        """
+        """Work out the layout from a first pass, refusing a design that would not fit in memory."""
         tables, terms, effects = first_pass.tables, first_pass.terms, list[Key]()
         for effect in sorted(terms.effects, key=lambda effect: -tables.count(effect)):
             if not any(_determines(tables, finer, effect) for finer in effects):

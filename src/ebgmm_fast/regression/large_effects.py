@@ -38,28 +38,10 @@ def solve_by_iteration(
 ) -> tuple[Floats, Floats]:
     """Solve for Γ with a diagonal preconditioner or, if that is slow, a graph-based one.
 
-    Parameters
-    ----------
-    equations : LargeEffects
-        The system to solve.
-    targets : (levels, j) array
-        B.
-    squares : (j,) array
-        The sums of squares of the columns that are regressed, which scale the tolerance.
-    threads : int
-        The most threads to use.
-
-    Returns
-    -------
-    coefficients : (levels, j) array
-        Γ.
-    root : (j, rank) array
-        U with UU′ = B′Γ, the cross-products that these effects explain.
-
-    Raises
-    ------
-    ConvergenceError
-        If `MOST_ITERATIONS` are not enough.
+    `targets` is B (levels, j). `squares` (j,) are the sums of squares of the columns that are
+    regressed, and scale the tolerance. The results are Γ (levels, j) and U (j, rank), where
+    UU′ = B′Γ is the cross-products that these effects explain. It raises `ConvergenceError` if
+    `MOST_ITERATIONS` are not enough.
     """
     solved: list[tuple[Floats, Floats]] = []
 
@@ -93,16 +75,8 @@ def solve_by_iteration(
 class LargeEffects:
     """The normal equations of the effects that are solved by iteration.
 
-    Parameters
-    ----------
-    products : SetProducts
-        Their cross-products, of which E′E and F′E are used.
-    means : (levels of F, levels) block
-        (F′F)⁻¹F′E.
-    explained : (levels, j) array
-        R.
-    levels : sequence of int
-        The number of levels of each of these effects.
+    `products` gives E′E and F′E, `means` is (F′F)⁻¹F′E, and `explained` is R (levels, j). `levels`
+    has the number of levels of each of these effects.
     """
 
     def __init__(
@@ -123,25 +97,10 @@ class LargeEffects:
         squares: Floats,
         panel: slice,
     ) -> tuple[Floats, Floats] | None:
-        """Run conjugate gradients on one panel of right-hand sides.
+        """Run conjugate gradients on the columns `panel` of the right-hand sides.
 
-        Parameters
-        ----------
-        precondition : callable
-            An approximate inverse of the system.
-        most : int
-            The limit on iterations.
-        targets : (levels, j) array
-            B.
-        squares : (j,) array
-            The sums of squares that scale each column's tolerance.
-        panel : slice
-            Which columns to solve for.
-
-        Returns
-        -------
-        tuple of two (levels, PANEL) arrays, or None
-            The solutions and their residuals; None if they did not converge.
+        `targets` and `squares` are as in `solve_by_iteration`. It returns the solutions and their
+        residuals, each (levels, PANEL), or None if they did not converge in `most` iterations.
         """
         limits = _TOLERANCE**2 * as_panel(squares[None, panel])[0]
         return conjugate_gradients(
@@ -194,14 +153,8 @@ class LargeEffects:
         Each connected component of an effect's levels loses one. With three effects or more the
         components are counted pair by pair, which gives an upper bound.
 
-        Parameters
-        ----------
-        with_small : (levels, small effects' levels) block or None
-            The cross-products with the small effects, if there are any.
-
-        Returns
-        -------
-        int
+        `with_small` (levels, small effects' levels) holds the cross-products with the small
+        effects, if there are any.
         """
         before = [self._links] if with_small is None else [self._links, as_sparse(with_small.T)]
         redundant = 0

@@ -28,16 +28,8 @@ FITTED_EXACTLY = 1 - 1e-8  # a leverage above this is 1 but for rounding
 def leverage(partialled: Partialled, with_instruments: bool = True) -> Quadratic:
     """A row's leverage per unit of its weight, as a function of the row.
 
-    Parameters
-    ----------
-    partialled : Partialled
-        None of its effects may be solved by iteration.
-    with_instruments : bool
-        Whether the regressors include the instruments, beside the effects and controls.
-
-    Returns
-    -------
-    Quadratic
+    The regressors are the effects and controls and, if `with_instruments`, the instruments. None of
+    the effects may be solved by iteration.
     """
     absorber, layout = partialled.absorber, partialled.absorber.layout
     others = (

@@ -24,24 +24,12 @@ Job: TypeAlias = Callable[[], Floats]
 
 
 class EffectsSolution(NamedTuple):
-    """The regression of the columns [z, x] on the effects other than the largest.
+    """The regression of the columns [z, x] on the effects other than the largest."""
 
-    Attributes
-    ----------
-    coefficients : list of (levels of the set, m + d) arrays
-        Γ, for each set of effects.
-    root : (m + d, j) array
-        U, such that these effects explain UU′ of the columns' cross-products.
-    rank : int
-        The rank that they add to the largest effect's.
-    factor : PivotedCholesky or None
-        The factor of Ē′Ē, if no effect is solved by iteration.
-    """
-
-    coefficients: list[Floats]
-    root: Floats
-    rank: int
-    factor: PivotedCholesky | None = None
+    coefficients: list[Floats]  # (levels of the set, m + d): Γ, for each set of effects
+    root: Floats  # (m + d, j): U, where these effects explain UU′ of the columns' cross-products
+    rank: int  # what they add to the largest effect's rank
+    factor: PivotedCholesky | None = None  # of Ē′Ē, if no effect is solved by iteration
 
 
 def solve_for_others(
@@ -53,22 +41,8 @@ def solve_for_others(
 ) -> EffectsSolution:
     """Regress the columns [z, x] on the effects other than the largest.
 
-    Parameters
-    ----------
-    products : CrossProducts
-        The cross-products of the columns and the effects.
-    means : sequence of (levels of F, levels of the set) blocks
-        (F′F)⁻¹F′E for each set of effects, with F the largest effect's indicators.
-    squares : (m + d,) array
-        The columns' sums of squares.
-    layout : BlockLayout
-        The model's effects and the sizes of its blocks.
-    threads : int
-        The most threads to use.
-
-    Returns
-    -------
-    EffectsSolution
+    `means` has (F′F)⁻¹F′E for each set of effects, with F the largest effect's indicators.
+    `squares` (m + d,) are the columns' sums of squares.
     """
     if not (effect_sets := products.effect_sets):
         return EffectsSolution([], np.zeros((len(squares), 0)), 0)

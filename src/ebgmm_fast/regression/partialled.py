@@ -7,7 +7,8 @@ gives the cross-product of two columns' residuals on X as
 
 That yields Z̃′Z̃, Z̃′Ỹ and Ỹ′Ỹ for Ỹ = (ỹ, T̃), which are all that a point estimate needs. For its
 standard error, `Partialled.zz` is the inverse of the bread, `residual` gives ê as a function of the
-row, and `reweighted` turns sums under the weights ê² into the meat: see `covariance`.
+row, and `reweighted` turns sums under the weights ê² into the meat: see
+`covariance.assumption`.
 
 Subtracting cross-products loses digits. So the rounding error of each is tracked, to tell a
 collinear column from one that must be summed again. Those rules are this package's own.
@@ -37,13 +38,8 @@ _LEAST_SHARE = 1e-4
 class Partialled:
     """Cross-products of the residuals Z̃ and Ỹ = (ỹ, T̃) on the effects and controls.
 
-    Parameters
-    ----------
-    absorber : Absorber
-        The regression on the effects.
-    z_floor, x_floor : (m,) and (d,) arrays
-        Lower bounds on the sums of squares against which collinearity is judged, for the
-        instruments and for x = (controls, y, T).
+    `z_floor` (m,) and `x_floor` (d,) are lower bounds on the sums of squares against which
+    collinearity is judged, for the instruments and for x = (controls, y, T).
 
     Attributes
     ----------
@@ -128,47 +124,17 @@ class Partialled:
         return int(self.varies.sum()) - self.zz.nullity
 
     def residual(self, params: Floats) -> LinearFunction:
-        """The structural residual ê = ỹ - T̃θ.
-
-        Parameters
-        ----------
-        params : (p,) array
-            θ.
-
-        Returns
-        -------
-        LinearFunction
-            ê as a linear function of a row.
-        """
+        """The structural residual ê = ỹ - T̃θ at θ = `params` (p,), as a function of a row."""
         return self.residual_of(np.append(1.0, -params))
 
     def residual_of(self, on_y: Floats) -> LinearFunction:
-        """The residual of a combination of y and T on the effects and controls.
-
-        Parameters
-        ----------
-        on_y : (1 + p,) array
-            The coefficients c on (y, T).
-
-        Returns
-        -------
-        LinearFunction
-            Ỹc as a linear function of a row.
-        """
+        """The residual Ỹc of (y, T)c on the effects and controls, for c = `on_y` (1 + p,)."""
         return self._line(self._residuals[:, -len(self.yy) :] @ on_y)
 
     def reduced_form_residual(self, on_y: Floats) -> LinearFunction:
         """The residual of a combination of y and T on the instruments, effects and controls.
 
-        Parameters
-        ----------
-        on_y : (1 + p,) array
-            The coefficients c on (y, T).
-
-        Returns
-        -------
-        LinearFunction
-            (Ỹ - Z̃[δ, π])c as a linear function of a row.
+        It is (Ỹ - Z̃[δ, π])c, where c = `on_y` (1 + p,) holds the coefficients on (y, T).
         """
         on_z, on_x = -self.coefficients @ on_y, self._residuals[:, -len(self.yy) :] @ on_y
         on_x[: len(self.z_on_controls)] -= self.z_on_controls @ on_z
@@ -179,15 +145,6 @@ class Partialled:
 
         It is taken on the effects and controls. For a kept control, only the controls that were
         pivoted before it count, so that together they span what they did.
-
-        Parameters
-        ----------
-        column : int
-            Its place in x = (controls, y, T).
-
-        Returns
-        -------
-        LinearFunction
         """
         return self._line(self._residuals[:, column])
 
@@ -197,16 +154,8 @@ class Partialled:
         With z and X the instruments and controls after absorption, and A = `z_on_controls`, Z̃ = z
         - XA. So Z̃′ΩZ̃ = z′Ωz - A′H - H′A, where H = X′Ωz - X′ΩX·A/2.
 
-        Parameters
-        ----------
-        products : CrossProducts
-            The raw cross-products under Ω, whose only columns x are the controls.
-        is_low_rank : bool
-            Whether to return a `SparsePlusLowRank`.
-
-        Returns
-        -------
-        (m, m) matrix
+        `products` are the raw cross-products under Ω, whose only columns x are the controls. The
+        (m, m) result is a `SparsePlusLowRank` if `is_low_rank`.
         """
         zz, zx, xx = self.absorber.reweighted(products, is_low_rank)
         return minus_symmetric_product(zz, self.z_on_controls, zx.T - xx @ self.z_on_controls / 2)
@@ -216,20 +165,8 @@ class Partialled:
     ) -> Floats:
         """Z̃ for given rows. It is linear, so a cluster's sums of wê times them give its score.
 
-        Parameters
-        ----------
-        z : (rows, m) block
-            The rows' instruments.
-        controls : (rows, k) array
-            The rows' controls.
-        f : (rows, levels) block
-            The indicators of the main effect.
-        effect_sets : sequence of (rows, levels) blocks
-            The indicators of each set of other effects.
-
-        Returns
-        -------
-        (rows, m) array
+        The arguments are those of `Absorber.residuals`, with the k controls as x. The result is
+        (rows, m).
         """
         both, m = self.absorber.residuals(z, controls, f, effect_sets), len(self.varies)
         return both[:, :m] - both[:, m:] @ self.z_on_controls
@@ -237,11 +174,8 @@ class Partialled:
     def instrument_coefficients(self) -> tuple[Floats, dict[Key, Floats]]:
         """The coefficients in Z̃ = Z + controls·on_controls + Σ indicators·on_effects.
 
-        Returns
-        -------
-        on_controls : (k, m) array
-        on_effects : dict of (levels, m) arrays
-            By effect, with the main one first.
+        on_controls is (k, m). on_effects has a (levels, m) array for each effect, with the main one
+        first.
         """
         m = len(self.varies)
         on_x = np.vstack([-self.z_on_controls, np.zeros((len(self.yy), m))])

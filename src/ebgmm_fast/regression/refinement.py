@@ -37,12 +37,8 @@ _LEAST_SHARE = 1e-3
 class Refinement:
     """The changes that rows go through as they are read, before they are summed.
 
-    Attributes
-    ----------
-    reweigh : callable or None
-        Changes the rows' weights. It is applied first.
-    rounds : tuple of dicts from int to LinearFunction
-        Each round replaces some entries of v by functions of the row, such as their residuals.
+    First `reweigh`, if there is one, changes the rows' weights. Then each of the `rounds` replaces
+    some entries of v by functions of the row, such as their residuals.
     """
 
     reweigh: Callable[[Rows], Rows] | None = None
@@ -66,43 +62,20 @@ class Refinement:
 
 @dataclass(frozen=True)
 class Regression:
-    """A linear model whose effects and controls have been partialled out.
+    """A linear model whose effects and controls have been partialled out."""
 
-    Attributes
-    ----------
-    first_pass : FirstPass
-        The raw sums, and the means to read the rows again.
-    layout : BlockLayout
-    refinement : Refinement
-        What rows must go through before any residual of `partial` is evaluated on them.
-    partial : Partialled
-        The residuals' cross-products.
-    """
-
-    first_pass: FirstPass
+    first_pass: FirstPass  # the raw sums, and the means to read the rows again
     layout: BlockLayout
-    refinement: Refinement
-    partial: Partialled
+    refinement: Refinement  # what rows go through before a residual of `partial` applies to them
+    partial: Partialled  # the residuals' cross-products
 
     @classmethod
     def of(cls, first_pass: FirstPass, may_iterate: bool = True) -> "Regression":
         """Partial out the effects and controls, and check that y and T still vary.
 
-        Parameters
-        ----------
-        first_pass : FirstPass
-            The model's sums over the rows.
-        may_iterate : bool
-            Whether effects with many levels may be solved by iteration.
-
-        Returns
-        -------
-        Regression
-
-        Raises
-        ------
-        InputError
-            If the outcome or a treatment has no variation left, or the treatments are collinear.
+        It raises `InputError` if the outcome or a treatment has no variation left, or the
+        treatments are collinear. `may_iterate` lets effects with many levels be solved by
+        iteration.
         """
         return cls.unchecked(first_pass, may_iterate)._with_variation()
 
@@ -178,14 +151,7 @@ class Regression:
     def notes(self, more_on_reading: Sequence[Note]) -> list[Note]:
         """Notes on how the rows were read, and on the rows and controls that were dropped.
 
-        Parameters
-        ----------
-        more_on_reading : sequence of Note
-            Those of later passes. Repeats are left out.
-
-        Returns
-        -------
-        list of Note
+        `more_on_reading` holds the notes of later passes. Repeats are left out.
         """
         summary, controls = self.first_pass.summary, self.first_pass.spec.controls
         dropped, notes = summary.dropped, list(dict.fromkeys([*summary.notes, *more_on_reading]))
@@ -226,17 +192,8 @@ def blas_beside_passes(first_pass: FirstPass) -> AbstractContextManager[None]:
 def centred_instruments(tables: Tables, layout: BlockLayout) -> dict[int, LinearFunction]:
     """Each instrument minus its means by an effect that lies within its cells.
 
-    Parameters
-    ----------
-    tables : Tables
-        Those of the first pass.
-    layout : BlockLayout
-        The model's effects and the sizes of its blocks.
-
-    Returns
-    -------
-    dict from int to LinearFunction
-        By entry of v, for the instruments whose cells have such an effect.
+    `tables` are those of the first pass. The result is keyed by entry of v, and leaves out the
+    instruments whose cells have no such effect.
     """
     units, lines = (
         np.eye(layout.terms.first_column, layout.terms.width),

@@ -12,15 +12,10 @@ from ..support.arrays import Floats
 class Residuals:
     """The residuals that share one pass for their meats.
 
-    Attributes
-    ----------
-    structural : LinearFunction
-        ê = ỹ - T̃θ.
-    joint : callable or None
-        Gives, for some rows, the further residuals whose joint covariance is wanted.
+    `joint` gives, for some rows, any further residuals whose joint covariance is wanted.
     """
 
-    structural: LinearFunction
+    structural: LinearFunction  # ê = ỹ - T̃θ
     joint: Callable[[Rows], list[Floats]] | None = None
 
     def at(self, rows: Rows) -> list[Floats]:

@@ -22,25 +22,9 @@ def cluster_doubts(
     They cannot if most moments lie almost wholly in one cluster each. The thresholds are this
     package's own.
 
-    Parameters
-    ----------
-    ways : mapping from str to Clusters
-        Each way of clustering, by its column's name.
-    labels : list of m labels
-        The moments' labels, for the messages.
-    varies : (m,) boolean array
-        Which moments are kept.
-    rank : int
-        The number of independent moments.
-    weighting : str
-        The choice of the weight matrix W.
-
-    Returns
-    -------
-    reason : str or None
-        Why V holds the errors b, so that σ² is not identified; None if it does not.
-    notes : list of Note
-        Warnings of few clusters.
+    `ways` has each way of clustering by its column's name, `varies` (m,) marks the moments that are
+    kept, and `rank` counts the independent ones. The result is the reason that V holds the errors b
+    (None if it does not), and any warnings of few clusters.
     """
     if not ways:
         return None, []
@@ -89,19 +73,8 @@ def number_moment_clusters(squares: Entries, per_cell: int, varies: Mask) -> tup
     A moment that does not nest merges all the clusters that hold over a tenth of its sum of
     squares.
 
-    Parameters
-    ----------
-    squares : (clusters, C) Entries
-        Each cluster's Σ wz² by cell, from `squares_by_cluster`.
-    per_cell : int
-        The number of moments in a cell.
-    varies : (m,) boolean array
-        Which moments are kept.
-
-    Returns
-    -------
-    tuple of int
-        A number for each kept moment.
+    `squares` (clusters, C) has each cluster's Σ wz² by cell, from `squares_by_cluster`, and a cell
+    has `per_cell` moments. Only the moments that `varies` (m,) marks get a number.
     """
     from scipy.sparse.csgraph import connected_components
 

@@ -33,30 +33,16 @@ _MOST_SHARES = 1024
 
 @dataclass(frozen=True)
 class Clusters:
-    """Totals over some whole clusters. Those of disjoint clusters add with `+`.
-
-    Attributes
-    ----------
-    count : int
-        The number of clusters.
-    meats : sequence of (m, m) matrices
-        Σ ss′ over their scores, in the order of `Meat.matrices`.
-    spread : (2, 2, m) array
-        The sums of `ClusterTabulator.spread`.
-    links : (effects,) integer array
-        The counts of `ClusterTabulator.links`.
-    residual_squares : float
-        Σ wê², over all the rows that have been read.
-    notes : tuple of Note
-        On how the clusters' labels were read.
-    """
+    """Totals over some whole clusters. Those of disjoint clusters add with `+`."""
 
     count: int = 0
-    meats: Sequence[Matrix] = ()
+    meats: Sequence[Matrix] = ()  # (m, m) each: Σ ss′ over the scores, ordered as `Meat.matrices`
+    # (2, 2, m): see `ClusterTabulator.spread`
     spread: Floats = field(default_factory=lambda: np.zeros(()))
+    # (effects,): see `ClusterTabulator.links`
     links: Ints = field(default_factory=lambda: np.zeros((), np.int64))
-    residual_squares: float = 0.0
-    notes: tuple[Note, ...] = ()
+    residual_squares: float = 0.0  # Σ wê², over all the rows that have been read
+    notes: tuple[Note, ...] = ()  # on how the clusters' labels were read
 
     def __add__(self, other: "Clusters") -> "Clusters":
         return Clusters(
@@ -84,21 +70,8 @@ def sum_over_clusters(
 ) -> Clusters:
     """Sum the clustered meats, in as many passes as the limit on memory calls for.
 
-    Parameters
-    ----------
-    regression : Regression
-        The model, with its effects and controls partialled out.
-    key : Key
-        The column of clusters, or two columns for their intersection.
-    residuals : Residuals
-        ê, and any other residuals that share its pass.
-    leading : int
-        Which column of the key the rows may be sorted by.
-
-    Returns
-    -------
-    Clusters
-        The totals over all clusters.
+    `key` is the column of clusters, or two columns for their intersection. `leading` says which of
+    its columns the rows may be sorted by.
     """
     scores = LookedUpScores.if_affordable(regression)
     # Only numbers have an order and a hash that are the same in every batch and process.
@@ -120,19 +93,7 @@ def sum_over_clusters(
 def squares_by_cluster(regression: Regression, key: Key, residuals: Residuals) -> Entries:
     """Each cluster's Σ wz² by cell for the first set of instruments, from another pass.
 
-    Parameters
-    ----------
-    regression : Regression
-        The model, with its effects and controls partialled out.
-    key : Key
-        The column of clusters.
-    residuals : Residuals
-        ê, and any other residuals that share its pass.
-
-    Returns
-    -------
-    (clusters, C) Entries
-        With the layers of `ClusterTabulator.squares`.
+    The table is (clusters, C), with the layers of `ClusterTabulator.squares`.
     """
     tabulator = ClusterTabulator.of(regression, key, residuals)
     tables = _one_pass(regression, _Work(tabulator), np.inf).open

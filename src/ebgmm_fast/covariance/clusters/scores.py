@@ -33,19 +33,12 @@ class LookedUpScores:
     """Scores for a model with few moments, from a table of the coefficients that give z̃.
 
     A score is a weighted sum of a few of the table's rows. That needs nothing else of the fit, so a
-    pass can finish with a cluster as soon as it is whole.
-
-    Attributes
-    ----------
-    moments : int
-        m.
-    coefficients : list of arrays
-        Those of Z̃ on z (the identity), on the controls and on each effect. Each has m columns,
-        padded for the kernels.
+    pass can finish with a cluster as soon as it is whole. The table holds the coefficients of Z̃ on
+    z (the identity), on the controls and on each effect.
     """
 
-    moments: int
-    coefficients: list[Floats]
+    moments: int  # m
+    coefficients: list[Floats]  # each has m columns, padded for the kernels
 
     @classmethod
     def if_affordable(cls, regression: Regression) -> "LookedUpScores | None":
@@ -62,17 +55,8 @@ class LookedUpScores:
     def meats(self, sums: Sequence[ClusterSums], threads: int = 1) -> Sequence[Matrix]:
         """Σ ss′ over some whole clusters.
 
-        Parameters
-        ----------
-        sums : sequence of ClusterSums
-            One for each residual.
-        threads : int
-            The most threads to use.
-
-        Returns
-        -------
-        sequence of (m, m) arrays
-            One for each residual, and then for each of their `meat_pairs`.
+        `sums` has an entry for each residual. The result has an (m, m) array for each residual, and
+        then for each of their `meat_pairs`.
         """
         blocks = [
             [None if isinstance(each.z, np.ndarray) else compressed(each.z)]
@@ -109,19 +93,8 @@ def meats_of_many_moments(
 ) -> Sequence[Matrix]:
     """Σ ss′ over some whole clusters, without the table of `LookedUpScores`.
 
-    Parameters
-    ----------
-    regression : Regression
-        The model, with its effects and controls partialled out.
-    shares : int
-        These clusters are one of so many parts of about equal size.
-    sums : sequence of ClusterSums
-        One for each residual.
-
-    Returns
-    -------
-    sequence of (m, m) matrices
-        One for each residual, and then for each of their `meat_pairs`.
+    These clusters are one of `shares` parts of about equal size. `sums` and the result are laid out
+    as in `LookedUpScores.meats`.
     """
     pairs = (sums[a].plus(sums[b]) for a, b in meat_pairs(len(sums)))
     return [_meat(regression, each, shares) for each in chain(sums, pairs)]

@@ -16,22 +16,12 @@ from ...support.arrays import Codes, Floats, Ints
 
 
 class ClusterSums(NamedTuple):
-    """For each cluster, Σ wê times each instrument, control and effect's indicator.
+    """For each cluster, Σ wê times each instrument, control and effect's indicator."""
 
-    Attributes
-    ----------
-    z : (clusters, m) block
-    controls : (clusters, k) array
-    effects : list of (clusters, levels) blocks
-        One for each effect, with the largest first.
-    lie_in_cells : bool
-        Whether there is one set of instruments, and each cluster lies in one of its cells.
-    """
-
-    z: Block
-    controls: Floats
-    effects: list[Block]
-    lie_in_cells: bool
+    z: Block  # (clusters, m)
+    controls: Floats  # (clusters, k)
+    effects: list[Block]  # (clusters, levels) for each effect, with the largest first
+    lie_in_cells: bool  # there is one set of instruments, and each cluster lies in one cell
 
     def plus(self, other: "ClusterSums") -> "ClusterSums":
         """The sums for ê₁ + ê₂, from these for ê₁ and the `other` for ê₂."""
@@ -53,30 +43,14 @@ class ClusterTabulator:
     instrument is squared as given and, where the effects allow, centred. Both are needed, as a
     dummy for one cluster seems to spread over all of them once it is centred. The intersection of
     two ways of clustering has no such layers.
-
-    Attributes
-    ----------
-    key : Key
-        The column of clusters, or two columns for their intersection.
-    terms : Terms
-        The model's terms, without y and T.
-    levels : dict from Key to int
-        The number of cells, and of each effect's levels.
-    origin : array
-        What the first pass subtracted from each entry of v.
-    centred : dict from int to LinearFunction
-        The centred instruments, by their entry of v.
-    refinement : Refinement
-        What the rows go through before the residuals apply to them.
-    residuals : Residuals
     """
 
-    key: Key
-    terms: Terms
-    levels: dict[Key, int]
-    origin: Floats
-    centred: dict[int, LinearFunction]
-    refinement: Refinement
+    key: Key  # the column of clusters, or two columns for their intersection
+    terms: Terms  # without y and T
+    levels: dict[Key, int]  # the number of cells, and of each effect's levels
+    origin: Floats  # what the first pass subtracted from each entry of v
+    centred: dict[int, LinearFunction]  # the centred instruments, by their entry of v
+    refinement: Refinement  # what the rows go through before the residuals apply to them
     residuals: Residuals
 
     @classmethod
@@ -94,19 +68,7 @@ class ClusterTabulator:
         )
 
     def tabulate(self, rows: Rows) -> tuple[Tables, float]:
-        """Sum one chunk by cluster.
-
-        Parameters
-        ----------
-        rows : Rows
-            The chunk, not yet refined.
-
-        Returns
-        -------
-        tables : Tables
-        residual_squares : float
-            Σ wê² for the structural residual.
-        """
+        """Sum a chunk of unrefined rows by cluster, and give its structural residual's Σ wê²."""
         terms, clusters, refined = self.terms, rows.codings[self.key], self.refinement(rows)
         residuals, weights = self.residuals.at(refined), rows.weighted(0)
         scored = [replace(refined, weights=each * weights) for each in residuals]
@@ -160,17 +122,8 @@ class ClusterTabulator:
     def squares(self, tables: Tables, term: CellTerm) -> Entries:
         """Each cluster's Σ wz² by cell, for one set of instruments.
 
-        Parameters
-        ----------
-        tables : Tables
-            Those that `tabulate` gives, merged over the chunks.
-        term : CellTerm
-            The set.
-
-        Returns
-        -------
-        (clusters, C) Entries
-            A layer for each instrument as given, then one for each that can be centred.
+        `tables` must be merged over the chunks. The result is (clusters, C), with a layer for each
+        instrument as given, then one for each that can be centred.
         """
         by_cell, squared = listed(tables.sums[self._sides(term.cells)]), self._squared(term.cells)
         each = zip(squared, by_cell.layers[-len(squared) :], strict=True)
@@ -179,15 +132,8 @@ class ClusterTabulator:
     def spread(self, tables: Tables) -> Floats:
         """Σa and Σa² over the clusters, where a is a cluster's Σ wz² for one moment.
 
-        Parameters
-        ----------
-        tables : Tables
-            Those of whole clusters.
-
-        Returns
-        -------
-        (2, 2, m) array
-            By power of a, then by z as given or centred, then by moment.
+        The clusters must be whole. The result is (2, 2, m): by power of a, then by z as given or
+        centred, then by moment.
         """
         by_set = []
         for term in self.terms.sets:

@@ -156,17 +156,8 @@ class Debiased(Estimate):
 def debiased_estimate(joint: JointEstimates | str, maps: RepairMaps) -> tuple[Debiased, list[Note]]:
     """Compute the debiased estimate, or withhold it with a reason.
 
-    Parameters
-    ----------
-    joint : JointEstimates or str
-        The reduced form and first stages with their covariances, or the reason that there are none.
-    maps : RepairMaps
-        Those of the fit, which say whether a common error can be told from θ.
-
-    Returns
-    -------
-    estimate : Debiased
-    doubts : list of Note
+    If `joint` is a string, it is the reason that there are no joint estimates. The fit's `maps` say
+    whether a common error can be told from θ.
     """
     names = maps.moments.param_names
     if isinstance(joint, str):

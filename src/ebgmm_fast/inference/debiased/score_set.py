@@ -19,17 +19,8 @@ def score_set(equations: EstimatingEquations, critical: float) -> list[tuple[flo
     finite range. The statistic changes fastest near the θ at which the moments are smallest, and
     near the θ at which their noise is, so the grid has points around each.
 
-    Parameters
-    ----------
-    equations : EstimatingEquations
-        Those of a model with one treatment.
-    critical : float
-        The two-sided normal critical value.
-
-    Returns
-    -------
-    list of (low, high)
-        The intervals on which |ψ|/√B is at most `critical`. The outer ends may be infinite.
+    The result lists the intervals (low, high) on which |ψ|/√B is at most `critical`, a two-sided
+    normal critical value. The outer ends may be infinite.
     """
     products, noise = equations.pooled_forms
     centre, spread = _centre_and_spread(products + noise / equations.rank)

@@ -45,19 +45,8 @@ def weak_kappa(maps: RepairMaps) -> str | None:
 def weak_first_stage(f_statistic: float, is_debiased: bool, can_debias: bool = True) -> list[Note]:
     """Raise a doubt if the first-stage F is below 10.
 
-    Parameters
-    ----------
-    f_statistic : float
-        The first-stage F.
-    is_debiased : bool
-        Whether the debiased estimate was asked for.
-    can_debias : bool
-        Whether the design allows it. These two decide which remedy is named.
-
-    Returns
-    -------
-    list of Note
-        One note, or none.
+    The remedy that it names depends on whether the debiased estimate was asked for (`is_debiased`)
+    and whether the design allows it (`can_debias`).
     """
     if f_statistic >= _WEAK_F:
         return []
@@ -83,16 +72,7 @@ def weak_first_stage(f_statistic: float, is_debiased: bool, can_debias: bool = T
 def reproduced_treatments(names: Sequence[str], shares: Floats) -> list[Note]:
     """Raise a doubt for each treatment that the instruments fit almost exactly.
 
-    Parameters
-    ----------
-    names : sequence of str
-        The p treatments.
-    shares : (p,) array
-        The partial R² of each one's first stage.
-
-    Returns
-    -------
-    list of Note
+    `shares` (p,) holds the partial R² of each treatment's first stage.
     """
     return [
         Note(
@@ -107,19 +87,7 @@ def reproduced_treatments(names: Sequence[str], shares: Floats) -> list[Note]:
 
 
 def design_notes(maps: RepairMaps, gmm: Estimate) -> Iterator[Note]:
-    """Note an estimate short of its optimum, a large m²/n, and a weak or unidentified μ.
-
-    Parameters
-    ----------
-    maps : RepairMaps
-        The moments, with their maps Λ, M and M_μ.
-    gmm : Estimate
-        The GMM estimate, whose standard errors set the scale.
-
-    Yields
-    ------
-    Note
-    """
+    """Note an estimate short of its optimum, a large m²/n, and a weak or unidentified μ."""
     moments = maps.moments
     steps = steps_left(maps, gmm)
     if steps.max() > _LOOSE_OPTIMUM:
@@ -161,19 +129,6 @@ def cluster_notes(source: Provenance, j_test: ChiSquareTest, dispersion: str) ->
 
     V is uncentred, so it holds rr′ divided by that number, which r′V⁻¹r therefore cannot exceed.
     Near this cap J understates misfit, and the "j" and "reml" estimates of σ² fall toward zero.
-
-    Parameters
-    ----------
-    source : Provenance
-        It gives the number of clusters.
-    j_test : ChiSquareTest
-        The fit's J test.
-    dispersion : str
-        The estimator of σ².
-
-    Yields
-    ------
-    Note
     """
     count = source.n_clusters
     if count is None or source.why_cov_holds_errors or j_test.statistic < _J_PER_CLUSTER * count:
@@ -201,18 +156,7 @@ def dominance_notes(maps: RepairMaps, sensitivities: dict[str, Floats]) -> Itera
     """Raise a doubt for a moment that gives over half of an estimate's variance from b.
 
     That share is the Lindeberg leverage with LQL′ in place of L(V + σ²Q)L′, which frees it of
-    units.
-
-    Parameters
-    ----------
-    maps : RepairMaps
-        The moments, with their maps Λ, M and M_μ.
-    sensitivities : dict from str to (p, m) array
-        Each estimator's L, by its name.
-
-    Yields
-    ------
-    Note
+    units. `sensitivities` has each estimator's L (p, m), by its name.
     """
     found: dict[Hashable, list[str]] = {}
     for name, sensitivity in sensitivities.items():

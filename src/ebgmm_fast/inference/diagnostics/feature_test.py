@@ -70,22 +70,12 @@ class FeatureTest(ChiSquareTest):
 
 
 class Statistics(NamedTuple):
-    """The numbers of a feature test, for one problem or a stack.
+    """The numbers of a feature test, for one problem or a stack."""
 
-    Attributes
-    ----------
-    joint : (...) array
-        The χ² statistic.
-    df : int
-        The rank of the feature sums' covariance.
-    tstats, visible_shares : (..., d) arrays
-        Each feature's t statistic, and the share of its variance outside span[G, 1].
-    """
-
-    joint: Floats
-    df: int
-    tstats: Floats
-    visible_shares: Floats
+    joint: Floats  # (...): the χ² statistic
+    df: int  # the rank of the feature sums' covariance
+    tstats: Floats  # (..., d)
+    visible_shares: Floats  # (..., d): the share of each feature's variance outside span[G, 1]
 
 
 def feature_test(
@@ -93,22 +83,8 @@ def feature_test(
 ) -> FeatureTest:
     """Match features to the moments, test them, and warn of any doubts.
 
-    Parameters
-    ----------
-    maps : RepairMaps
-        The moments, with their maps Λ, M and M_μ.
-    s : float
-        The variance of the moments' errors.
-    features : table, Series, dict or None
-        The user's features, by label.
-    cell_noise : bool
-        Whether to add the feature q̂^(-1/2) of Kline (2026), section 10.3.
-    categorical : str, list of str or None
-        Numeric features whose values are codes.
-
-    Returns
-    -------
-    FeatureTest
+    s is the variance of the moments' errors, and `cell_noise` adds the feature q̂^(-1/2) of Kline
+    (2026), section 10.3. The other arguments are those of `Fit.feature_test`.
     """
     columns, notes = _columns(maps.moments, features, cell_noise, categorical)
     joint, df, tstats, shares = statistics(maps, s, np.array(list(columns.values())))
@@ -131,19 +107,8 @@ def statistics(maps: RepairMaps, s: Numbers, features: Floats) -> Statistics:
     For centred features Ξ, the sums Ξ′MM_μr have covariance Ω = Ξ′MM_μ(V + sQ)M_μ′M′Ξ. The joint
     statistic is their quadratic form in the inverse of Ω.
 
-    Parameters
-    ----------
-    maps : RepairMaps
-        The moments, with their maps Λ, M and M_μ.
-    s : float or (...) array
-        The variance of the moments' errors.
-    features : (..., d, m₀) array
-        A row for each feature, over the original moments. They need not be centred. In a stack they
-        must not be collinear.
-
-    Returns
-    -------
-    Statistics
+    s is the variance of the moments' errors. `features` (..., d, m₀) has a row for each feature,
+    over the original moments. They need not be centred, but in a stack they must not be collinear.
     """
     spread, size = np.ptp(features, axis=-1), np.abs(features).max(axis=-1)
     spread = np.where(spread > _LAST_DIGITS * size, spread, np.inf)

@@ -22,24 +22,10 @@ def read_features(
 ) -> tuple[dict[str, Floats], list[Note]]:
     """Match the user's features to the moments by label, and make them numeric.
 
-    Parameters
-    ----------
-    features : table, Series, dict or array
-        In any form that `Fit.feature_test` takes.
-    labels : sequence
-        The label of each of the m₀ original moments.
-    cell_names : sequence of str
-        The names of the cell columns, if there are any.
-    cell_labels : sequence
-        The label of each moment's cell.
-    categorical : str, list of str or None
-        Numeric features whose values are codes.
-
-    Returns
-    -------
-    columns : dict from str to (m₀,) array
-        One for each numeric feature, and an indicator for each level of a categorical one.
-    doubts : list of Note
+    `features` and `categorical` are as in `Fit.feature_test`. `labels` and `cell_labels` name each
+    of the m₀ original moments and its cell, and `cell_names` are the cell columns, if any. The
+    result has an (m₀,) column for each numeric feature, and an indicator for each level of a
+    categorical one.
     """
     columns, matcher = _columns(features), _Matcher(labels, cell_names, cell_labels)
     if cell_names and all(name in columns for name in cell_names):

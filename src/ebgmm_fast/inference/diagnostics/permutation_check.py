@@ -94,24 +94,9 @@ def check_permutations(
     These are the forms whose limits give the normal approximation of Kline (2026), section 8.1, and
     the consistency of σ̂² in section 6.2.
 
-    Parameters
-    ----------
-    maps : RepairMaps
-        The moments, with their maps Λ, M and M_μ.
-    sensitivities : dict from "BC" and "EB" to (p, m) array
-        Those of the estimates that are not withheld.
-    b : (m₀,) array or None
-        The errors to permute. None stands for the centred residuals r - μ̂M1.
-    draws, seed : int
-        The number of random permutations, and their seed.
-    level : float
-        The coverage of the normal interval whose misses are counted.
-    threads : int or None
-        None is every core.
-
-    Returns
-    -------
-    PermutationCheck
+    `sensitivities` maps "BC" and "EB" to (p, m) arrays, leaving out an estimate that is withheld.
+    The other arguments are those of `Fit.permutation_check`: a `b` of None stands for the centred
+    residuals r - μ̂M1.
     """
     require_count("draws", draws, least=2)
     critical = float(critical_value(level))

@@ -80,21 +80,7 @@ def predict_errors(maps: RepairMaps, s: float) -> PredictedErrors:
     predictor is sK diag(1/(λ + s))z = sR(s)r, with error covariance sQ - s²R(s). To that is added
     the GLS estimate of μ under V + sI.
 
-    Parameters
-    ----------
-    maps : RepairMaps
-        The moments, with their maps Λ, M and M_μ.
-    s : float
-        The variance of the moments' errors.
-
-    Returns
-    -------
-    PredictedErrors
-
-    Raises
-    ------
-    InputError
-        If K′(V + sI)K is singular.
+    s is the variance of the moments' errors. It raises `InputError` if K′(V + sI)K is singular.
     """
     inverse, basis = maps.inverse(s), maps.basis
     if inverse.is_singular:

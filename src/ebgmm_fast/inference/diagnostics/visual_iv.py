@@ -65,21 +65,8 @@ def visual_iv(maps: RepairMaps) -> VisualIV:
     """Regress δ = ĝ + πθ̂ on X = [π, a] by GLS under W (Kline 2026, section 7.1).
 
     π = -G, and a is the direction of a common error, which is left out if μ is unidentified. With
-    residuals e and k columns in X, the covariance is (X′WX)⁻¹·e′We/(m - k).
-
-    Parameters
-    ----------
-    maps : RepairMaps
-        The moments, with their maps Λ, M and M_μ.
-
-    Returns
-    -------
-    VisualIV
-
-    Raises
-    ------
-    InputError
-        If the residuals are zero.
+    residuals e and k columns in X, the covariance is (X′WX)⁻¹·e′We/(m - k). It raises `InputError`
+    if the residuals are zero.
     """
     moments, first_stage = maps.moments, -maps.jacobian
     (m, p), root = first_stage.shape, weight_root(moments._matrices.weight)

@@ -28,52 +28,24 @@ AUTOCORRELATED = "its errors allow for autocorrelation", "Use robust or clustere
 class Foreign:
     """A linear IV model as another package fitted it.
 
-    Attributes
-    ----------
-    package : str
-        That package's name.
-    columns : dict
-        For each role, such as "outcome" or "cluster", a mapping from name to column.
-    params, std_errors : (p,) arrays
-        What it reports for the treatments.
-    n_dropped : int
-        The rows that it dropped.
-    weight_type : {"sampling", "frequency"}
-    weighting : {"2sls", "efficient"}
-    lacks_a_level : bool
-        Whether it left a reference level out of dummies that it made for the instruments.
+    `lacks_a_level` says whether that package left a reference level out of dummies that it made for
+    the instruments.
     """
 
     package: str
-    columns: dict[str, dict[str, Any]]
-    params: Floats
-    std_errors: Floats
-    n_dropped: int
-    weight_type: str = "sampling"
-    weighting: str = "2sls"
+    columns: dict[str, dict[str, Any]]  # by role, such as "outcome" or "cluster", then by name
+    params: Floats  # (p,): what it reports for the treatments
+    std_errors: Floats  # (p,): likewise
+    n_dropped: int  # the rows that it dropped
+    weight_type: str = "sampling"  # or "frequency"
+    weighting: str = "2sls"  # or "efficient"
     lacks_a_level: bool = False
 
 
 def moments_of(model: Foreign, threads: int | None, debias: bool) -> Moments:
     """Fit another package's model again, and check that the estimates agree.
 
-    Parameters
-    ----------
-    model : Foreign
-        The model as that package fitted it.
-    threads : int or None
-        The most threads to use.
-    debias : bool
-        Whether to prepare for the debiased estimator.
-
-    Returns
-    -------
-    Moments
-
-    Raises
-    ------
-    InputError
-        If the estimates differ by over a thousandth of a standard error.
+    It raises `InputError` if they differ by over a thousandth of a standard error.
     """
     roles, data = dict[str, list[str]](), dict[str, Any]()
     # The instruments come before the labels, and so keep their names.

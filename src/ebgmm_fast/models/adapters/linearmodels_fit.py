@@ -11,23 +11,10 @@ from .foreign import AUTOCORRELATED, NO_CONSTANT, Foreign, refusal
 
 
 def linearmodels(result: Any) -> Foreign:
-    """Read the columns and the estimate from a result of linearmodels.
+    """Read the columns and the estimate from an `IVResults` or `IVGMMResults` of linearmodels.
 
-    Parameters
-    ----------
-    result : IVResults or IVGMMResults
-        The fitted model.
-
-    Returns
-    -------
-    Foreign
-
-    Raises
-    ------
-    InputTypeError
-        If it is another kind of object.
-    InputError
-        If `iv` cannot fit the same model, as with LIML, no constant or kernel errors.
+    It raises `InputError` if `iv` cannot fit the same model, as with LIML, no constant or kernel
+    errors.
     """
     if not is_instance(result, "linearmodels.iv.results", "IVResults", "IVGMMResults"):
         raise InputTypeError(

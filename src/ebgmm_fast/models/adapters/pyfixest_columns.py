@@ -18,15 +18,7 @@ _SAME_COLUMN = 1e-7  # of its length
 def fitted_columns(result: Any) -> tuple[dict[str, Any], dict[str, Any]]:
     """The regressors of a pyfixest result, with the effects left in where that is possible.
 
-    Parameters
-    ----------
-    result : Feiv
-        The fitted model.
-
-    Returns
-    -------
-    second_stage, first_stage : dicts of (n,) arrays
-        The right-hand side of each stage, by name.
+    It returns the right-hand sides of the second stage and then the first, as (n,) arrays by name.
     """
     stages = columns_of(result._Xd), columns_of(result._Zd)
     if not result._has_fixef:

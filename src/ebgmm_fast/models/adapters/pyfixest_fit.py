@@ -12,23 +12,9 @@ from .pyfixest_columns import columns_of, fitted_columns
 
 
 def pyfixest(result: Any) -> Foreign:
-    """Read the columns and the estimate from an IV result of pyfixest.
+    """Read the columns and the estimate from an IV result (`Feiv`) of pyfixest.
 
-    Parameters
-    ----------
-    result : Feiv
-        The fitted model.
-
-    Returns
-    -------
-    Foreign
-
-    Raises
-    ------
-    InputTypeError
-        If it is another kind of object.
-    InputError
-        If it kept no data, or `iv` cannot fit the same model.
+    It raises `InputError` if the result kept no data, or `iv` cannot fit the same model.
     """
     if not (is_instance(result, "pyfixest.estimation", "Feiv")):
         raise InputTypeError(

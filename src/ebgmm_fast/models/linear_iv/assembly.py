@@ -2,7 +2,8 @@
 
     S = Z̃′Z̃/n    δ = S⁻¹Z̃′y/n    π = S⁻¹Z̃′T/n    V = S⁻¹(meat/n)S⁻¹
 
-The moments are those of Kline (2026), section 9.2. `covariance` explains how V is computed.
+The moments are those of Kline (2026), section 9.2. `covariance.assumption` explains how V is
+computed.
 """
 
 from collections.abc import Hashable
@@ -39,25 +40,9 @@ def iv_moments(
 ) -> Moments:
     """Fit linear IV, and gather its moments, their covariance and the notes on the fit.
 
-    Parameters
-    ----------
-    first_pass : FirstPass
-        The model's sums over the rows.
-    weighting : {"2sls", "efficient", "identity"}
-        The choice of the weight matrix W.
-    differenced : bool
-        Whether to difference away an error common to all moments.
-    debias : bool
-        Whether to sum the joint covariance that the debiased estimator needs, too.
-
-    Returns
-    -------
-    Moments
-
-    Raises
-    ------
-    InputError
-        If the model is not over-identified, or leaves no sampling error to measure.
+    `weighting` is "2sls", "efficient" or "identity". With `debias` it also sums the joint
+    covariance that the debiased estimator needs. It raises `InputError` if the model is not
+    over-identified, or leaves no sampling error to measure.
     """
     regression, spec, labels = Regression.of(first_pass), first_pass.spec, moment_labels(first_pass)
     form = _reduced_form(regression, labels)

@@ -11,17 +11,8 @@ _MOST_LISTED = 20
 def description(first_pass: FirstPass, clusters: Mapping[str, int]) -> tuple[tuple[str, str], ...]:
     """The lines that describe a linear model at the head of its summary.
 
-    Parameters
-    ----------
-    first_pass : FirstPass
-        The model's sums over the rows.
-    clusters : mapping from str to int
-        The number of clusters, by the column's name.
-
-    Returns
-    -------
-    tuple of (str, str)
-        A heading and its text, for each role that the model fills.
+    There is a heading and its text for each role that the model fills. `clusters` has the number of
+    clusters, by the column's name.
     """
     spec, tables = first_pass.spec, first_pass.tables
     rows = {

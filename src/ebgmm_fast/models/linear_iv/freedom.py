@@ -37,16 +37,7 @@ class LostNoise(NamedTuple):
 def lost_freedom(regression: Regression, ways: Iterable[Clusters]) -> LostNoise:
     """Approximate the share of the noise that the reduced-form residuals have lost.
 
-    Parameters
-    ----------
-    regression : Regression
-        The model, with its effects and controls partialled out.
-    ways : iterable of Clusters
-        Each way of clustering, if any. Of two, the one that loses more decides.
-
-    Returns
-    -------
-    LostNoise
+    `ways` has each way of clustering, if any. Of two, the one that loses more decides.
     """
     each = [_lost_freedom(regression, clusters) for clusters in ways]
     return max(each, key=lambda found: found.share) if each else _lost_freedom(regression, None)
@@ -92,16 +83,7 @@ def unmeasured_noise(regression: Regression, full: Quadratic) -> LostNoise:
     them. So a singleton of an effect accounts for none, and a judge's only case for one. The rows
     are read only if cells are small or the mean leverage is high.
 
-    Parameters
-    ----------
-    regression : Regression
-        The model, with its effects and controls partialled out.
-    full : Quadratic
-        A row's leverage on the instruments, controls and effects.
-
-    Returns
-    -------
-    LostNoise
+    `full` gives a row's leverage on the instruments, controls and effects.
     """
     first_pass, layout, partialled = regression.first_pass, regression.layout, regression.partial
     behind = rows_behind_moments(first_pass, layout)

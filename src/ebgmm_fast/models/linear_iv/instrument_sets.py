@@ -19,19 +19,9 @@ _DEPENDENT = 1e-8  # of a column's sum of squares, once the effects and controls
 def exchangeability_of_sets(regression: Regression) -> tuple[str | None, list[Note]]:
     """Check that one mean and one variance can describe the errors of all sets of instruments.
 
-    They cannot if a set adds nothing to the others, or if sets in different units overlap.
-
-    Parameters
-    ----------
-    regression : Regression
-        The model, with its effects and controls partialled out.
-
-    Returns
-    -------
-    reason : str or None
-        Why the model of the errors is not defined; None if it is.
-    notes : list of Note
-        What BC and EB assume, if it is defined and there are several sets.
+    They cannot if a set adds nothing to the others, or if sets in different units overlap. The
+    result is the reason that they cannot (None if they can), and otherwise, for several sets, a
+    note on what BC and EB assume.
     """
     first_pass, partialled, moments = regression.first_pass, regression.partial, {}
     are_dummies = True

@@ -34,23 +34,14 @@ _MOST_LOST = 0.9  # the largest lost share of the noise that rescaling is truste
 class JointResiduals:
     """The reduced-form residuals of ỹ - T̃·origin and of each treatment, scaled alike.
 
-    Attributes
-    ----------
-    origin : (p,) array
-        A first estimate of θ.
-    scales : (1 + p,) array
-        The length of each of those columns, by which its residual is divided.
-    lines : list of 1 + p LinearFunction
-        The scaled residuals, as functions of a row.
-    leverage : Quadratic or None
-        A row's h. None with clusters, sampling weights or effects solved by iteration, for which
-        `lost_freedom` gives one factor for all rows.
+    `leverage` is None with clusters, sampling weights or effects solved by iteration, for which
+    `lost_freedom` gives one factor for all rows.
     """
 
-    origin: Floats
-    scales: Floats
-    lines: list[LinearFunction]
-    leverage: Quadratic | None
+    origin: Floats  # (p,): a first estimate of θ
+    scales: Floats  # (1 + p,): the length of each column, by which its residual is divided
+    lines: list[LinearFunction]  # the 1 + p scaled residuals, as functions of a row
+    leverage: Quadratic | None  # a row's h
 
     @classmethod
     def of(cls, regression: Regression, origin: Floats) -> "JointResiduals":
@@ -79,23 +70,9 @@ class JointResiduals:
     def added_to(
         self, source: Provenance, regression: Regression, form: ReducedForm, meat: Meat
     ) -> Provenance:
-        """Attach the joint estimates to the moments' provenance.
+        """Add the joint estimates and effective F to `source`, or the reason that there are none.
 
-        Parameters
-        ----------
-        source : Provenance
-            The description of the fit, and its notes.
-        regression : Regression
-            The model, with its effects and controls partialled out.
-        form : ReducedForm
-            The model's δ, π and basis.
-        meat : Meat
-            That of ê, then those of these residuals and of their pairs.
-
-        Returns
-        -------
-        Provenance
-            With the `JointEstimates` and the effective F, or with the reason that there are none.
+        `meat` holds the meat of ê, then those of these residuals and of their pairs.
         """
         if source.why_no_dispersion:
             return replace(source, joint=source.why_no_dispersion)

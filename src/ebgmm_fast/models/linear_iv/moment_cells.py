@@ -36,22 +36,10 @@ def moment_labels(first_pass: FirstPass) -> list[Hashable]:
 
 
 def described_cells(first_pass: FirstPass, labels: list[Hashable], varies: Mask) -> Cells | None:
-    """The cell of each kept moment, and its share q̂ of the rows.
+    """The cell of each kept moment and its share q̂ of the rows, or None if there are no cells.
 
-    Parameters
-    ----------
-    first_pass : FirstPass
-        The model's sums over the rows.
-    labels : list of m labels
-        The moments' labels. They stand for the cells if there are several sets of instruments,
-        which have no cell columns in common.
-    varies : (m,) boolean array
-        Which moments are kept.
-
-    Returns
-    -------
-    Cells or None
-        None if the model has no cells.
+    `varies` (m,) marks the moments that are kept. Several sets of instruments have no cell columns
+    in common, so the moments' own `labels` then stand for the cells.
     """
     (first, *others), kept = first_pass.terms.sets, np.flatnonzero(varies).tolist()
     if not first_pass.spec.cells:
@@ -68,17 +56,6 @@ def rows_behind_moments(first_pass: FirstPass, layout: BlockLayout) -> Floats:
 
     That is its cell's size, unless the instrument is binary. Then it is the rows on the rarer side
     if the cells are absorbed, and otherwise those at which the instrument is not zero.
-
-    Parameters
-    ----------
-    first_pass : FirstPass
-        The model's sums over the rows.
-    layout : BlockLayout
-        The model's effects and the sizes of its blocks.
-
-    Returns
-    -------
-    (m,) array
     """
     each = (_rows_behind(first_pass, s, s.cells in layout.effect_within) for s in layout.terms.sets)
     return np.concatenate(list(each))

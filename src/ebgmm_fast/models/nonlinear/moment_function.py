@@ -28,21 +28,10 @@ class _Cached(NamedTuple):
 class MomentFunction:
     """A user's function from θ to the rows' moment contributions, with its derivatives.
 
-    Parameters
-    ----------
-    function : callable
-        Takes a (p,) θ to an (n, m) array.
-    jacobian : callable or None
-        Takes θ to the (m, p) derivatives of the mean moments. None uses central differences.
-    start : (p,) array_like
-        Where the function is first called, and must be finite.
-    param_names, labels : sequences or None
-        By default those of a pandas `start`, and of a pandas result.
-
-    Attributes
-    ----------
-    nobs, count : int
-        n and m.
+    `function` takes a (p,) θ to an (n, m) array, which must be finite at `start`. The attributes
+    `nobs` and `count` are n and m. `jacobian` takes θ to the (m, p) derivatives of the mean
+    moments, and None means central differences. By default `param_names` are those of a pandas
+    `start`, and `labels` those of a pandas result.
     """
 
     def __init__(
@@ -125,23 +114,10 @@ class MomentFunction:
         return given.reshape(shape)
 
     def numerical_jacobian(self, params: Floats, widening: float = 1.0) -> Floats:
-        """G by central differences, with steps fitted to each parameter's scale.
+        """The (m, p) G by central differences, with steps fitted to each parameter's scale.
 
-        Parameters
-        ----------
-        params : (p,) array
-            θ.
-        widening : float
-            A factor on the steps.
-
-        Returns
-        -------
-        (m, p) array
-
-        Raises
-        ------
-        ConvergenceError
-            If the moments are not finite or not smooth near θ.
+        `widening` is a factor on the steps. It raises `ConvergenceError` if the moments are not
+        finite or not smooth near θ.
         """
         columns = []
         for k, unit in enumerate(np.eye(len(params))):
@@ -158,17 +134,7 @@ class MomentFunction:
         return np.column_stack(columns)
 
     def row_slopes_along(self, params: Floats, direction: Floats) -> Floats:
-        """The derivative of every contribution along a direction of θ, by central differences.
-
-        Parameters
-        ----------
-        params, direction : (p,) arrays
-            θ, and the direction in which it moves.
-
-        Returns
-        -------
-        (n, m) array
-        """
+        """The contributions' (n, m) derivatives along a direction of θ, by central differences."""
         step = 1 / np.abs(direction / self._steps).sum()
         ahead, behind = (self._evaluate(params + h * direction) for h in (step, -step))
         return (ahead - behind) / (2 * step)
@@ -176,15 +142,7 @@ class MomentFunction:
     def derivative_fault(self, params: Floats) -> str | None:
         """Check the Jacobian against differences, or against wider ones if it is numerical.
 
-        Parameters
-        ----------
-        params : (p,) array
-            θ.
-
-        Returns
-        -------
-        str or None
-            A message for the user if they disagree.
+        It returns a message for the user if they disagree, and else None.
         """
         used = self.jacobian(params)
         other = self.numerical_jacobian(params, 1.0 if self.is_analytic else _WIDENING)

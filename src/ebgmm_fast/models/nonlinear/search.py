@@ -18,23 +18,8 @@ def search(
     Moments on unequal scales make a narrow, curved valley. A trust region crawls along it, where a
     few full Gauss-Newton steps climb out and land at its end.
 
-    Parameters
-    ----------
-    function : MomentFunction
-        The user's moments.
-    whitener : (j, m) array
-        R, with R′R the weight matrix.
-    start : (p,) array
-        The θ from which to search.
-    max_evaluations : int
-        The budget for evaluations of the objective.
-
-    Returns
-    -------
-    params : (p,) array
-        The best θ found.
-    ran_out : bool
-        Whether the budget was spent before the search stopped.
+    R is `whitener` (j, m), with R′R the weight matrix. The result is the best θ found, and whether
+    `max_evaluations` ran out before the search stopped.
     """
     objective = _Objective(function, whitener, start)
     params, left = start, max_evaluations

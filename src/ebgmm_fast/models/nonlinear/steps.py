@@ -33,27 +33,10 @@ def gmm_moments(
 ) -> Moments:
     """Minimise ĝ′Wĝ, and gather the moments at the estimate: Kline (2026), section 1.
 
-    Parameters
-    ----------
-    function : MomentFunction
-        The user's moments.
-    weight : (m, m) array_like or None
-        The first step's W. None is the identity.
-    steps : {1, 2}
-        With 2, a second step uses W = V⁻¹ from the first.
-    max_evaluations : int
-        The budget of each search.
-    differenced : bool
-        Whether to difference the moments, after a first search in levels.
-
-    Returns
-    -------
-    Moments
-
-    Raises
-    ------
-    ConvergenceError
-        If a search ends away from a minimum, or numerical derivatives are unreliable.
+    `weight` (m, m) is the first step's W, and None is the identity. If `steps` is 2, a second step
+    uses W = V⁻¹ from the first. Differencing follows a first search in levels, and each search has
+    its own `max_evaluations`. It raises `ConvergenceError` if a search ends away from a minimum, or
+    numerical derivatives are unreliable.
     """
     require_choice("steps", steps, [1, 2])
     require_count("max_evaluations", max_evaluations)
