@@ -21,25 +21,9 @@ from .numbering import number_texts
 
 
 def arrow_column(name: str, array: Any, numeric: bool) -> Column:
-    """Open an Arrow array of any encoding.
+    """Open an Arrow array, chunked or not and in any encoding, as numbers or else as labels.
 
-    Parameters
-    ----------
-    name : str
-        The column's name.
-    array : pyarrow.Array or pyarrow.ChunkedArray
-        In any encoding.
-    numeric : bool
-        Whether to read it as numbers, or else as labels.
-
-    Returns
-    -------
-    Column
-
-    Raises
-    ------
-    InputTypeError
-        If its type cannot be read in that way.
+    Raises InputTypeError if its type cannot be read in that way.
     """
     import pyarrow as pa
 

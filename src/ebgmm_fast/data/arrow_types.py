@@ -23,18 +23,9 @@ def has_labels_of_its_own(kind: Any) -> bool:
 
 
 def simplified(array: Any) -> Any:
-    """Convert an array to a type that all of PyArrow's compute functions support.
+    """Convert one chunk to a type that all of PyArrow's compute functions support.
 
-    Parameters
-    ----------
-    array : pyarrow.Array
-        One chunk, in any encoding.
-
-    Returns
-    -------
-    pyarrow.Array
-        The same values without extensions, runs, views or narrow decimals. A dictionary array stays
-        one.
+    The result has no extensions, runs, views or narrow decimals. A dictionary array stays one.
     """
     import pyarrow as pa
 
@@ -66,19 +57,10 @@ def decoded(array: Any) -> Any:
 
 
 def as_labels(array: Any, given: Any) -> list[Any]:
-    """Convert an array to the Python objects that serve as its labels.
+    """Convert a `simplified` array to the Python objects that serve as its labels.
 
-    Parameters
-    ----------
-    array : pyarrow.Array
-        As `simplified` gives it.
-    given : pyarrow.DataType
-        The type that it had before, which tells UUIDs, periods and intervals.
-
-    Returns
-    -------
-    list
-        With None for a missing value.
+    A missing value becomes None. `given` is the type that the array had before it was simplified,
+    which shows whether it holds UUIDs, periods or intervals.
     """
     values, name = _python_values(decoded(array)), _extension_name(given)
     if name == "arrow.uuid":

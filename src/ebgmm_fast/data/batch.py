@@ -27,31 +27,18 @@ _SAMPLE_SLICES, _SAMPLE_SLICE_ROWS = 8, 512
 class Preview:
     """The complete rows of a few slices spread over a batch, from which a pass is planned.
 
-    Attributes
-    ----------
-    labels, numbers : dict of str to (rows,) array
-        Each column's values, as `Column.read` gives them.
-    with_missing : set of str
-        The columns that had a missing value in those slices.
+    The values are as `Column.read` gives them, so labels may be codes.
     """
 
     labels: dict[str, Array]
     numbers: dict[str, Array]
-    with_missing: set[str]
+    with_missing: set[str]  # the columns that had a missing value in those slices
 
 
 def typical(values: Array) -> float:
-    """A median of the values, to subtract from a column before it is squared.
+    """A median of a column's sample, to subtract from the column before it is squared.
 
-    Parameters
-    ----------
-    values : (k,) array
-        A sample of the column.
-
-    Returns
-    -------
-    float
-        One of the values itself, so that a shifted dummy stays whole. Zero if there are none.
+    It is one of the values itself, so that a shifted dummy stays whole, or zero if there are none.
     """
     return float(np.partition(values, len(values) // 2)[len(values) // 2]) if len(values) else 0.0
 
@@ -59,22 +46,9 @@ def typical(values: Array) -> float:
 class Batch:
     """One table in memory: the user's own, or one of those that a larger source is read as.
 
-    Parameters
-    ----------
-    data : table or mapping
-    selection : Selection
-        The columns to open or derive.
-    threads : int
-        How many `over_chunks` may use.
-    first_row : int
-        The table's first row in its file, for messages.
-
-    Attributes
-    ----------
-    numeric, labels : dict of str to Column
-        The spec's numeric and label columns. The weights are kept apart.
-    size : int
-        The number of rows, complete or not.
+    `numeric` and `labels` hold the spec's columns by name, and the weights are kept apart. `size`
+    counts all rows, complete or not. `first_row` is the table's first row in its file, for
+    messages.
     """
 
     def __init__(self, data: Any, selection: Selection, threads: int, first_row: int = 0) -> None:
@@ -107,25 +81,11 @@ class Batch:
         )
 
     def read(self, rows: slice, unscanned: Collection[str] = ()) -> Chunk:
-        """Read and check some rows of every column.
+        """Read some rows of every column, and mark those that are to be dropped.
 
-        Parameters
-        ----------
-        rows : slice
-            Which rows of the batch.
-        unscanned : collection of str
-            Numeric columns that are not searched for NaN and infinity, which saves time. The caller
-            must notice those in its sums.
-
-        Returns
-        -------
-        Chunk
-            With all the rows. Those to be dropped are marked.
-
-        Raises
-        ------
-        InputError
-            If a value is infinite, or a weight is not valid.
+        An infinite value or an invalid weight raises InputError. To save time, the numeric columns
+        in `unscanned` are not searched for NaN and infinity, so the caller must notice those in its
+        sums.
         """
         labels = {name: checked(c, rows, c.read(rows)) for name, c in self.labels.items()}
         numbers = {
@@ -148,20 +108,9 @@ class Batch:
     def over_chunks(
         self, work: Callable[[slice], _Result], shortest: int, enough: int
     ) -> Generator[_Result, None, None]:
-        """Run some work on every chunk, on a thread pool.
+        """Run `work` on each chunk's slice of rows, on a thread pool, and yield results in order.
 
-        Parameters
-        ----------
-        work : callable
-            Takes a slice of rows.
-        shortest, enough : int
-            The rows below which a chunk is not cut just to share the work, and the number of chunks
-            to aim for. See `chunk_slices`.
-
-        Returns
-        -------
-        generator
-            The results, in the order of the rows.
+        See `chunk_slices` for `shortest` and `enough`.
         """
         chunks = chunk_slices(self.size, len(self.labels) + len(self.numeric), shortest, enough)
         return ordered_map(work, chunks, self._threads)
@@ -182,20 +131,8 @@ def chunk_slices(rows: int, columns: int, shortest: int, enough: int) -> Iterato
     """Cut a table into chunks whose bounds depend on its shape alone, and not on the threads.
 
     Long chunks spend less of their time in Python and in merging. So a table is cut shorter than
-    memory requires only to have chunks to share among threads.
-
-    Parameters
-    ----------
-    rows, columns : int
-        The table's shape.
-    shortest : int
-        The rows below which a chunk is not cut for the sake of sharing.
-    enough : int
-        The number of chunks to aim for.
-
-    Returns
-    -------
-    iterator of slice
+    memory requires only to have chunks to share among threads. It aims for `enough` chunks, but
+    cuts none below `shortest` rows for that purpose.
     """
     pieces = 1
     while pieces < enough and rows >= 2 * pieces * shortest:

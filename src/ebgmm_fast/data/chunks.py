@@ -14,21 +14,11 @@ from .columns import Column, Piece, any_missing
 
 @dataclass(frozen=True)
 class Dropped:
-    """Counts of the rows that a pass left out. They add across chunks.
+    """Counts of the rows that a pass left out. They add across chunks."""
 
-    Attributes
-    ----------
-    incomplete : int
-        Rows with a missing value in any column.
-    missing : dict of str to int
-        Missing values by column. An incomplete row may count under several.
-    zero_weight : int
-        Complete rows whose weight is zero.
-    """
-
-    incomplete: int
-    missing: dict[str, int]
-    zero_weight: int = 0
+    incomplete: int  # rows with a missing value in any column
+    missing: dict[str, int]  # missing values by column; a row may count under several
+    zero_weight: int = 0  # complete rows whose weight is zero
 
     @property
     def total(self) -> int:
@@ -54,21 +44,14 @@ class Dropped:
 class Chunk:
     """Some rows of a batch, with each column in its own dtype.
 
-    Attributes
-    ----------
-    labels, numbers : dict of str to (rows,) array
-        The values as `Column.read` gives them, so that labels may be codes.
-    weights : (rows,) array or None
-    is_dropped : (rows,) bool array or None
-        The rows to leave out, whose values mean nothing. None if there are none.
-    dropped : Dropped
-        Their counts.
+    The values are as `Column.read` gives them, so labels may be codes. Those in dropped rows mean
+    nothing.
     """
 
     labels: dict[str, Array]
     numbers: dict[str, Array]
     weights: Array | None
-    is_dropped: Mask | None
+    is_dropped: Mask | None  # None if no row is to be left out
     dropped: Dropped
 
     def complete(self) -> "Chunk":
@@ -87,17 +70,8 @@ class Chunk:
 def rows_to_drop(missing: Mapping[str, Mask], is_zero: Mask | None) -> tuple[Mask | None, Dropped]:
     """Mark and count the rows that have a missing value or a weight of zero.
 
-    Parameters
-    ----------
-    missing : mapping of str to (rows,) bool array
-        The mask of each column that has missing values.
-    is_zero : (rows,) bool array or None
-        The rows whose weight is zero, if there are any.
-
-    Returns
-    -------
-    is_dropped : (rows,) bool array or None
-    dropped : Dropped
+    `missing` has a mask for each column with missing values. `is_zero` is None if no weight is
+    zero, and the mask returned is None if no row is dropped.
     """
     counts = {name: int(np.count_nonzero(absent)) for name, absent in missing.items()}
     is_dropped = reduce(np.logical_or, missing.values()) if missing else None
@@ -110,37 +84,15 @@ def rows_to_drop(missing: Mapping[str, Mask], is_zero: Mask | None) -> tuple[Mas
 
 @dataclass(frozen=True)
 class WeightColumn:
-    """The column of weights, which is checked as it is read.
-
-    Attributes
-    ----------
-    column : Column
-    are_counts : bool
-        Whether they are frequency weights, which must be whole.
-    """
+    """The column of weights, which is checked as it is read."""
 
     column: Column
-    are_counts: bool
+    are_counts: bool  # True for frequency weights, which must be whole
 
     def read(self, rows: slice) -> tuple[Piece, Mask | None]:
-        """Read and check the weights of some rows.
+        """Read some rows' weights, and the mask of those that are zero (None if none is).
 
-        Parameters
-        ----------
-        rows : slice
-            Which rows of the batch.
-
-        Returns
-        -------
-        piece : Piece
-            The weights, and the mask of the missing ones.
-        is_zero : (rows,) bool array or None
-            None if no weight is zero.
-
-        Raises
-        ------
-        InputError
-            If a weight is negative or infinite, or a frequency weight is not whole.
+        Raises InputError if a weight is negative or infinite, or a frequency weight is not whole.
         """
         values, missing = checked(self.column, rows, self.column.read(rows))
         known = values if missing is None else np.where(missing, 1, values)
@@ -153,27 +105,9 @@ class WeightColumn:
 
 
 def checked(column: Column, rows: slice, piece: Piece) -> Piece:
-    """Mark the NaNs in a column's values as missing, and refuse infinities.
+    """Mark the NaNs in `piece` as missing, and raise InputError if it holds an infinity.
 
-    Parameters
-    ----------
-    column : Column
-        The column that was read, for the message.
-    rows : slice
-        Where the values come from, for the message.
-    piece : Piece
-        What `column.read(rows)` gave.
-
-    Returns
-    -------
-    values : (rows,) array
-    missing : (rows,) bool array or None
-        None if no value is missing.
-
-    Raises
-    ------
-    InputError
-        If a value is infinite. The message gives its row.
+    `piece` is what `column.read(rows)` gave. The column and the rows serve only for the message.
     """
     values, missing = piece
     if values.dtype.kind == "f" and not (is_finite := np.isfinite(values)).all():

@@ -37,31 +37,18 @@ IF_LABELS = "If it holds labels, list it under cells or absorb, or put it in C()
 class Column:
     """One column of a batch, behind an interface that is the same for every library.
 
-    Attributes
-    ----------
-    name : str
-    size : int
-        The number of rows.
-    dtype : numpy.dtype
-        The type of the values that `read` gives.
-    read : callable
-        From a slice of rows to their values and a mask of the missing ones, or None. The values of
-        a label column may be integer codes.
-    decode : callable
-        From values that `read` gave to their labels. Missing ones must be left out.
-    categories : callable
-        Gives the labels in the column's own order if it has one, and otherwise nothing.
-    first_row : int
-        The batch's first row in its file, for messages.
+    For a label column, `read` may give integer codes. `decode` turns what `read` gave into labels,
+    and the missing values must be left out first. `categories` gives the labels in the column's own
+    order, or nothing if it has no such order.
     """
 
     name: str
-    size: int
-    dtype: np.dtype[Any]
+    size: int  # the number of rows
+    dtype: np.dtype[Any]  # of the values that `read` gives
     read: Callable[[slice], Piece]
     decode: Callable[[Array], Array] = np.asarray
     categories: Callable[[], Sequence[Any]] = tuple
-    first_row: int = 0
+    first_row: int = 0  # the batch's first row in its file, for messages
 
     @property
     def holds_numbers(self) -> bool:
@@ -75,21 +62,7 @@ def any_missing(missing: Mask | None) -> Mask | None:
 
 
 def plain_column(name: str, size: int, read: Callable[[slice], Piece]) -> Column:
-    """Make a column whose values need no decoding: numbers, booleans or NumPy dates.
-
-    Parameters
-    ----------
-    name : str
-        The column's name.
-    size : int
-        The number of rows.
-    read : callable
-        From a slice of rows to their values and a mask of the missing ones, or None.
-
-    Returns
-    -------
-    Column
-    """
+    """Make a column whose values need no decoding: numbers, booleans or NumPy dates."""
     no_values, _ = read(slice(0, 0))
     return Column(name, size, no_values.dtype.newbyteorder("="), read)
 
@@ -97,18 +70,8 @@ def plain_column(name: str, size: int, read: Callable[[slice], Piece]) -> Column
 def coded_by(digits: Sequence[Array], labels_at: Callable[[Ints], Sequence[Any]]) -> Coded:
     """Number the rows of a slice by their labels, fetching only one label for each number.
 
-    Parameters
-    ----------
-    digits : sequence of (rows,) integer arrays
-        Rows that agree in all of these have the same label.
-    labels_at : callable
-        From row numbers within the slice to those rows' labels.
-
-    Returns
-    -------
-    codes : (rows,) int32 array
-    labels : sequence
-        The label of each code.
+    `digits` are integer columns, and rows that agree in all of them have the same label.
+    `labels_at` fetches the labels of some rows, given their numbers within the slice.
     """
     groups, first_rows = number_groups(digits, len(digits[0]))
     return groups, labels_at(first_rows)
@@ -118,21 +81,8 @@ def coded_column(name: str, size: int, code: Callable[[slice], Coded]) -> Column
     """Make a column of labels, such as text, that are read as int32 codes.
 
     Python sees each distinct label of a slice, not each row. A label has one code in every slice,
-    but which code depends on the order in which threads meet the labels.
-
-    Parameters
-    ----------
-    name : str
-        The column's name.
-    size : int
-        The number of rows.
-    code : callable
-        From a slice of rows to codes that hold for that slice alone, and the label of each.
-
-    Returns
-    -------
-    Column
-        Its code for a missing label is -1.
+    but which code depends on the order in which threads meet the labels. The code of a missing
+    label is -1. The codes that `code` gives need hold only within their own slice.
     """
     numbers: dict[Any, int] = {}
     distinct: list[Any] = []
@@ -175,21 +125,7 @@ def exact_whole_numbers(values: Array) -> Array:
 
 
 def numpy_column(name: str, given: Any, numeric: bool) -> Column:
-    """Open a NumPy array, masked or not, or a list.
-
-    Parameters
-    ----------
-    name : str
-        The column's name.
-    given : (n,) array_like
-        The column's values.
-    numeric : bool
-        Whether to read it as numbers, or else as labels.
-
-    Returns
-    -------
-    Column
-    """
+    """Open a NumPy array, masked or not, or a list, as numbers or else as labels."""
     array = _one_dimensional(name, given)
     data, mask = np.ma.getdata(array, subok=False), np.ma.getmask(array)
     kind = data.dtype.kind

@@ -35,38 +35,17 @@ from .names import match_names
 
 
 class OpenColumns(NamedTuple):
-    """A table's columns, ready to be read.
-
-    Attributes
-    ----------
-    numeric, labels : list of Column
-        In the order in which they were asked for.
-    """
+    """A table's columns, ready to be read, in the order in which they were asked for."""
 
     numeric: list[Column]
     labels: list[Column]
 
 
 def open_columns(data: Any, numeric: Sequence[str], labels: Sequence[str]) -> OpenColumns:
-    """Open some columns of a table, and check their types and lengths.
+    """Open one or more columns of a table or mapping, some as numbers and some as labels.
 
-    Parameters
-    ----------
-    data : table or mapping
-        A mapping of arrays, or a frame of any supported library.
-    numeric, labels : sequence of str
-        The columns to open as numbers and as labels. There must be at least one in all.
-
-    Returns
-    -------
-    OpenColumns
-
-    Raises
-    ------
-    InputError
-        If a column is absent, or the lengths differ.
-    InputTypeError
-        If a column's type does not suit its role.
+    Raises InputError if a column is absent or the lengths differ, and InputTypeError if a column's
+    type does not suit its role.
     """
     found = select(data, list(dict.fromkeys([*numeric, *labels])))
     numbers = [open_column(name, found[name], numeric=True) for name in numeric]
@@ -82,21 +61,10 @@ def open_columns(data: Any, numeric: Sequence[str], labels: Sequence[str]) -> Op
 
 
 def select(data: Any, names: Sequence[str], notes: set[Note] | None = None) -> dict[str, Any]:
-    """Pick columns from a table by name, without converting them.
+    """Pick columns from a table or mapping by name, and leave them as their library holds them.
 
-    Parameters
-    ----------
-    data : table or mapping
-        The named levels of a pandas index count as columns.
-    names : sequence of str
-        The columns to pick.
-    notes : set of Note, optional
-        Gains a note for each name that matches only if case is ignored.
-
-    Returns
-    -------
-    dict
-        From each name to the column as the table's library holds it.
+    The named levels of a pandas index count as columns. `notes` gains a note for each name that
+    matches only if case is ignored.
     """
     if isinstance(data := native(data), Mapping):
         matches = match_names(names, list(data), notes)
@@ -136,25 +104,9 @@ def _column_names(data: Any) -> list[Any] | None:
 
 
 def open_column(name: str, values: Any, numeric: bool) -> Column:
-    """Wrap one column of any supported library as a `Column`.
+    """Wrap an array, series or list of any supported library as a `Column` of numbers or labels.
 
-    Parameters
-    ----------
-    name : str
-        The column's name.
-    values : array, series, list or Column
-        The column as its library holds it.
-    numeric : bool
-        Whether to read it as numbers, or else as labels.
-
-    Returns
-    -------
-    Column
-
-    Raises
-    ------
-    InputTypeError
-        If its type cannot be read in that way.
+    Raises InputTypeError if its type cannot be read in that way.
     """
     if isinstance(values, Column):  # derived from others
         return values

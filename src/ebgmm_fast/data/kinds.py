@@ -27,15 +27,7 @@ _CODED = (
 
 
 class Kind(NamedTuple):
-    """How a column is to be taken.
-
-    Attributes
-    ----------
-    holds_labels : bool
-        True for labels, and False for numbers.
-    notes : tuple of Note
-        Any doubts about that choice.
-    """
+    """Whether a column is to be taken as labels or as numbers, and any doubts about that choice."""
 
     holds_labels: bool
     notes: tuple[Note, ...] = ()
@@ -45,23 +37,8 @@ def kind_of(name: str, values: Any) -> Kind:
     """Decide from its type and first rows whether a column holds labels or numbers.
 
     Categoricals and text hold labels. All else is taken as numbers, and is refused when it is read
-    if it is not numeric.
-
-    Parameters
-    ----------
-    name : str
-        The column, for messages.
-    values : array, series or list
-        The column as its library holds it.
-
-    Returns
-    -------
-    Kind
-
-    Raises
-    ------
-    InputTypeError
-        If it is text that mostly spells numbers, and not all of them are plain whole numbers.
+    if it is not numeric. Text that mostly spells numbers raises InputTypeError, unless all of those
+    are plain whole numbers.
     """
     if holds_numbers(name, values):
         return Kind(False)
@@ -81,17 +58,6 @@ def holds_numbers(name: str, values: Any) -> bool:
     Arrow's dictionary type is both a compression and Arrow's only categorical. Numbers in one are
     taken as numbers only if it is unordered and the first rows hold a fraction, or nothing but 0
     and 1.
-
-    Parameters
-    ----------
-    name : str
-        The column's name.
-    values : array, series or list
-        The column as its library holds it.
-
-    Returns
-    -------
-    bool
     """
     if not _is_numeric(name, values):
         return False

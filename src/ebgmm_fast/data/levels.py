@@ -30,11 +30,6 @@ class Levels:
 
     While every label is a whole number they are kept in a compiled hash table, with no Python
     object for each.
-
-    Parameters
-    ----------
-    name : str
-        The column, for messages.
     """
 
     def __init__(self, name: str) -> None:
@@ -49,19 +44,8 @@ class Levels:
     def add(self, labels: Array) -> Codes:
         """Number some labels, giving the next free numbers to those that are new.
 
-        Parameters
-        ----------
-        labels : (k,) array
-            None of them missing. They may repeat.
-
-        Returns
-        -------
-        (k,) int32 array
-
-        Raises
-        ------
-        InputTypeError
-            If they are of another kind than the earlier ones, as text is after numbers.
+        The labels may repeat, but none may be missing. Raises InputTypeError if they are of another
+        kind than the earlier ones, as text is after numbers.
         """
         self._require_same_kind(labels)
         before = len(self)
@@ -81,15 +65,7 @@ class Levels:
     def find(self, labels: Array) -> Codes | None:
         """Look up labels without adding any, so that threads may do it at the same time.
 
-        Parameters
-        ----------
-        labels : (k,) array
-            None of them missing.
-
-        Returns
-        -------
-        (k,) int32 array or None
-            None if any label is new.
+        None of them may be missing. Returns None if any is new.
         """
         if not self._by_label:
             whole = as_whole(labels)
@@ -100,15 +76,8 @@ class Levels:
     def labels(self) -> Array:
         """The distinct labels, in the order of their numbers.
 
-        Returns
-        -------
-        (levels,) array
-            Of the batches' dtype if they share one, and otherwise of int64 or of objects.
-
-        Raises
-        ------
-        InputTypeError
-            If the same fraction came as float32 and as float64, and so made two levels.
+        They have the batches' dtype if those share one, and are otherwise int64 or objects. Raises
+        InputTypeError if the same fraction came as float32 and as float64, and so made two levels.
         """
         if len({part.dtype for part in self._parts}) == 1:
             return np.concatenate(self._parts)
@@ -137,12 +106,9 @@ class Levels:
 
 
 class Combinations:
-    """The distinct combinations of several columns' labels, numbered as they first appear.
+    """The distinct combinations of one or more columns' labels, numbered as they first appear.
 
-    Parameters
-    ----------
-    names : sequence of str
-        One or more columns.
+    `add` and `find` take one array of labels for each column.
     """
 
     def __init__(self, names: Sequence[str]) -> None:
@@ -152,32 +118,14 @@ class Combinations:
         return self._index.count if len(self._columns) > 1 else len(self._columns[0])
 
     def add(self, labels: Sequence[Array]) -> Codes:
-        """Number some combinations, giving the next free numbers to those that are new.
-
-        Parameters
-        ----------
-        labels : sequence of (k,) arrays
-            One array for each column.
-
-        Returns
-        -------
-        (k,) int32 array
-        """
+        """Number some combinations, giving the next free numbers to those that are new."""
         codes = [levels.add(each) for levels, each in zip(self._columns, labels, strict=True)]
         return self._index.add(np.stack(codes, 1, dtype=np.int64)) if len(codes) > 1 else codes[0]
 
     def find(self, labels: Sequence[Array]) -> Codes | None:
         """Look up combinations without adding any, so that threads may do it at the same time.
 
-        Parameters
-        ----------
-        labels : sequence of (k,) arrays
-            One array for each column.
-
-        Returns
-        -------
-        (k,) int32 array or None
-            None if any combination is new.
+        Returns None if any is new.
         """
         found = [levels.find(each) for levels, each in zip(self._columns, labels, strict=True)]
         if len(codes := [each for each in found if each is not None]) < len(found):
@@ -214,18 +162,7 @@ def _keys(labels: Array) -> list[Any]:
 
 
 def as_whole(labels: Array) -> Ints | None:
-    """Convert labels to 64-bit integers, if that changes none of them.
-
-    Parameters
-    ----------
-    labels : (k,) array
-        None of them missing.
-
-    Returns
-    -------
-    (k,) int64 array or None
-        None if any label is not a whole number that fits.
-    """
+    """Convert labels, of which none is missing, to int64, or return None if that changes any."""
     if labels.dtype.kind in "Mm" or (len(labels) and _kind(type(labels[0])) != "numbers"):
         return None
     try:

@@ -14,16 +14,7 @@ _SMALLEST, _LARGEST = 1e-45, 1e45
 def too_many_cells(key: Key, found: str) -> InputError:
     """Build the error for a set of instruments with too many cells.
 
-    Parameters
-    ----------
-    key : tuple of str
-        The label columns that make the cells.
-    found : str
-        How many there are, in words that follow "There are".
-
-    Returns
-    -------
-    InputError
+    `found` says how many there are, in words that follow "There are".
     """
     return InputError(
         f"There are {found} in {listing(key)}. The limit is {MOST_CELLS:,} cells, and fewer "
@@ -38,23 +29,10 @@ def check_cells(key: Key, count: int) -> None:
 
 
 def check_magnitudes(spec: Spec, nobs: float, weight: float, sizes: Mapping[str, float]) -> None:
-    """Refuse data whose row count or products float64 cannot hold.
+    """Raise InputError for data whose row count or products float64 cannot hold.
 
-    Parameters
-    ----------
-    spec : Spec
-        The model, for the name of its weights.
-    nobs : float
-        n, which with frequency weights is their sum.
-    weight : float
-        The sum of the rows' weights.
-    sizes : mapping of str to float
-        The typical absolute value of each numeric column.
-
-    Raises
-    ------
-    InputError
-        If n is over 2⁵³, or if the mean weight or a nonzero size is outside (1e-45, 1e45).
+    `nobs` is n, which with frequency weights is their sum. `weight` is the sum of the rows'
+    weights, and `sizes` has the typical absolute value of each numeric column.
     """
     if nobs > 2**53:
         raise InputError(

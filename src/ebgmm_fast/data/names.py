@@ -10,24 +10,11 @@ from ..support.errors import InputError, Note, listing
 def match_names(
     wanted: Sequence[str], available: Sequence[Any], notes: set[Note] | None = None
 ) -> dict[str, Any]:
-    """Find each wanted column among those available.
+    """Map each wanted name to the table's own name for that column, or raise InputError.
 
     A column that is named by an integer goes by its digits. A name that no column has matches one
-    that differs from it only in case, if there is just one and no other name asks for it.
-
-    Parameters
-    ----------
-    wanted : sequence of str
-        The names that the model uses.
-    available : sequence
-        The table's column names, of any type.
-    notes : set of Note, optional
-        Gains a note for each match that ignores case.
-
-    Returns
-    -------
-    dict
-        From each wanted name to the table's own.
+    that differs from it only in case, if there is just one and no other name asks for it. `notes`
+    gains a note for each such match.
     """
     texts, found = list(map(str, available)), {}
     for name in wanted:

@@ -18,34 +18,16 @@ _INTEGER_DTYPES = tuple(map(np.dtype, (np.int8, np.int16, np.int32, np.int64)))
 
 
 class Groups(NamedTuple):
-    """Rows numbered so that equal rows share a number.
+    """Rows numbered so that equal rows share a number."""
 
-    Attributes
-    ----------
-    codes : (n,) int32 array
-        Each row's group.
-    first_rows : (groups,) int64 array
-        Each group's first row.
-    """
-
-    codes: Codes
-    first_rows: Ints
+    codes: Codes  # (n,): each row's group
+    first_rows: Ints  # (groups,): each group's first row
 
 
 class KeyLayout:
     """A way to pack one value from each of several columns into a few int64 words.
 
-    Equal values give equal words, in every chunk.
-
-    Parameters
-    ----------
-    dtypes : sequence of numpy.dtype
-        The type of each column.
-
-    Attributes
-    ----------
-    width : int
-        The number of words in a key.
+    Equal values give equal words, in every chunk. `width` is the number of words in a key.
     """
 
     def __init__(self, dtypes: Sequence[np.dtype[Any]]) -> None:
@@ -58,19 +40,7 @@ class KeyLayout:
         )
 
     def pack(self, columns: Sequence[Array], rows: Ints) -> Ints:
-        """Pack some rows into keys.
-
-        Parameters
-        ----------
-        columns : sequence of (n,) arrays
-            Of the layout's dtypes, in order.
-        rows : (k,) integer array
-            Which rows to pack.
-
-        Returns
-        -------
-        (k, width) int64 array
-        """
+        """Pack k rows of some columns, which have the layout's dtypes, into (k, width) keys."""
         keys = np.zeros((len(rows), self.width), np.int64)
         for field, column in zip(self.unpack(keys), columns, strict=True):
             values = column.take(rows)
@@ -81,36 +51,14 @@ class KeyLayout:
         return keys
 
     def unpack(self, keys: Ints) -> list[Array]:
-        """View packed keys as their columns.
-
-        Parameters
-        ----------
-        keys : (k, width) int64 array
-            As `pack` gives them.
-
-        Returns
-        -------
-        list of (k,) arrays
-            They share the memory of `keys`.
-        """
+        """View (k, width) packed keys as their columns, which share the memory of `keys`."""
         return [keys.view(self._record)[name][:, 0] for name in self._names]
 
 
 class KeyIndex:
-    """A hash table that numbers rows of integers in order of first appearance.
+    """A hash table that numbers rows of `width` integers in order of first appearance."""
 
-    Parameters
-    ----------
-    width : int
-        The number of integers in a row.
-
-    Attributes
-    ----------
-    count : int
-        The number of distinct rows so far.
-    """
-
-    count: int
+    count: int  # the number of distinct rows so far
 
     def __init__(self, width: int) -> None:
         self._allocate(width, room=2048)
@@ -125,17 +73,7 @@ class KeyIndex:
         return self._known[: self.count]
 
     def add(self, keys: Array) -> Codes:
-        """Number some rows, giving the next free numbers to those that are new.
-
-        Parameters
-        ----------
-        keys : (k, width) integer array
-            The rows to number. They may repeat.
-
-        Returns
-        -------
-        (k,) int32 array
-        """
+        """Number (k, width) rows, which may repeat, giving the next free numbers to new ones."""
         groups = np.empty(len(keys), np.int32)
         done, before = 0, self.count
         while True:
@@ -150,17 +88,9 @@ class KeyIndex:
             self.add(known)
 
     def find(self, keys: Ints) -> Codes | None:
-        """Look up rows without adding any, so that threads may do it at the same time.
+        """Look up (k, width) rows without adding any, so that threads may do it at the same time.
 
-        Parameters
-        ----------
-        keys : (k, width) integer array
-            The rows to look up.
-
-        Returns
-        -------
-        (k,) int32 array or None
-            None if any row is new.
+        Returns None if any is new.
         """
         groups = np.empty(len(keys), np.int32)
         rows, _ = self._search(keys, self.count, groups)
@@ -183,23 +113,12 @@ class KeyIndex:
 def number_groups(columns: Sequence[Array], rows: int, most_unused: int = 0) -> Groups:
     """Number the distinct combinations of some columns' values, in order of first appearance.
 
-    The columns become the digits of one integer key. That is looked up in an array if its range is
-    small, and otherwise in a hash table.
+    The columns hold numbers, booleans or dates, and become the digits of one integer key. That is
+    looked up in an array if its range is small, and otherwise in a hash table. With no columns, all
+    rows are in one group.
 
-    Parameters
-    ----------
-    columns : sequence of (rows,) arrays
-        Numbers, booleans or dates. With no columns, all rows are in one group.
-    rows : int
-        The columns' length.
-    most_unused : int
-        If the key can take at most this many values, a step is saved by using it as the group's
-        number. Groups are then not in order of appearance, and one that has no rows has first row
-        -1.
-
-    Returns
-    -------
-    Groups
+    If the key can take at most `most_unused` values, a step is saved by using it as the group's
+    number. Groups are then not in order of appearance, and one that has no rows has first row -1.
     """
     if not columns or rows == 0:
         return Groups(np.zeros(rows, np.int32), np.zeros(min(rows, 1), np.int64))
@@ -217,16 +136,7 @@ def number_groups(columns: Sequence[Array], rows: int, most_unused: int = 0) -> 
 def number_texts(offsets: Array, octets: Array) -> Groups:
     """Number the distinct strings of an Arrow-style buffer, in order of first appearance.
 
-    Parameters
-    ----------
-    offsets : (n + 1,) integer array
-        String i is octets[offsets[i] : offsets[i + 1]]. There must be at least one.
-    octets : uint8 array
-        The bytes of all the strings.
-
-    Returns
-    -------
-    Groups
+    String i is the bytes octets[offsets[i] : offsets[i + 1]]. There must be at least one string.
     """
     if offsets[-1] + strings.SLACK > len(octets):
         octets = np.append(octets[offsets[0] : offsets[-1]], np.zeros(strings.SLACK, np.uint8))

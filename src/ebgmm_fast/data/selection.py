@@ -24,12 +24,8 @@ Transform: TypeAlias = Callable[[Mapping[str, Any]], Mapping[str, Any]]
 class Needs:
     """The columns that a reader is to decode.
 
-    Attributes
-    ----------
-    numbers, labels : tuple of str
-        The columns to read as each. One may be among both.
-    undecided : tuple of str
-        Those for which a sample of the first rows is to show which of the two they are.
+    A column may be among both `numbers` and `labels`. For an `undecided` column, a sample of the
+    first rows is to show which of the two it holds.
     """
 
     numbers: tuple[str, ...]
@@ -46,15 +42,8 @@ class Needs:
 class Product:
     """A derived column: some numeric columns times the indicators of some levels.
 
-    It is made a slice at a time, so no matrix of dummies is ever held.
-
-    Attributes
-    ----------
-    name : str
-    numbers : tuple of str
-        The numeric columns to multiply.
-    levels : tuple of (str, frozenset)
-        For each indicator, its label column and all the ways in which the source spells its level.
+    It is made a slice at a time, so no matrix of dummies is ever held. `levels` gives, for each
+    indicator, its label column and all the ways in which the source spells its level.
     """
 
     name: str
@@ -62,19 +51,10 @@ class Product:
     levels: tuple[tuple[str, frozenset[Hashable]], ...] = ()
 
     def column(self, found: Mapping[str, Any], first_row: int) -> Column:
-        """Open the product on one batch.
+        """Open the product on a batch's columns, which include those that transforms have made.
 
-        Parameters
-        ----------
-        found : mapping
-            The batch's columns by name, with those that transforms have made.
-        first_row : int
-            The batch's first row in its file, for messages.
-
-        Returns
-        -------
-        Column
-            Boolean if every factor is, and otherwise float64. A row that lacks a factor is missing.
+        It is boolean if every factor is, and otherwise float64. A row that lacks a factor is
+        missing. `first_row` is the batch's first row in its file, for messages.
         """
         opened = open_columns(found, self.numbers, [name for name, _ in self.levels])
         numbers, labels = ([replace(c, first_row=first_row) for c in each] for each in opened)
@@ -97,42 +77,18 @@ class Product:
 
 @dataclass(frozen=True)
 class Selection:
-    """A model's columns, and how to get them from a source.
-
-    Attributes
-    ----------
-    spec : Spec
-        The model's columns by role.
-    needs : Needs
-        The source's own columns that they come from.
-    transforms : tuple of callables
-        Each computes columns of a formula's expressions from a batch.
-    products : tuple of Product
-        Made from the source's columns and the transforms' results.
-    notes : tuple of Note
-        What the user should know of how the model was understood.
-    """
+    """A model's columns, and how to get them from a source."""
 
     spec: Spec
-    needs: Needs
-    transforms: tuple[Transform, ...] = ()
-    products: tuple[Product, ...] = ()
-    notes: tuple[Note, ...] = ()
+    needs: Needs  # the source's own columns, from which the spec's come
+    transforms: tuple[Transform, ...] = ()  # they compute a formula's expressions on a batch
+    products: tuple[Product, ...] = ()  # made from the source's columns and the transforms' results
+    notes: tuple[Note, ...] = ()  # what the user should know of how the model was understood
 
     def derive(self, table: Any, first_row: int) -> Any:
-        """Add the transforms' and the products' columns to a batch.
+        """Turn a batch with the columns of `needs` into one with every column of `spec`.
 
-        Parameters
-        ----------
-        table : table or mapping
-            It has the columns of `needs`.
-        first_row : int
-            The batch's first row in its file, for messages.
-
-        Returns
-        -------
-        table or mapping
-            It has every column of `spec`.
+        `first_row` is the batch's first row in its file, for messages.
         """
         if not (self.transforms or self.products):
             return table

@@ -54,31 +54,19 @@ class InstrumentSet:
 class Spec:
     """The column names of a linear IV model, by role.
 
-    Attributes
-    ----------
-    outcome, treatment, controls : tuple of str
-        Numeric columns, of the data or derived from it. A model has one outcome.
-    sets : tuple of InstrumentSet
-    effects : tuple of Key
-        The label columns of each absorbed effect.
-    weights : tuple of str
-        One column, or none.
-    cluster : tuple of str
-        None, one column, or two for two-way clusters.
-    weight_type : {"sampling", "frequency"}
-    base_levels : tuple of str
-        Each level that a formula's dummies are measured from, as "column[label]". The dummies' own
-        names do not show it.
+    The outcome, treatments and controls are numeric columns, of the data or derived from it.
+    `base_levels` names each level that a formula's dummies are measured from, as "column[label]",
+    since the dummies' own names do not show it.
     """
 
-    outcome: tuple[str, ...]
+    outcome: tuple[str, ...]  # a model has one
     treatment: tuple[str, ...]
     sets: tuple[InstrumentSet, ...]
     controls: tuple[str, ...]
-    effects: tuple[Key, ...]
-    weights: tuple[str, ...] = ()
-    cluster: tuple[str, ...] = ()
-    weight_type: str = "sampling"
+    effects: tuple[Key, ...]  # the label columns of each absorbed effect
+    weights: tuple[str, ...] = ()  # one column, or none
+    cluster: tuple[str, ...] = ()  # no column, one, or two for two-way clusters
+    weight_type: str = "sampling"  # one of WEIGHT_TYPES
     base_levels: tuple[str, ...] = ()
 
     @property

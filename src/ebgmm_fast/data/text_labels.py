@@ -28,19 +28,9 @@ def typed_labels(name: str, labels: Array) -> tuple[Array, list[Note]]:
     They stay text if converting would merge codes such as 01 and 001. A whole number and its
     spelling as a float, 6 and 6.0, do become one label.
 
-    Parameters
-    ----------
-    name : str
-        The column, for messages.
-    labels : (levels,) array
-        All of its labels. Unless each is a string, they are returned as they are.
-
-    Returns
-    -------
-    labels : (levels,) array
-        In the same order. Two may now be equal.
-    notes : list of Note
-        A doubt if labels that seem to mean the same are kept apart.
+    `labels` must be all of the column's labels, and are returned as they are unless each is a
+    string. They keep their order, so two may now be equal. The notes hold a doubt if labels that
+    seem to mean the same are kept apart.
     """
     if labels.dtype != object or not all(isinstance(label, str) for label in labels):
         return labels, []
@@ -70,19 +60,8 @@ def typed_labels(name: str, labels: Array) -> tuple[Array, list[Note]]:
 def text_twins(name: str, labels: Array) -> list[Note]:
     """Warn if a column holds both a label and its text, as 1 and "1", which are different levels.
 
-    So are a decimal fraction and the nearest float.
-
-    Parameters
-    ----------
-    name : str
-        The column, for the message.
-    labels : (levels,) array
-        All of its distinct labels.
-
-    Returns
-    -------
-    list of Note
-        One doubt, on the first such pair, or none.
+    So are a decimal fraction and the nearest float. `labels` are all of the column's distinct
+    labels, and only the first such pair is reported.
     """
     types = set(map(type, labels)) if labels.dtype == object else set()
     if len(types) < 2:

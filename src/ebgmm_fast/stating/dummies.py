@@ -17,20 +17,11 @@ MOST_LEVELS = 500  # each is a dense column, and their cross-products cost the s
 
 
 class Level(NamedTuple):
-    """One level of a label column. Levels sort by their place.
+    """One level of a label column. Levels sort by their place."""
 
-    Attributes
-    ----------
-    place : int
-        Its rank in a categorical's own order, and otherwise in sorted order.
-    label : hashable
-    spellings : frozenset
-        The ways in which the source holds it. A text file may have both 6 and 6.0.
-    """
-
-    place: int
+    place: int  # its rank in a categorical's own order, and otherwise in sorted order
     label: Hashable
-    spellings: frozenset[Hashable]
+    spellings: frozenset[Hashable]  # as the source holds it: a text file may have both 6 and 6.0
 
 
 class _SeenLabels(NamedTuple):
@@ -43,22 +34,9 @@ class _SeenLabels(NamedTuple):
 def find_levels(source: RowSource, keys: Sequence[Key]) -> dict[Key, list[tuple[Level, ...]]]:
     """Find the combinations of labels that occur in complete rows. It takes a pass over the data.
 
-    Parameters
-    ----------
-    source : RowSource
-        Its selection must have the keys' columns among its labels.
-    keys : sequence of Key
-        The label columns of each term.
-
-    Returns
-    -------
-    dict of Key to list of tuples of Level
-        Each key's combinations in order, with a level for each of its columns.
-
-    Raises
-    ------
-    InputError
-        If a key has more than `MOST_LEVELS` combinations.
+    Each key's combinations come in order, with a level for each of its columns. The source's
+    selection must have those columns among its labels. Raises InputError if a key has more than
+    `MOST_LEVELS` combinations.
     """
     found = source.reduce(partial(_in_batch, keys), _merged)
     levels = {}

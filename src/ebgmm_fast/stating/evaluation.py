@@ -20,25 +20,9 @@ from .operators import helpers
 def evaluate(expression: Expression, table: Mapping[str, Any]) -> dict[str, Any]:
     """Compute an expression's columns for one batch.
 
-    A row's result is missing if it lacks a required input, or if a missing value was compared.
-
-    Parameters
-    ----------
-    expression : Expression
-        What to compute.
-    table : mapping
-        The batch's columns by name, each of n rows.
-
-    Returns
-    -------
-    dict of str to (n,) array
-        One column under the expression's name or, if it gives several, under name[1], name[2] and
-        so on.
-
-    Raises
-    ------
-    InputError
-        If the code fails, or does not give a value for each row in order.
+    One column goes under the expression's name, and several under name[1], name[2] and so on. A
+    row's result is missing if it lacks a required input, or if a missing value was compared. Raises
+    InputError if the code fails, or does not give a value for each row in order.
     """
     opened = open_columns(table, [], [column for _, column in expression.columns])
     size = opened.labels[0].size

@@ -28,14 +28,7 @@ _FROM_OTHER_ROWS = {"bfill", "ffill", "interpolate", "lag", "shift"}
 class Backticks:
     """Plain stand-in names for a formula's columns, and the way back to their own names.
 
-    Parameters
-    ----------
-    formula : str
-
-    Attributes
-    ----------
-    text : str
-        The formula with a stand-in, such as _column0_, for each name in backticks.
+    `text` is the formula with a stand-in, such as _column0_, for each name in backticks.
     """
 
     def __init__(self, formula: str) -> None:
@@ -64,47 +57,20 @@ class Backticks:
 
 @dataclass(frozen=True)
 class Expression:
-    """A Python expression in some columns, ready to be evaluated on a batch.
+    """A Python expression in some columns, ready to be evaluated on a batch."""
 
-    Attributes
-    ----------
-    name : str
-        The expression with the user's column names, which names its result.
-    code : str
-        What is run: columns have their stand-ins, and operands go through `operators.helpers`.
-    columns : tuple of (str, str)
-        Each column's name in the code, and in the data.
-    required : tuple of str
-        The names in the code whose missing values make the result missing.
-    obstacle : str or None
-        The part that may make a row's value depend on other rows, if there is one.
-    """
-
-    name: str
-    code: str
-    columns: tuple[tuple[str, str], ...]
-    required: tuple[str, ...]
-    obstacle: str | None
+    name: str  # the expression with the user's column names, which names its result
+    code: str  # what is run: columns have stand-ins, and operands go through `operators.helpers`
+    columns: tuple[tuple[str, str], ...]  # each column's name in the code, and in the data
+    required: tuple[str, ...]  # the names in the code whose missing values make the result missing
+    obstacle: str | None  # the part, if any, that may make a row's value depend on other rows
 
     @classmethod
     def of(cls, node: ast.expr, backticks: Backticks) -> "Expression":
-        """Prepare a parsed expression.
+        """Prepare a parsed expression, whose tree is changed in place.
 
-        Parameters
-        ----------
-        node : ast.expr
-            It is changed in place.
-        backticks : Backticks
-            The formula's stand-ins. It gains one for each other column that is used.
-
-        Returns
-        -------
-        Expression
-
-        Raises
-        ------
-        InputError
-            If it uses no column, or calls an unknown function.
+        `backticks` gains a stand-in for each column that has none yet. Raises InputError if the
+        expression uses no column, or calls an unknown function.
         """
         name = backticks.restore(ast.unparse(node))
         renamer = _ColumnRenamer(name, backticks)

@@ -16,14 +16,7 @@ from .statement import Factor, Statement
 
 
 class Columns(NamedTuple):
-    """The columns that one factor stands for.
-
-    Attributes
-    ----------
-    names : tuple of str
-        Only a transform such as poly gives more than one.
-    are_labels : bool
-    """
+    """The columns that one factor stands for. Only a transform such as poly gives more than one."""
 
     names: tuple[str, ...]
     are_labels: bool
@@ -31,47 +24,23 @@ class Columns(NamedTuple):
 
 @dataclass(frozen=True)
 class Factors:
-    """A statement's factors, once the data has shown what each one is.
-
-    Attributes
-    ----------
-    columns : dict of Factor to Columns
-    needs : Needs
-        The source's columns to read, none of them undecided.
-    transforms : tuple of callables
-        They compute the expressions' columns for a batch.
-    notes : tuple of Note
-        Doubts about columns that were taken as labels.
-    """
+    """A statement's factors, once the data has shown what each one is."""
 
     columns: dict[Factor, Columns]
-    needs: Needs
-    transforms: tuple[Transform, ...]
-    notes: tuple[Note, ...]
+    needs: Needs  # the source's columns to read, none of them undecided
+    transforms: tuple[Transform, ...]  # they compute the expressions' columns for a batch
+    notes: tuple[Note, ...]  # doubts about columns that were taken as labels
 
     @classmethod
     def of(cls, statement: Statement, source: RowSource, is_shard: bool) -> "Factors":
         """Sample a source, and decide which factors are numbers and which are labels.
 
-        Parameters
-        ----------
-        statement : Statement
-            The model as the user stated it.
-        source : RowSource
-            It need not have a selection yet.
-        is_shard : bool
-            Whether the statistics of these rows may be added to those of others. Every expression
-            must then be row-wise, even for a table in memory.
+        The source need not have a selection yet. `is_shard` says that the statistics of these rows
+        may be added to those of others. Every expression must then be row-wise, even for a table in
+        memory.
 
-        Returns
-        -------
-        Factors
-
-        Raises
-        ------
-        InputError
-            If an expression may look at other rows and would not see them all, has a column's name,
-            or has several columns and is used as a label.
+        Raises InputError if an expression may look at other rows and would not see them all, has a
+        column's name, or has several columns and is used as a label.
         """
         factors = statement.factors
         expressions = list(dict.fromkeys(each.expression for each in factors if each.expression))

@@ -47,24 +47,10 @@ _NO_TERMS = DefaultFormulaParser(include_intercept=False).get_ast("-1")
 
 @lru_cache  # parsing takes as long as a small fit
 def parse_formula(formula: str, needs_instruments: bool) -> Statement:
-    """Read a formula, without looking at any data.
+    """Read a formula, without looking at any data. Weights and clusters are no part of it.
 
-    Parameters
-    ----------
-    formula : str
-        As the user wrote it.
-    needs_instruments : bool
-        False for OLS, whose formula need not have a part `treatments ~ instruments`.
-
-    Returns
-    -------
-    Statement
-        Without weights or clusters, which are keywords.
-
-    Raises
-    ------
-    InputError
-        If the formula cannot be parsed, or does not have the parts of a model.
+    `needs_instruments` is False for OLS, whose formula need not have `treatments ~ instruments`.
+    Raises InputError if the formula cannot be parsed, or does not have the parts of a model.
     """
     backticks = Backticks(formula)
     try:
@@ -89,19 +75,7 @@ class _TreeReader:
         self._backticks = backticks
 
     def statement(self, tree: Any, needs_instruments: bool) -> Statement:
-        """Give each part of a parsed formula its role.
-
-        Parameters
-        ----------
-        tree : formulaic ASTNode
-            It is changed in place.
-        needs_instruments : bool
-            Whether a formula without instruments is refused.
-
-        Returns
-        -------
-        Statement
-        """
+        """Give each part of formulaic's syntax tree its role. The tree is changed in place."""
         if not _is_operator(tree, "~"):
             raise InputError(f"The formula has no outcome to the left of a ~. {_SHAPE}")
         outcome, right_side = tree.args

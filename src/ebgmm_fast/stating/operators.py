@@ -25,10 +25,8 @@ def names_in(tree: ast.AST) -> set[str]:
 class Operators(ast.NodeTransformer):
     """Rewrites an expression so that each operand goes through one of the `helpers`.
 
-    Parameters
-    ----------
-    handled : set of str
-        The columns whose missing values the expression deals with itself, as x.fillna(0) does.
+    `handled` names the columns whose missing values the expression deals with itself, as
+    x.fillna(0) does.
     """
 
     def __init__(self, handled: set[str]) -> None:
@@ -70,17 +68,9 @@ class Operators(ast.NodeTransformer):
 
 
 def helpers(is_undefined: Mask) -> dict[str, Any]:
-    """The functions that a rewritten expression calls.
+    """The functions that a rewritten expression calls, by the names that its code uses.
 
-    Parameters
-    ----------
-    is_undefined : (n,) bool array
-        Set to True, as the expression runs, in each row where a missing value is compared.
-
-    Returns
-    -------
-    dict of str to callable
-        By the names that the code uses.
+    As the expression runs, they set `is_undefined` in each row where a missing value is compared.
     """
     return {"_number": _number, "_truth": _truth, "_compared": partial(_compared, is_undefined)}
 

@@ -43,24 +43,10 @@ def open_model(
     This samples the first rows if some column's kind is undecided. It takes a whole pass if a
     treatment or a slope needs a column for each level.
 
-    Parameters
-    ----------
-    data : object
-        Anything that `iv` accepts as data.
-    statement : Statement
-        The model as the user stated it.
-    threads : int or None
-        None means every core.
-    needs_rows : str, optional
-        Given if a later pass will need the rows, so that an iterator is refused at once. It starts
-        the message, as "UJIVE takes" does, and " a second pass." follows.
-    is_shard : bool
-        Whether the statistics of these rows may be added to those of others.
-
-    Returns
-    -------
-    RowSource
-        With its `selection` and `spec` set.
+    `needs_rows` is given if a later pass will need the rows, so that an iterator is refused at
+    once. It starts the message, as "UJIVE takes" does, and " a second pass." follows. `is_shard`
+    says that the statistics of these rows may be added to those of others. If `threads` is None,
+    every core is used.
     """
     source = open_source(data, threads)
     if needs_rows and not source.is_repeatable:

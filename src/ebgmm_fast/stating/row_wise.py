@@ -24,19 +24,9 @@ def obstacle_to_batches(
 ) -> str | None:
     """Find a part of an expression that may look at other rows, such as x.mean().
 
-    Parameters
-    ----------
-    expression : ast.expr
-        Its syntax tree.
-    columns : set of str
-        The names in it that stand for columns.
-    namespace : mapping
-        The functions that it may call, by name.
-
-    Returns
-    -------
-    str or None
-        The code of the outermost such part, or None if the expression is known to be row-wise.
+    Returns the code of the outermost such part, or None if the expression is known to be row-wise.
+    `columns` are the names in it that stand for columns, and `namespace` has the functions that it
+    may call.
     """
 
     def is_constant(node: ast.AST) -> bool:

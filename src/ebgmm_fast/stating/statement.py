@@ -15,23 +15,12 @@ Effects: TypeAlias = Names | Iterable[str | Iterable[str]]
 
 
 class Factor(NamedTuple):
-    """One factor of a term: a column of the data, or an expression in some columns.
-
-    Attributes
-    ----------
-    name : str
-    kind : {"numbers", "labels", "either"}
-        With "either", the type of its values decides.
-    expression : Expression or None
-        None for a plain column.
-    base : hashable
-        The level that its dummies are measured from, or None if the user named none.
-    """
+    """One factor of a term: a column of the data, or an expression in some columns."""
 
     name: str
-    kind: Literal["numbers", "labels", "either"]
-    expression: Expression | None = None
-    base: Hashable = None
+    kind: Literal["numbers", "labels", "either"]  # with "either", the type of its values decides
+    expression: Expression | None = None  # None for a plain column
+    base: Hashable = None  # the level that its dummies are measured from, if the user named one
 
 
 Term: TypeAlias = tuple[Factor, ...]
@@ -41,31 +30,20 @@ Term: TypeAlias = tuple[Factor, ...]
 class Statement:
     """A model as the user stated it, before any data has been looked at.
 
-    Attributes
-    ----------
-    outcome : Term
-    treatment, instruments, controls : tuple of Term
-        Each term is a product of factors. One of labels alone is an absorbed effect among the
-        controls, and cell indicators among the instruments.
-    weights, cluster : tuple of str
-        Column names: at most one, and at most two.
-    weight_type : {"sampling", "frequency"}
-    reports_controls : bool
-        True for an OLS formula that sets no treatments apart. All its numeric terms are then
-        treatments.
-    has_constant : bool
-        False if a formula removes the constant, as 0 + x does.
+    Each term is a product of factors. A term of labels alone is an absorbed effect among the
+    controls, and cell indicators among the instruments. `reports_controls` is True for an OLS
+    formula that sets no treatments apart, all of whose numeric terms are then treatments.
     """
 
     outcome: Term
     treatment: tuple[Term, ...]
     instruments: tuple[Term, ...]
     controls: tuple[Term, ...]
-    weights: tuple[str, ...] = ()
-    cluster: tuple[str, ...] = ()
-    weight_type: str = "sampling"
+    weights: tuple[str, ...] = ()  # at most one column
+    cluster: tuple[str, ...] = ()  # at most two columns
+    weight_type: str = "sampling"  # "sampling" or "frequency"
     reports_controls: bool = False
-    has_constant: bool = True
+    has_constant: bool = True  # False if a formula removes the constant, as 0 + x does
 
     @property
     def factors(self) -> list[Factor]:
@@ -75,22 +53,14 @@ class Statement:
 
 
 class Roles(NamedTuple):
-    """The arguments of `iv` that a formula takes the place of, as the user gave them.
-
-    Attributes
-    ----------
-    outcome, treatment, cells, controls : str, list of str or None
-    instruments : str, InstrumentSet, list of those, or None
-    absorb : str, list or None
-        A tuple or list within the list is an interaction.
-    """
+    """The arguments of `iv` that a formula takes the place of, as the user gave them."""
 
     outcome: Names = None
     treatment: Names = None
     instruments: Instruments = None
     cells: Names = None
     controls: Names = None
-    absorb: Effects = None
+    absorb: Effects = None  # a tuple or list within the list is an interaction
 
 
 def stated(
@@ -101,33 +71,11 @@ def stated(
     cluster: Names = None,
     needs_instruments: bool = True,
 ) -> Statement:
-    """Check a call's description of its model, and put it in one form.
+    """Check a call's description of its model, by formula or by `roles`, and put it in one form.
 
-    Parameters
-    ----------
-    formula : str or None
-        The model by formula, if it is given in that way.
-    roles : Roles
-        The model by keywords. All must be None if there is a formula.
-    weights : str, optional
-        The column of weights.
-    weight_type : {"sampling", "frequency"}
-        Whether they are sampling weights or counts of repeats.
-    cluster : str or list of str, optional
-        One column, or two for two-way clusters.
-    needs_instruments : bool
-        False for OLS.
-
-    Returns
-    -------
-    Statement
-
-    Raises
-    ------
-    InputError
-        If a role is lacking, has too many columns, or is given both ways.
-    InputTypeError
-        If an argument is not a name, or the formula is not a string.
+    `needs_instruments` is False for OLS. Raises InputError if a role is lacking, has too many
+    columns or is given both ways, and InputTypeError if an argument is not a name or the formula is
+    not a string.
     """
     if formula is None:
         statement = _from_keywords(roles)

@@ -16,15 +16,7 @@ PART_ROWS = 1 << 22  # small row groups are read together up to this
 def parquet_parts(file: DataFile) -> list[Part]:
     """Divide a Parquet file into parts that threads can read at the same time.
 
-    Parameters
-    ----------
-    file : DataFile
-        The file, and the columns wanted of it.
-
-    Returns
-    -------
-    list of Part
-        Each is a run of row groups. All but the last have at least `PART_ROWS` rows.
+    Each is a run of row groups, and all but the last have at least `PART_ROWS` rows.
     """
     from pyarrow import parquet
 
@@ -64,18 +56,7 @@ def parquet_parts(file: DataFile) -> list[Part]:
 
 
 def arrow_parts(file: DataFile) -> list[Part]:
-    """Prepare to read an Arrow file, an Arrow stream or the first version of Feather.
-
-    Parameters
-    ----------
-    file : DataFile
-        The file, and the columns wanted of it.
-
-    Returns
-    -------
-    list of Part
-        One part, for the whole file.
-    """
+    """Prepare to read an Arrow file, an Arrow stream or Feather version 1, as a single part."""
     with file.path.open("rb") as opened:
         start = opened.read(6)
     if start.startswith(b"FEA1"):

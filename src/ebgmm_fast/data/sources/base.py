@@ -31,31 +31,13 @@ class RowSource(ABC):
 
     Its methods are called in order: `sample` if the kind of some column is undecided, `select`,
     `preview`, and then `reduce` once for each pass.
-
-    Parameters
-    ----------
-    threads : int
-        How many this process may use.
-
-    Attributes
-    ----------
-    selection : Selection
-        The model's columns, once `select` has been called.
-    is_whole : bool
-        Whether `sample` gives all the rows.
-    is_repeatable : bool
-        Whether a second pass is allowed. It is not for an iterator.
-    may_not_repeat : bool
-        Whether a second pass might give other rows, as a user's function or iterable might.
-    is_text : bool
-        Whether the source is text files, in which numeric labels too come as text.
     """
 
-    selection: Selection
-    is_whole = False
-    is_repeatable = True
-    may_not_repeat = False
-    is_text = False
+    selection: Selection  # set by `select`
+    is_whole = False  # whether `sample` gives all the rows
+    is_repeatable = True  # whether a second pass is allowed, which it is not for an iterator
+    may_not_repeat = False  # whether a second pass might differ, as a user's function might
+    is_text = False  # whether it is text files, in which numeric labels too come as text
 
     def __init__(self, threads: int) -> None:
         self.threads = threads
@@ -65,15 +47,7 @@ class RowSource(ABC):
     def sample(self, needs: Needs) -> Any:
         """Read the first rows, to tell numbers from labels. The next pass still includes them.
 
-        Parameters
-        ----------
-        needs : Needs
-            The columns that the model uses.
-
-        Returns
-        -------
-        table or mapping
-            With at least the undecided columns.
+        Returns a table or mapping that has at least the undecided columns.
         """
 
     def select(self, selection: Selection) -> None:
@@ -88,14 +62,7 @@ class RowSource(ABC):
     def preview(self) -> Preview:
         """Preview the first batch that has rows. The next pass still includes that batch.
 
-        Returns
-        -------
-        Preview
-
-        Raises
-        ------
-        InputError
-            If no batch has rows.
+        Raises InputError if no batch has rows.
         """
         if (preview := self._first_preview()) is None:
             raise no_rows()
@@ -109,19 +76,9 @@ class RowSource(ABC):
     def reduce(self, work: Work[Result], combine: Combine[Result]) -> Result:
         """Make one pass: run some work on every batch, and combine the results.
 
-        They are combined in an order that no thread count or timing affects.
-
-        Parameters
-        ----------
-        work : callable
-            From a `Batch` to an iterable of results, such as one for each chunk.
-        combine : callable
-            From an iterable of results to one result. It must also accept results of its own, and
-            an empty iterable.
-
-        Returns
-        -------
-        Result
+        They are combined in an order that no thread count or timing affects. `work` may give
+        several results for a batch, such as one for each chunk. `combine` must also accept results
+        of its own, and an empty iterable.
         """
 
     def notes(self) -> list[Note]:
@@ -131,19 +88,8 @@ class RowSource(ABC):
     def typed_labels(self, name: str, labels: Array) -> tuple[Array, list[Note]]:
         """Give a column's labels their final type, once a pass has found them all.
 
-        Parameters
-        ----------
-        name : str
-            The column's name.
-        labels : (levels,) array
-            All of its distinct labels.
-
-        Returns
-        -------
-        labels : (levels,) array
-            Those from text files may have become numbers or booleans, and two may now be equal.
-        notes : list of Note
-            Doubts about labels that look alike and are kept apart.
+        Labels from text files may become numbers or booleans, and two may then be equal. The notes
+        are doubts about labels that look alike and are kept apart.
         """
         return typed_labels(name, labels) if self.is_text else (labels, text_twins(name, labels))
 

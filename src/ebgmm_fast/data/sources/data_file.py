@@ -18,40 +18,18 @@ Reads: TypeAlias = Iterator[tuple[dict[str, Any], int]]
 
 @dataclass(frozen=True)
 class DataFile:
-    """A file, and what is wanted of it.
-
-    Attributes
-    ----------
-    path : Path
-    needs : Needs
-    notes : set of Note
-        Where the reader puts what the user should know.
-    in_path : sequence of str
-        The columns that the names of its folders hold, as year=1990/ does.
-    """
+    """A file, and what is wanted of it."""
 
     path: Path
     needs: Needs
-    notes: set[Note]
-    in_path: Sequence[str]
+    notes: set[Note]  # where the reader puts what the user should know
+    in_path: Sequence[str]  # the columns that its folders' names hold, as year=1990/ does
 
     def find(self, available: Sequence[str]) -> dict[str, str]:
-        """Match the columns needed to the file's own, leaving out those that only its path holds.
+        """Map the model's name for each column to the file's, which are listed in `available`.
 
-        Parameters
-        ----------
-        available : sequence of str
-            The file's column names.
-
-        Returns
-        -------
-        dict
-            From the model's name for each column to the file's.
-
-        Raises
-        ------
-        InputError
-            If a column is in neither the file nor its path, or none is in the file.
+        A column that only the path holds is left out. Raises InputError if a column is in neither
+        the file nor its path, or if none is in the file.
         """
         only_in_path = [name for name in self.in_path if name not in available]
         found = match_names(self.needs.columns, [*available, *only_in_path], self.notes)
@@ -67,18 +45,8 @@ class DataFile:
 
 
 class Part(NamedTuple):
-    """Rows of a file that one thread can read by itself.
-
-    Attributes
-    ----------
-    file : DataFile
-    read : callable
-        Takes whether it may use more threads. Yields each batch's columns by name, with the number
-        of the part's bytes read so far.
-    first_row : int
-        The part's first row in the file, for messages.
-    """
+    """Rows of a file that one thread can read by itself."""
 
     file: DataFile
-    read: Callable[[bool], Reads]
-    first_row: int = 0
+    read: Callable[[bool], Reads]  # takes whether it may use more threads
+    first_row: int = 0  # the part's first row in the file, for messages

@@ -26,13 +26,9 @@ from .text.reader import TextFiles
 
 
 class Files(RowSource):
-    """Parquet, Arrow, Stata or text files as a source.
+    """Parquet, Arrow, Stata or text files as a source, given as paths, globs or folders.
 
-    Parameters
-    ----------
-    patterns : sequence of str or path
-        Files, globs or folders. Text files cannot be mixed with the other formats.
-    threads : int
+    Text files cannot be mixed with the other formats.
     """
 
     def __init__(self, patterns: Sequence[Any], threads: int) -> None:

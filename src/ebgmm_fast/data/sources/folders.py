@@ -29,37 +29,18 @@ _TABLE_FORMATS = {
 
 
 class FoundFiles(NamedTuple):
-    """The files that some paths, globs and folders stand for.
+    """The files that some paths, globs and folders stand for."""
 
-    Attributes
-    ----------
-    paths : list of Path
-        Those to read, in order.
-    skipped : list of Path
-        The hidden and bookkeeping files that writers of data sets add, such as _SUCCESS.
-    """
-
-    paths: list[Path]
-    skipped: list[Path]
+    paths: list[Path]  # those to read, in order
+    skipped: list[Path]  # hidden and bookkeeping files that writers add, such as _SUCCESS
 
 
 def find_files(patterns: Sequence[Any]) -> FoundFiles:
     """List the files of each path, glob or folder in turn, each in sorted order.
 
-    Parameters
-    ----------
-    patterns : sequence of str or path
-        A folder stands for all the files beneath it.
-
-    Returns
-    -------
-    FoundFiles
-
-    Raises
-    ------
-    InputError
-        If a pattern matches nothing, a file is given twice, or a glob or folder takes in part of a
-        Delta, Iceberg, Hudi or Paimon table.
+    A folder stands for all the files beneath it. Raises InputError if a pattern matches nothing, a
+    file is given twice, or a glob or folder takes in part of a Delta, Iceberg, Hudi or Paimon
+    table.
     """
     found: dict[Path, Path] = {}
     skipped = []
@@ -87,15 +68,7 @@ def find_files(patterns: Sequence[Any]) -> FoundFiles:
 def table_format_around(paths: Iterable[Path]) -> str | None:
     """Check whether any file lies in a table that keeps a log, such as a Delta table.
 
-    Parameters
-    ----------
-    paths : iterable of Path
-        The files to check.
-
-    Returns
-    -------
-    str or None
-        If so, a message that says how to read that table.
+    If one does, returns a message that says how to read that table.
     """
     parents = {path.parent for path in paths}
     folders = {each for parent in parents for each in (parent.resolve() / "file").parents}
@@ -113,16 +86,7 @@ class Partitioning:
     """The columns that Hive-style folders hold, as in year=1990/state=Ohio/part.parquet.
 
     A column holds numbers or booleans if `typed_labels` finds that all its folders' values do.
-
-    Parameters
-    ----------
-    paths : sequence of Path
-        All the files of the source.
-
-    Attributes
-    ----------
-    texts : dict of Path to dict
-        For each file, the text of each column in its path.
+    `texts` gives, for each of the source's files, the text of each column in its path.
     """
 
     def __init__(self, paths: Sequence[Path]) -> None:
@@ -142,21 +106,9 @@ class Partitioning:
     def column(self, file: DataFile, name: str, key: str, rows: int, is_text: bool) -> Any:
         """Repeat the value that a file's path holds, once for each row of a batch.
 
-        Parameters
-        ----------
-        file : DataFile
-            It gains any notes.
-        name, key : str
-            The column, as the model and as the path call it.
-        rows : int
-            The batch's length.
-        is_text : bool
-            Whether the files are text, all of whose labels get their type later.
-
-        Returns
-        -------
-        (rows,) array
-            Text as an Arrow dictionary array, and anything else as a NumPy array.
+        The model calls the column `name`, and the path calls it `key`. `is_text` says that the
+        files are text, all of whose labels get their type later. Text is returned as an Arrow
+        dictionary array, and anything else as a NumPy array. Any notes go to `file`.
         """
         import pyarrow as pa
 

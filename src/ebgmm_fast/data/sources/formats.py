@@ -32,19 +32,7 @@ _LOADERS = {ending: (kind, line) for kind, line, endings in _OTHER_FORMATS for e
 def format_of(path: Path) -> Format:
     """Tell a file's format from its ending or, for Parquet without one, from its first bytes.
 
-    Parameters
-    ----------
-    path : Path
-        The file.
-
-    Returns
-    -------
-    {"parquet", "text", "arrow", "stata"}
-
-    Raises
-    ------
-    InputError
-        If it is none of these. The message says what to do instead.
+    A file that is not read here raises InputError, which says what to do instead.
     """
     ending, is_packed = _ending(path)
     if ending in _LOADERS:

@@ -15,18 +15,7 @@ from .base import Combine, Result, RowSource, Work, located, no_rows
 
 
 class InMemory(RowSource):
-    """One table in memory as a source.
-
-    Parameters
-    ----------
-    given : table or mapping
-    threads : int
-
-    Attributes
-    ----------
-    batch : Batch
-        The whole table, once `select` has been called.
-    """
+    """One table in memory as a source. After `select`, `batch` is the whole table."""
 
     is_whole = True
 
@@ -53,16 +42,10 @@ class InMemory(RowSource):
 
 
 class Batches(RowSource):
-    """A source of tables that come one after another.
+    """A source of tables that come one after another, from an iterable or a function.
 
-    Each is finished with before the next is asked for, so the user's code may reuse its buffers.
-
-    Parameters
-    ----------
-    given : iterable or callable
-        The tables, or a function without arguments that returns them.
-    threads : int
-        How many may work on one table.
+    The function takes no arguments and returns the tables. Each table is finished with before the
+    next is asked for, so the user's code may reuse its buffers.
     """
 
     def __init__(self, given: Any, threads: int) -> None:

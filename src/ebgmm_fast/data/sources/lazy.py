@@ -33,13 +33,7 @@ class _LazyTable(Batches):
 
 
 class ArrowDataset(_LazyTable):
-    """A PyArrow dataset as a source.
-
-    Parameters
-    ----------
-    given : pyarrow.dataset.Dataset
-    threads : int
-    """
+    """A PyArrow dataset as a source."""
 
     def __init__(self, given: Any, threads: int) -> None:
         super().__init__(given, threads)

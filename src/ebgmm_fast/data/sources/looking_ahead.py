@@ -20,15 +20,7 @@ def shows_its_kind(name: str, values: Any, is_text: bool) -> bool:
     """Whether one batch's column has a value to go by, and was read as what it holds.
 
     A text file's reader goes by the first rows alone, and gives words where they leave a doubt.
-
-    Parameters
-    ----------
-    name : str
-        The column, for messages.
-    values : array or series
-        The column as it was read.
-    is_text : bool
-        Whether it comes from a text file.
+    `is_text` says that the column comes from such a file.
     """
     distinct = _distinct(name, values)
     if is_text and all(isinstance(each, str) for each in distinct):
@@ -37,23 +29,10 @@ def shows_its_kind(name: str, values: Any, is_text: bool) -> bool:
 
 
 def stand_in(name: str, tables: Iterable[Mapping[str, Any]], is_text: bool, rows: int) -> Any:
-    """Read on until a column shows its kind, and give missing values of that kind.
+    """Read on until a column shows its kind, and give `rows` missing values of that kind.
 
-    Parameters
-    ----------
-    name : str
-        The column.
-    tables : iterable of mappings
-        All the batches. In those of text files, the column is read as labels.
-    is_text : bool
-        Whether the files are text.
-    rows : int
-        The length of the result.
-
-    Returns
-    -------
-    array
-        Null text for a column of labels, and NaN for one of numbers or truth values.
+    They are null text for a column of labels, and NaN for one of numbers or truth values. `tables`
+    are all the batches. If the files are text, the column must have been read as labels.
     """
     import pyarrow as pa
 

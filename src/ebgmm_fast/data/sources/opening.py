@@ -18,24 +18,10 @@ from .partitions import Partitions
 
 
 def open_source(data: Any, threads: int | None) -> RowSource:
-    """Wrap the user's data in the source that can read it.
+    """Wrap any data that `iv` accepts in the source that can read it, with no selection yet.
 
-    Parameters
-    ----------
-    data : object
-        Any table, lazy query, Dask frame, paths or source of batches that `iv` accepts.
-    threads : int or None
-        None means every core, or for Dask one thread in each task.
-
-    Returns
-    -------
-    RowSource
-        It has no selection yet.
-
-    Raises
-    ------
-    InputTypeError
-        If `data` is none of those.
+    Anything else raises InputTypeError. If `threads` is None, every core is used or, for Dask, one
+    thread in each task.
     """
     data, count = native(data), thread_count(threads)
     if is_instance(data, "dask.dataframe", "DataFrame"):

@@ -20,14 +20,7 @@ _FAN_IN = 8
 
 
 class Partitions(RowSource):
-    """A Dask DataFrame as a source, with a batch for each partition.
-
-    Parameters
-    ----------
-    frame : dask.dataframe.DataFrame
-    threads : int
-        How many each task may use.
-    """
+    """A Dask DataFrame as a source, with a batch for each partition and `threads` for each task."""
 
     def __init__(self, frame: Any, threads: int) -> None:
         super().__init__(1)

@@ -29,10 +29,6 @@ class StataFiles:
 
     Where their value labels agree, each file gets them all, so a wave that labels only some codes
     still matches the others. Where they do not, rows are matched by label and the user is told.
-
-    Parameters
-    ----------
-    paths : sequence of Path
     """
 
     def __init__(self, paths: Sequence[Path]) -> None:
@@ -40,18 +36,7 @@ class StataFiles:
         self._codings: dict[str, _Coding] = {}
 
     def parts(self, file: DataFile) -> list[Part]:
-        """Prepare to read one of the files, and note how its value labels are used.
-
-        Parameters
-        ----------
-        file : DataFile
-            The file, and the columns wanted of it.
-
-        Returns
-        -------
-        list of Part
-            One part, for the whole file.
-        """
+        """Prepare to read a file as a single part, and note how its value labels are used."""
         needs, names = file.needs, file.find(list(self._value_labels[file.path]))
         codings = {name: self._coding(own) for name, own in names.items()}
         labels = names.keys() & set(needs.labels) - {*needs.numbers, *needs.undecided}

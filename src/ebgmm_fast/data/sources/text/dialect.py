@@ -22,28 +22,17 @@ _FRACTION = re.compile(r"[-+]?\d*[.,]\d+([eE][-+]?\d+)?")
 class Dialect(NamedTuple):
     """The layout of a text file.
 
-    Attributes
-    ----------
-    delimiter : str
-        One character, or `ALIGNED`.
-    names : list of str
-        One for each field of a row, and empty where the header gives none.
-    unnamed_at_end : int
-        The number of fields that exist only because rows end in a delimiter. They must stay empty.
-    header_lines : int
-        The number of lines up to and including the header.
-    first_rows : list of lists of str
-        The first rows that have the right number of fields, with each byte as one character.
-    notes : list of Note
-        What was skipped or assumed.
+    `unnamed_at_end` counts the fields that exist only because rows end in a delimiter, and which
+    must stay empty. `first_rows` has only rows with the right number of fields, and holds each byte
+    as one character.
     """
 
-    delimiter: str
-    names: list[str]
+    delimiter: str  # one character, or ALIGNED
+    names: list[str]  # one for each field of a row, and empty where the header gives none
     unnamed_at_end: int
-    header_lines: int
+    header_lines: int  # the lines up to and including the header
     first_rows: list[list[str]]
-    notes: list[Note]
+    notes: list[Note]  # what was skipped or assumed
 
     def sample(self, place: int) -> list[str]:
         """The first values, as text, of the column at this place in a row (counting from 0)."""
@@ -51,48 +40,20 @@ class Dialect(NamedTuple):
 
 
 class _HeaderScore(NamedTuple):
-    """How well a row would serve as the header. Scores are compared field by field.
+    """How well a row would serve as the header. Scores are compared field by field."""
 
-    Attributes
-    ----------
-    names_found : int
-        How many of the wanted names it holds.
-    is_split : bool
-        Whether a delimiter of one character divides it into several fields.
-    rows_as_wide : int
-        How many of the first rows have as many fields. Zero if it holds no wanted name.
-    width : int
-        Its number of fields.
-    """
-
-    names_found: int
-    is_split: bool
-    rows_as_wide: int
-    width: int
+    names_found: int  # how many of the wanted names it holds
+    is_split: bool  # whether a delimiter of one character divides it into several fields
+    rows_as_wide: int  # how many of the first rows have as many fields; 0 if no name is found
+    width: int  # its number of fields
 
 
 def sniff(start: bytes, is_whole: bool, wanted: Sequence[str], file_name: str) -> Dialect:
     """Work out a file's delimiter, header and columns from its first bytes.
 
-    Parameters
-    ----------
-    start : bytes
-        The start of the text.
-    is_whole : bool
-        Whether that is all of the text.
-    wanted : sequence of str
-        The model's column names, by which the header is recognised.
-    file_name : str
-        For messages.
-
-    Returns
-    -------
-    Dialect
-
-    Raises
-    ------
-    InputError
-        If the file is blank, or the header's names cannot be matched to the rows' fields.
+    `is_whole` says that `start` is all of the text. The header is recognised by the `wanted` column
+    names. Raises InputError if the file is blank, or if the header's names cannot be matched to the
+    rows' fields.
     """
     if not is_whole:  # its last line is cut
         start = start[: after_last_break(start, len(start))]
@@ -140,19 +101,8 @@ def as_text(field: str) -> str:
 def rows_of(start: bytes | bytearray, delimiter: str) -> Iterator[tuple[list[str], int]]:
     """Split text into records with Python's csv module, to inspect it rather than to load it.
 
-    Parameters
-    ----------
-    start : bytes or bytearray
-        Starts with a record.
-    delimiter : str
-        One character, or `ALIGNED`.
-
-    Yields
-    ------
-    fields : list of str
-        With each byte as one character. `as_text` decodes them.
-    line : int
-        The line on which the record ends, counting from 1.
+    The text starts with a record. Yields each record's fields, and the line on which it ends
+    (counting from 1). The fields hold each byte as one character, and `as_text` decodes them.
     """
     block = whole_records(bytearray(start), delimiter, len(start), True).text
     text = with_single_delimiters(block, delimiter).decode("latin-1")

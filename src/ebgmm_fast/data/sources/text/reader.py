@@ -39,17 +39,9 @@ class TextFiles:
         self._parts: dict[tuple[Path, Needs], Part] = {}
 
     def parts(self, file: DataFile) -> list[Part]:
-        """Prepare to read a file.
+        """Prepare to read a file as a single part.
 
-        Parameters
-        ----------
-        file : DataFile
-            The file, and the columns wanted of it.
-
-        Returns
-        -------
-        list of Part
-            One part. A file cannot be entered midway, since any place may be within a quoted field.
+        A file cannot be entered midway, since any place may be within a quoted field.
         """
         known = self._parts.get((file.path, file.needs))
         if known is None or known.file.notes is not file.notes:
@@ -101,10 +93,7 @@ class _TextReader:
     def read(self, use_threads: bool) -> Reads:
         """Yield batches of columns by the model's names, each with the bytes read so far.
 
-        Parameters
-        ----------
-        use_threads : bool
-            Whether another thread may read and cut the next block while this one is parsed.
+        With `use_threads`, another thread reads and cuts the next block while this one is parsed.
         """
         import pyarrow as pa
 

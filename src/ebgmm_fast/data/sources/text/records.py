@@ -16,40 +16,20 @@ _LONGEST_FIELD = 1 << 22
 
 
 class Block(NamedTuple):
-    """Some whole records of a text file.
+    """Some whole records of a text file."""
 
-    Attributes
-    ----------
-    text : bytearray
-        With each stray quote replaced by `LITERAL_QUOTE`.
-    suspects : list of [int, int]
-        The offsets of the two quotes of each field that might have swallowed rows.
-    """
-
-    text: bytearray
-    suspects: list[list[int]]
+    text: bytearray  # with each stray quote replaced by LITERAL_QUOTE
+    suspects: list[list[int]]  # offsets of both quotes of each field that may have swallowed rows
 
 
 def whole_records(text: bytearray, delimiter: str, width: int, is_last: bool) -> Block:
-    """Move the whole records at the start of `text` into a block.
+    """Move the whole records out of `text` into a block, and leave only the unfinished last one.
+
+    `text` starts with a record, and a record has `width` fields. `is_last` says that the file ends
+    here, so that the last record needs no line break.
 
     Quotes within a field are taken to be doubled, unless taking them as escaped by a backslash
     leaves fewer of them unexplained.
-
-    Parameters
-    ----------
-    text : bytearray
-        Starts with a record. Only the unfinished last record is left in it.
-    delimiter : str
-        One character, or `ALIGNED`.
-    width : int
-        The number of fields in a record.
-    is_last : bool
-        Whether the file ends here, so that the last record needs no line break.
-
-    Returns
-    -------
-    Block
     """
     if delimiter == ALIGNED:
         text[:] = text.replace(b"\t", b" ")
@@ -83,17 +63,7 @@ def with_single_delimiters(text: bytearray, delimiter: str) -> bytearray:
 def lines_without_quotes(text: bytearray, opening: int, closing: int) -> Iterator[bytearray]:
     """The lines that a quoted field touches, as they would be if its two quotes were not there.
 
-    Parameters
-    ----------
-    text : bytearray
-        A block's text.
-    opening, closing : int
-        The offsets of the quotes.
-
-    Yields
-    ------
-    bytearray
-        Each line, without its line break.
+    `opening` and `closing` are the quotes' offsets. The lines come without their line breaks.
     """
     start = after_last_break(text, opening)
     stops = (text.find(mark, closing) for mark in (b"\n", b"\r"))

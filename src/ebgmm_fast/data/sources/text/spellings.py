@@ -34,18 +34,9 @@ _ENOUGH_VOTES = 200
 def truth_values(sample: Iterable[str], may_be_text: bool) -> dict[str, bool] | None:
     """Recognise a column of truth values, such as yes and no, from its first values.
 
-    Parameters
-    ----------
-    sample : iterable of str
-        The column's first values.
-    may_be_text : bool
-        Whether the column's role also allows labels. Words other than true and false must then show
-        both of their pair, since F alone may stand for female.
-
-    Returns
-    -------
-    dict of str to bool, or None
-        The meaning of each word in lower case. None if the column holds something else.
+    Returns the meaning of each word in lower case, or None if the column holds something else.
+    `may_be_text` says that the column's role also allows labels. Words other than true and false
+    must then show both of their pair, since F alone may stand for female.
     """
     words = {value.lower() for value in sample if value not in MISSING_LABELS}
     if words & {"true", "false"} and (words <= PLAIN_TRUTHS.keys() or not may_be_text):
@@ -68,15 +59,7 @@ def holds_text(sample: Iterable[str]) -> bool:
 def decimal_mark_shown(values: Iterable[str]) -> str | None:
     """Tell the decimal mark by a vote among numbers, in which those such as 1,234 abstain.
 
-    Parameters
-    ----------
-    values : iterable of str
-        Fields of a file. Those that are no numbers are ignored.
-
-    Returns
-    -------
-    {".", ",", None}
-        None if no value shows it.
+    Values that are not numbers are ignored. Returns None if no value shows the mark.
     """
     votes = Counter[str]()
     for value in values:

@@ -18,36 +18,17 @@ _WINDOWS = {b: bytes([b]).decode("cp1252", errors="ignore") or chr(b) for b in r
 
 
 class TextPiece(NamedTuple):
-    """Consecutive bytes of a file's text, which may end anywhere in a line.
-
-    Attributes
-    ----------
-    text : bytes
-    position : int
-        How far the file on disk has been read.
-    is_packed : bool
-        Whether the file is compressed, in which case unpacking shows if it was cut short.
-    """
+    """Consecutive bytes of a file's text, which may end anywhere in a line."""
 
     text: bytes
-    position: int
-    is_packed: bool
+    position: int  # how far the file on disk has been read
+    is_packed: bool  # whether the file is compressed, so that unpacking shows if it was cut short
 
 
 def pieces(path: Path, size: int) -> Generator[TextPiece, None, None]:
-    """Read a text file in pieces, unpacked and without any byte-order mark.
+    """Read a text file `size` unpacked bytes at a time, without any byte-order mark.
 
-    Parameters
-    ----------
-    path : Path
-        The file.
-    size : int
-        The number of unpacked bytes to read at once.
-
-    Yields
-    ------
-    TextPiece
-        UTF-16 and UTF-32 are converted to UTF-8. Other encodings are left as they are.
+    UTF-16 and UTF-32 are converted to UTF-8. Other encodings are left as they are.
     """
     with path.open("rb") as file, _unpacked(file) as stream:
         raw = stream.read(size)
@@ -63,19 +44,9 @@ def pieces(path: Path, size: int) -> Generator[TextPiece, None, None]:
 
 
 def line_number(path: Path, offset: int) -> int:
-    """Find the line that holds a byte. It reads the file again, and so is meant for errors.
+    """Find the line, counting from 1, that holds a byte of the text that `pieces` gives.
 
-    Parameters
-    ----------
-    path : Path
-        The file.
-    offset : int
-        The byte's place in the text that `pieces` gives.
-
-    Returns
-    -------
-    int
-        Counting from 1.
+    It reads the file again, and so is meant for errors.
     """
     feeds = returns = 0
     for piece in pieces(path, _CHUNK_BYTES):

@@ -29,21 +29,10 @@ _NUMBER = r"(?i)^-?((\d+\.?\d*|\.\d+)(e[-+]?\d+)?|inf(inity)?|nan)$"
 class NumberFormat:
     """The way in which a file writes numbers, learnt from the numbers themselves.
 
-    Parameters
-    ----------
-    delimiter : str
-        That of the file.
-    samples : dict of str to list of str
-        The first values of each of the model's numeric columns.
-    first_fields : callable
-        Gives the fields of the first rows in all columns, if the model's own leave a doubt.
-    notes : set of Note
-        Gains a note for each column that is read with thousands separators.
-
-    Attributes
-    ----------
-    mark : {".", ",", None}
-        The decimal mark, which is None until some number shows it.
+    `samples` has the first values of each of the model's numeric columns. If those leave a doubt,
+    `first_fields` is called for the first rows of all columns. `mark` is the decimal mark, which is
+    None until some number shows it. `notes` gains a note for each column that is read with
+    thousands separators.
     """
 
     def __init__(
@@ -63,27 +52,11 @@ class NumberFormat:
             self._settle(name, values)
 
     def numbers(self, name: str, column: Any) -> Any:
-        """Parse a column that PyArrow's own conversion has refused.
+        """Parse a column of bytes that PyArrow's own conversion has refused, into Arrow float64.
 
         It may have thousands separators, a typographic minus, padded missing values, or true and
-        false.
-
-        Parameters
-        ----------
-        name : str
-            The column, for messages.
-        column : pyarrow.BinaryArray
-            The bytes of each field.
-
-        Returns
-        -------
-        pyarrow.DoubleArray
-            With nulls for missing values.
-
-        Raises
-        ------
-        InputError
-            If a value is no number, or nothing shows which the decimal mark is.
+        false. Missing values become nulls. Raises InputError if a value is not a number, or if
+        nothing shows which the decimal mark is.
         """
         import pyarrow as pa
         from pyarrow import compute
@@ -160,26 +133,10 @@ class NumberFormat:
 
 
 def truths(name: str, column: Any, meanings: dict[str, bool]) -> Any:
-    """Convert a column of words to booleans.
+    """Convert an Arrow dictionary array of words, as bytes, to booleans with nulls where missing.
 
-    Parameters
-    ----------
-    name : str
-        The column, for messages.
-    column : pyarrow.DictionaryArray
-        The bytes of each field.
-    meanings : dict of str to bool
-        The meaning of each word in lower case.
-
-    Returns
-    -------
-    pyarrow.BooleanArray
-        With nulls for missing values.
-
-    Raises
-    ------
-    InputError
-        If a word has no meaning and does not stand for a missing value.
+    The words in `meanings` are in lower case. Raises InputError if a word is not among them and
+    does not stand for a missing value.
     """
     import pyarrow as pa
 
@@ -191,21 +148,10 @@ def truths(name: str, column: Any, meanings: dict[str, bool]) -> Any:
 
 
 def labels(name: str, column: Any, notes: set[Note]) -> Any:
-    """Decode a column of labels. Text that is not UTF-8 is read as Windows-1252, so none fails.
+    """Decode an Arrow dictionary array of bytes to one of strings, where a missing label is null.
 
-    Parameters
-    ----------
-    name : str
-        The column, for messages.
-    column : pyarrow.DictionaryArray
-        The bytes of each field.
-    notes : set of Note
-        Gains notes on the encoding, and on words that were or might be taken as missing.
-
-    Returns
-    -------
-    pyarrow.DictionaryArray
-        Of strings, with nulls in the dictionary for missing values.
+    Text that is not UTF-8 is read as Windows-1252, so none fails. `notes` gains notes on the
+    encoding, and on words that were or might be taken as missing.
     """
     import pyarrow as pa
 
