@@ -9,22 +9,10 @@ from ..support.errors import InputError, InputTypeError
 
 
 def as_vector(name: str, given: Any, rows: int | None, whole: bool = False) -> Array:
-    """One argument as a one-dimensional array, in its own dtype.
+    """Convert an argument to a one-dimensional array, in its own dtype.
 
-    Parameters
-    ----------
-    name : str
-        What errors call it.
-    given : array_like
-        The argument.
-    rows : int or None
-        The length that it must have, if that is known.
-    whole : bool
-        Whether it must hold integers.
-
-    Returns
-    -------
-    (rows,) array
+    Errors call it `name`. It must have length `rows`, unless that is None, and must hold integers
+    if `whole` is set.
     """
     array = _as_array(name, given)
     if array.size == 0 and whole:  # NumPy makes floats of an empty list
@@ -39,16 +27,9 @@ def as_vector(name: str, given: Any, rows: int | None, whole: bool = False) -> A
 
 
 def as_vectors(name: str, given: Any, rows: int | None, whole: bool = False) -> list[Array]:
-    """The columns of a matrix, the members of a list or tuple of arrays, or a single vector.
+    """Split a matrix into its columns, or take a list or tuple of vectors, or a single vector.
 
-    Parameters
-    ----------
-    name, given, rows, whole
-        As for `as_vector`. If `rows` is None, the first column sets it.
-
-    Returns
-    -------
-    list of (rows,) arrays
+    Each is checked by `as_vector`. If `rows` is None, the first one sets the length.
     """
     if isinstance(given, list | tuple) and not any(map(np.isscalar, given[:1])):
         columns = list(given)

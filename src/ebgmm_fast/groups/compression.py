@@ -30,19 +30,7 @@ SPARE_SUMS = 1 << 13
 def sufficient_statistics(source: RowSource) -> GroupTable:
     """Reduce a source to groups from which a fit can be made without seeing the rows again.
 
-    Parameters
-    ----------
-    source : RowSource
-        The rows, with the model's columns selected.
-
-    Returns
-    -------
-    GroupTable
-
-    Raises
-    ------
-    InputError
-        If an instrument or control is not discrete, or no row is left.
+    It raises `InputError` if an instrument or control is not discrete, or no row is left.
     """
     spec, preview = source.spec, source.preview()
     # Row order and the size of the first batch must not decide the matter, so a preview refuses
@@ -58,23 +46,8 @@ def sufficient_statistics(source: RowSource) -> GroupTable:
 def compress(source: RowSource, plan: Plan) -> GroupTable:
     """Group the rows of a source in one pass.
 
-    Parameters
-    ----------
-    source : RowSource
-        The rows, with the model's columns selected.
-    plan : Plan
-        Which columns to group by, and the limits on the groups.
-
-    Returns
-    -------
-    GroupTable
-
-    Raises
-    ------
-    StartAgain
-        If there are more groups than the plan allows.
-    InputError
-        If no row is left, or the groups or the values are beyond the limits.
+    It raises `StartAgain` if there are more groups than the plan allows, and `InputError` if no row
+    is left, or the groups or the values are beyond the limits.
     """
     table = source.reduce(partial(_table_of_batch, plan), partial(merge, plan))
     if not len(table.counts):

@@ -15,17 +15,8 @@ from .totals import Totals
 def merge(plan: Plan, tables: Iterable[GroupTable]) -> GroupTable:
     """Merge tables into one, adding up the groups that agree in labels and discrete columns.
 
-    Parameters
-    ----------
-    plan : Plan
-        Which columns to group by, and the limits on the groups.
-    tables : iterable of GroupTable
-        They must follow that plan, though each may have its own origin.
-
-    Returns
-    -------
-    GroupTable
-        With the plan's origin, and the groups in order of first appearance.
+    The tables must follow the plan, though each may have its own origin. The result has the plan's
+    origin, and the groups in order of first appearance.
     """
     levels = {name: Levels(name) for name in plan.spec.labels}
     layout = KeyLayout(

@@ -25,27 +25,15 @@ _RECORD_COPIES = 8  # over a pass and the fit that follows
 class Plan:
     """How a pass groups its rows. Every batch follows one plan, so that their sums can merge.
 
-    Attributes
-    ----------
-    spec : Spec
-    discrete : tuple of str
-        The numeric columns that rows are grouped by, beside the labels.
-    origin : (d,) array
-        A typical value of each of the d summed columns.
-    remedy : str
-        The advice that ends the error for a design that cannot be grouped.
-    most_groups : float
-        With more, the pass gives up.
-    scanned : set of str
-        The columns to scan for NaNs. A scan costs a read, so a column joins during the pass, once
-        it is known to hold some.
+    A scan for NaNs costs a read, so a column joins `scanned` during the pass, once it is known to
+    hold some.
     """
 
     spec: Spec
-    discrete: tuple[str, ...]
-    origin: Floats
-    remedy: str = ""
-    most_groups: float = np.inf
+    discrete: tuple[str, ...]  # the numeric columns that rows are grouped by, beside the labels
+    origin: Floats  # a typical value of each summed column
+    remedy: str = ""  # the advice that ends the error for a design that cannot be grouped
+    most_groups: float = np.inf  # with more, the pass gives up
     scanned: set[str] = field(default_factory=set)
 
     @classmethod
@@ -57,25 +45,7 @@ class Plan:
         remedy: str,
         most_groups: float = np.inf,
     ) -> "Plan":
-        """Make a plan that takes its origin, and the columns to scan, from a preview.
-
-        Parameters
-        ----------
-        spec : Spec
-            The model's columns.
-        preview : Preview
-            A sample of the rows.
-        discrete : list of str
-            The numeric columns to group by.
-        remedy : str
-            The advice for a design that cannot be grouped.
-        most_groups : float
-            With more groups, the pass gives up.
-
-        Returns
-        -------
-        Plan
-        """
+        """Make a plan that takes its origin, and the columns to scan, from a preview."""
         origin = np.array(
             [typical(preview.numbers[name]) for name in spec.numeric if name not in discrete]
         )
@@ -101,19 +71,9 @@ class Plan:
     def check_groups(self, keys: list[Array], count: int) -> None:
         """Stop a pass whose groups have become too many.
 
-        Parameters
-        ----------
-        keys : list of (count,) arrays
-            Each group's labels, and then its discrete columns.
-        count : int
-            The number of groups so far.
-
-        Raises
-        ------
-        StartAgain
-            If there are over `most_groups`.
-        InputError
-            If there are too many cells, a column proves continuous, or memory would run out.
+        `keys` holds the labels and then the discrete columns of the `count` groups so far. It
+        raises `StartAgain` if there are over `most_groups`, and `InputError` if there are too many
+        cells, a column proves continuous, or memory would run out.
         """
         spec = self.spec
         if count > self.most_groups:
@@ -132,12 +92,8 @@ class Plan:
     def refuse_continuous(self, columns: Mapping[str, Array], rows: float = np.inf) -> None:
         """Raise InputError if any of some columns fails `is_discrete`.
 
-        Parameters
-        ----------
-        columns : mapping
-            Each column's values by name. One for each group is enough.
-        rows : float
-            The number of rows that they come from, if it is known.
+        One value for each group is enough. `rows` is the number of rows behind them, if it is
+        known.
         """
         if continuous := [name for name, v in columns.items() if not is_discrete(v, rows)]:
             raise self._not_in_one_pass(continuous)
@@ -159,20 +115,9 @@ def is_discrete(values: Array, rows: float = np.inf, fewest: int = _FEWEST_CONTI
     """Tell whether a column has few enough values to group by.
 
     It may have up to `MOST_VALUES`. A small sample cannot exceed that, so a column also counts as
-    continuous if it has fractions, and over nine distinct values for every ten rows.
-
-    Parameters
-    ----------
-    values : 1-d array
-        The column, or one value for each group.
-    rows : float
-        The number of rows that the values come from. By default the second test is not made.
-    fewest : int
-        A column with no more distinct values than this passes the second test.
-
-    Returns
-    -------
-    bool
+    continuous if it has fractions, over `fewest` distinct values, and over nine of them for every
+    ten rows. That second test is made only if `rows` is given, since `values` may hold just one
+    value for each group.
     """
     distinct = np.unique(values)
     if len(distinct) > MOST_VALUES:
@@ -190,17 +135,6 @@ def expected_groups(preview: Preview, discrete: list[str]) -> float:
 
     It is the number seen plus f₁(f₁ - 1)/(2(f₂ + 1)), where f₁ groups are met once and f₂ twice.
     Adjacent rows of one group count as one meeting, since the data may be sorted.
-
-    Parameters
-    ----------
-    preview : Preview
-        A sample of the rows.
-    discrete : list of str
-        The numeric columns to group by, beside the labels.
-
-    Returns
-    -------
-    float
     """
     columns = [*preview.labels.values(), *(preview.numbers[name] for name in discrete)]
     groups = number_groups(columns, len(columns[0])).codes

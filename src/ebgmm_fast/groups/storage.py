@@ -43,19 +43,7 @@ _REBUILD: dict[str, Callable[..., Any]] = {
 def save_table(table: GroupTable, path: Path) -> None:
     """Write a table to a file, which appears whole or not at all. An older one stays until then.
 
-    Parameters
-    ----------
-    table : GroupTable
-        The groups to store.
-    path : Path
-        Where to write. A symbolic link is followed.
-
-    Raises
-    ------
-    InputTypeError
-        If a label cannot be stored exactly.
-    OSError
-        If the file cannot be written.
+    A symbolic link is followed. A label that cannot be stored exactly raises `InputTypeError`.
     """
     arrays: dict[str, Any] = {"origin": table.origin}
     arrays |= {f"sums{k}": sums.records for k, sums in enumerate(table.all_sums)}
@@ -90,23 +78,8 @@ def save_table(table: GroupTable, path: Path) -> None:
 def load_table(path: Path) -> GroupTable:
     """Read and check a file of `save_table`.
 
-    Parameters
-    ----------
-    path : Path
-        The file to read.
-
-    Returns
-    -------
-    GroupTable
-
-    Raises
-    ------
-    InputError
-        If the file is damaged, is something else, or has a later version of the format.
-    OSError
-        If it cannot be opened.
-    ImportError
-        If its labels need pandas, and that is not installed.
+    It raises `InputError` if the file is damaged, is something else, or has a later version of the
+    format, and `ImportError` if its labels need pandas and that is not installed.
     """
     with path.open("rb") as file:
         try:

@@ -16,18 +16,10 @@ from ..support.errors import Note
 
 @dataclass(frozen=True)
 class Sums:
-    """Each group's total weight, and the means and co-moments of its summed columns.
+    """Each group's total weight, and the means and co-moments of its summed columns."""
 
-    Attributes
-    ----------
-    records : (groups, 1 + d + d(d + 1)/2) array
-        Laid out as `kernels.sums` describes.
-    width : int
-        d.
-    """
-
-    records: Floats
-    width: int
+    records: Floats  # (groups, 1 + d + d(d + 1)/2), laid out as `kernels.sums` describes
+    width: int  # d, the number of summed columns
 
     def shifted(self, by: Floats) -> "Sums":
         """Return the sums with the (d,) array `by` added to every group's means."""
@@ -73,13 +65,7 @@ def record_length(width: int) -> int:
 
 @dataclass(frozen=True)
 class GroupLabels:
-    """A label for each group: `levels[codes]`.
-
-    Attributes
-    ----------
-    codes : (groups,) int32 array
-    levels : (levels,) array
-    """
+    """A label for each group: `levels[codes]`."""
 
     codes: Codes
     levels: Array
@@ -89,38 +75,19 @@ class GroupLabels:
 class GroupTable:
     """Rows grouped by their labels and by the values of their discrete instruments and controls.
 
-    Attributes
-    ----------
-    spec : Spec
-    labels : dict
-        `GroupLabels` for each column of labels.
-    discrete : dict
-        A (groups,) array for each numeric column that is constant within groups.
-    summed : tuple of str
-        The d other numeric columns, in the order that `sums` has them.
-    origin : (d,) array
-        The means in `sums` are measured from here, to keep their low digits.
-    sums : Sums
-        Under the rows' weights.
-    dropped : Dropped
-    notes : tuple of Note
-        On how the rows were read.
-    row_counts : Sums or None
-        Of width 0. Kept only under sampling weights, which do not count rows.
-    squared_sums : Sums or None
-        Under squared sampling weights. Not kept if clusters give V.
+    The means in the sums are measured from `origin`, to keep their low digits.
     """
 
     spec: Spec
     labels: dict[str, GroupLabels]
-    discrete: dict[str, Floats]
-    summed: tuple[str, ...]
-    origin: Floats
-    sums: Sums
+    discrete: dict[str, Floats]  # (groups,) for each numeric column that is constant within groups
+    summed: tuple[str, ...]  # the d other numeric columns, in the order that `sums` has them
+    origin: Floats  # (d,)
+    sums: Sums  # under the rows' weights
     dropped: Dropped
-    notes: tuple[Note, ...] = ()
-    row_counts: Sums | None = None
-    squared_sums: Sums | None = None
+    notes: tuple[Note, ...] = ()  # on how the rows were read
+    row_counts: Sums | None = None  # width 0; only for sampling weights, which do not count rows
+    squared_sums: Sums | None = None  # under squared sampling weights, unless clusters give V
 
     @property
     def all_sums(self) -> list[Sums]:

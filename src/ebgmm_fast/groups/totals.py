@@ -15,18 +15,8 @@ from .table import Sums, record_length
 class Totals:
     """Groups in order of first appearance, each with a record of every width in the plan.
 
-    Parameters
-    ----------
-    plan : Plan
-    layout : KeyLayout
-        How a group's labels and discrete columns are packed into its key.
-
-    Attributes
-    ----------
-    index : KeyIndex
-        The keys so far.
-    dropped : Dropped
-        The rows left out so far.
+    `layout` says how a group's labels and discrete columns are packed into its key. `index` holds
+    the keys so far, and `dropped` counts the rows left out so far.
     """
 
     def __init__(self, plan: Plan, layout: KeyLayout) -> None:
@@ -37,14 +27,8 @@ class Totals:
     def add(self, keys: Ints, records: Sequence[Floats], dropped: Dropped) -> None:
         """Merge some groups into the totals.
 
-        Parameters
-        ----------
-        keys : (groups, layout.width) int64 array
-            Each group's packed key.
-        records : sequence of (groups, record length) arrays
-            One for each of the plan's widths.
-        dropped : Dropped
-            The rows that were left out of these groups.
+        `keys` is (groups, layout.width). `records` has a (groups, record length) array for each of
+        the plan's widths.
         """
         groups = self.index.add(keys)
         if self.index.count > len(self._records[0]):

@@ -23,18 +23,9 @@ _KINDS = {
 class ColumnAddresses:
     """The addresses of some columns, which are valid for as long as this object lives.
 
-    Parameters
-    ----------
-    arrays : sequence of (n,) arrays or None
-        None stands for a column of ones. An array is copied only if it is strided, unaligned or of
-        a dtype that the kernels do not read.
-    rows : int
-        n.
-
-    Attributes
-    ----------
-    places : (columns, 2) int64 array
-        Each column's kind, which is a number for its dtype or `ONES`, and then its address.
+    Each array is (rows,), and None stands for a column of ones. An array is copied only if it is
+    strided, unaligned or of a dtype that the kernels do not read. `places`, (columns, 2), holds
+    each column's kind, which is a number for its dtype or `ONES`, and then its address.
     """
 
     def __init__(self, arrays: Sequence[Array | None], rows: int) -> None:

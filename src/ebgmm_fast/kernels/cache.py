@@ -57,12 +57,7 @@ def _folder() -> Path:
 def cache_on_disk(dispatcher: Any, options: Mapping[str, object]) -> None:
     """Let a function from `numba.njit` keep its code on disk, if there is a folder to write to.
 
-    Parameters
-    ----------
-    dispatcher : numba dispatcher
-        Its cache is replaced.
-    options : mapping
-        Its compile options, which become part of each entry's key.
+    The dispatcher's own cache is replaced. Its compile options become part of each entry's key.
     """
     with suppress(Exception):
         dispatcher._cache = _KernelCache(dispatcher.py_func, options)

@@ -22,19 +22,12 @@ class SetProducts:
     """The cross-products of one set of effects, whose indicators e stand side by side.
 
     The other letters are those of `CrossProducts`.
-
-    Attributes
-    ----------
-    fe : (levels of f, levels of e) block
-    ez : (levels of e, m) array
-    ex : (levels of e, d) array
-    ee : (levels of e, levels of e) block
     """
 
-    fe: Block
-    ez: Floats
-    ex: Floats
-    ee: Block
+    fe: Block  # (levels of f, levels of e)
+    ez: Floats  # (levels of e, m)
+    ex: Floats  # (levels of e, d)
+    ee: Block  # (levels of e, levels of e)
 
 
 @dataclass(frozen=True)
@@ -42,32 +35,18 @@ class CrossProducts:
     """Weighted cross-products, each block named for the two kinds of column that it joins.
 
     z is the m instruments by cell. x is the d plain columns: controls, outcome and treatments. f is
-    the indicators of the largest effect. So `zx` is Σ w·zx′, with values measured from their
-    origin.
-
-    Attributes
-    ----------
-    zz : (m, m) block
-    zx : (m, d) array
-    xx : (d, d) array
-    ff : block
-        (levels of f, levels of f), or only its diagonal as a vector if it has nothing else.
-    fz : (levels of f, m) block
-    fx : (levels of f, d) array
-    effect_sets : list of SetProducts
-        The other effects, in up to two sets.
-    between_sets : block or None
-        The first set's levels by the second's, if there are two.
+    the indicators of the largest effect. So `zx` is Σ w·zx′, of shape (m, d), with values measured
+    from their origin.
     """
 
     zz: Block
     zx: Floats
     xx: Floats
-    ff: Block
+    ff: Block  # only the diagonal, as a vector, if the block has nothing else
     fz: Block
     fx: Floats
-    effect_sets: list[SetProducts]
-    between_sets: Block | None
+    effect_sets: list[SetProducts]  # the other effects, in up to two sets
+    between_sets: Block | None  # the first set's levels by the second's, if there are two sets
 
 
 def cross_products(
@@ -75,18 +54,8 @@ def cross_products(
 ) -> CrossProducts:
     """Arrange the tables of a pass as blocks of cross-products.
 
-    Parameters
-    ----------
-    tables : Tables
-        Summed, and under one weighting.
-    terms : Terms
-        Its first effect is taken as the largest.
-    effect_sets : sequence of sequences of keys
-        The other effects, in up to two sets.
-
-    Returns
-    -------
-    CrossProducts
+    The tables must be summed, and under one weighting. The first of `terms.effects` is taken as the
+    largest, and `effect_sets` holds the others, in up to two sets.
     """
     main, columns = terms.effects[0], slice(terms.first_column, None)
     by_cell = [tables.by_level(each.cells)[each.at].transpose(1, 0, 2) for each in terms.sets]
@@ -115,21 +84,7 @@ def cross_products(
 
 
 def with_instruments(tables: Tables, terms: Terms, effect: Key) -> Block:
-    """Assemble the cross-products of an effect's indicators with the instruments by cell.
-
-    Parameters
-    ----------
-    tables : Tables
-        The summed tables of a pass.
-    terms : Terms
-        The model's terms, which lay out v.
-    effect : Key
-        The effect's columns of labels.
-
-    Returns
-    -------
-    (levels of the effect, m) block
-    """
+    """Assemble the (levels, m) products of an effect's indicators with the instruments by cell."""
     each = (tables.by_pair(effect, term.cells, terms.first_column) for term in terms.sets)
     return joined(
         [[as_block(table, term.at) for table, term in zip(each, terms.sets, strict=True)]]

@@ -22,29 +22,14 @@ Result = TypeVar("Result")
 
 @dataclass(frozen=True)
 class RowSummary:
-    """What a fit reports of its rows, beyond their sums.
+    """What a fit reports of its rows, beyond their sums."""
 
-    Attributes
-    ----------
-    nobs : int
-        n, with frequency weights counted as repeats.
-    dropped : Dropped
-    notes : tuple of Note
-        On how the rows were read.
-    cell_labels : dict
-        For each key of cells, the label of each cell, in order.
-    instrument_values : list
-        For each instrument, its values if it has at most two, and else None.
-    has_numbered_clusters : bool
-        Whether the clusters' labels were seen to be plain numbers throughout.
-    """
-
-    nobs: int
+    nobs: int  # n, with frequency weights counted as repeats
     dropped: Dropped
-    notes: tuple[Note, ...]
-    cell_labels: dict[Key, list[tuple[Any, ...]]]
-    instrument_values: list[frozenset[float] | None]
-    has_numbered_clusters: bool = False
+    notes: tuple[Note, ...]  # on how the rows were read
+    cell_labels: dict[Key, list[tuple[Any, ...]]]  # for each key of cells, the labels in order
+    instrument_values: list[frozenset[float] | None]  # None for one with over two values
+    has_numbered_clusters: bool = False  # whether their labels were all seen to be plain numbers
 
 
 class FirstPass(ABC):
@@ -52,26 +37,13 @@ class FirstPass(ABC):
 
     Nothing that uses it knows whether the tables were summed from the rows or from groups.
 
-    Attributes
-    ----------
-    spec : Spec
-    terms : Terms
-    origin : (width,) array
-        What was subtracted from each row to give v.
-    tables : Tables
-    summary : RowSummary
-    total_weight : float
-        Σ w.
-    magnitudes : (width,) array
-        The size of each column behind v: its absolute mean plus its root mean square about the
-        origin.
-    threads : int
-    reads_rows : bool
-        Whether a later pass reads the data again.
+    `origin`, (width,), is what was subtracted from each row to give its values v. `magnitudes`,
+    (width,), is the size of each column behind v: its absolute mean plus its root mean square about
+    the origin.
     """
 
     threads = 1
-    reads_rows = False
+    reads_rows = False  # whether a later pass reads the data again
 
     def __init__(
         self, spec: Spec, terms: Terms, origin: Floats, tables: Tables, summary: RowSummary
@@ -91,17 +63,9 @@ class FirstPass(ABC):
                 raise too_many_cells(key, f"as many cells as rows, {cells:,},")
 
     def cell_counts(self, cells: Key) -> Floats:
-        """Sum (1, instruments) by cell, without any sampling weights.
+        """Sum (1, instruments) by cell, without any sampling weights, as (cells, 1 + instruments).
 
-        Parameters
-        ----------
-        cells : Key
-            The key of one of the sets of instruments.
-
-        Returns
-        -------
-        (C, 1 + instruments) array
-            The instruments are measured from their origin. Frequency weights count as repeats.
+        The instruments are measured from their origin. Frequency weights count as repeats.
         """
         if not self.spec.has_sampling_weights:
             return self.tables.by_level(cells)[0, :, : self.terms.first_column]
@@ -112,20 +76,10 @@ class FirstPass(ABC):
     ) -> list[Tables]:
         """Make another pass, which sums tables under new weights or values.
 
-        Parameters
-        ----------
-        terms : Terms
-            The terms to sum, which may differ from those of the first pass.
-        prepare : callable
-            It turns a chunk of rows into one `Rows` for each weighting. It may change their values
-            too, but alike for all.
-        for_meat : bool
-            Whether the rows come with sampling weights squared, as the meat of V needs.
-
-        Returns
-        -------
-        list of Tables
-            One for each weighting, with the levels numbered as in the first pass.
+        `prepare` turns a chunk into one `Rows` for each weighting. It may change their values too,
+        but alike for all. The result has one `Tables` for each weighting, with the levels numbered
+        as in the first pass, though `terms` may differ from that pass's. `for_meat` is as in
+        `reduce`.
         """
         work, combine = partial(_sum_prepared, terms, prepare), partial(merge_tables, self.threads)
         tables = self._in_order(self.reduce(work, combine, terms.keys, for_meat))
@@ -139,38 +93,17 @@ class FirstPass(ABC):
         keys: Sequence[Key],
         for_meat: bool = False,
     ) -> Result:
-        """Make another pass, which applies a function to each chunk and combines the results.
+        """Make another pass, which applies `work` to each chunk and `combine` to the results.
 
-        Parameters
-        ----------
-        work : callable
-            From a chunk of `Rows` to a result. It may be sent to other processes.
-        combine : callable
-            From an iterable of results to one. It too may be sent to other processes.
-        keys : sequence of Key
-            The keys by which the rows must be coded.
-        for_meat : bool
-            Whether the rows come with sampling weights squared, as the meat of V needs.
-
-        Returns
-        -------
-        Result
-            The combined result.
+        Both functions may be sent to other processes. The rows come coded by `keys`. With
+        `for_meat`, their sampling weights are squared, as the meat of V needs.
         """
 
     def with_typed_labels(self, tables: Tables) -> tuple[Tables, list[Note]]:
         """Merge the levels that a text file spells differently, such as 6 and 6.0.
 
-        Parameters
-        ----------
-        tables : Tables
-            From a later pass, with labels as they were read.
-
-        Returns
-        -------
-        tables : Tables
-        notes : list of Note
-            Any doubts about the labels.
+        The tables are a later pass's, with labels as they were read. The notes that come back with
+        them are any doubts about the labels.
         """
         return tables, []
 
@@ -182,19 +115,8 @@ class FirstPass(ABC):
 def first_tables(rows: Rows, counted: Rows | None, terms: Terms) -> Tables:
     """Sum one chunk's tables for the first pass.
 
-    Parameters
-    ----------
-    rows : Rows
-        The chunk, under its weights.
-    counted : Rows or None
-        Under sampling weights, the same rows with weights that count them. These give the cells'
-        `COUNTS` tables.
-    terms : Terms
-        The model's terms, which lay out v.
-
-    Returns
-    -------
-    Tables
+    Under sampling weights, `counted` is the same rows with weights that count them, and gives the
+    cells' `COUNTS` tables. Otherwise it is None.
     """
     tables = sum_rows([rows], terms)
     if counted:
@@ -209,17 +131,8 @@ def first_tables(rows: Rows, counted: Rows | None, terms: Terms) -> Tables:
 def sorted_cells(labels: list[Array]) -> tuple[Codes, list[tuple[Any, ...]]]:
     """Sort the cells by label, so that the order of the rows does not show in a result.
 
-    Parameters
-    ----------
-    labels : list of (C,) arrays
-        One for each column of the cells' key.
-
-    Returns
-    -------
-    places : (C,) int32 array
-        Each cell's place in the sorted order.
-    labels : list of tuples
-        The sorted labels.
+    `labels` has an array for each column of the cells' key. The result is each cell's place in the
+    sorted order, and the sorted labels.
     """
     cells = list(zip(*map(as_list, labels), strict=True)) or [()]
     order = in_order(cells)

@@ -24,11 +24,6 @@ class FromGroups(FirstPass):
     co-moments. Every sum of second degree in those columns is then what the real rows give. That
     covers the cross-products, a cluster's score, and Σ ê²z̃z̃′ if the instruments and controls are
     discrete. The device is this package's own.
-
-    Parameters
-    ----------
-    table : GroupTable
-    terms : Terms
     """
 
     def __init__(self, table: GroupTable, terms: Terms) -> None:

@@ -23,12 +23,7 @@ from .terms import Rows, Terms
 class FromRows(FirstPass):
     """A first pass that sums the rows themselves, and reads them again for each later pass.
 
-    Parameters
-    ----------
-    source : RowSource
-    preview : Preview
-        A sample of its rows, which gives the origin.
-    terms : Terms
+    The preview, a sample of the source's rows, gives the origin.
     """
 
     reads_rows = True

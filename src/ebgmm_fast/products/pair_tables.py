@@ -34,20 +34,14 @@ _COPIES = 4  # of a table, while it is merged and used
 class Entries:
     """A table as a list of entries, in which those of the same pair are to be added up.
 
-    Attributes
-    ----------
-    shape : tuple of 2 ints
-        The table's numbers of rows and columns.
-    rows, columns : (entries,) int32 arrays
-    layers : sequence of (entries,) arrays
-    sorted_side : int or None
-        Set once each pair is listed just once: 0 if they are in order of row, and 1 if of column.
+    `sorted_side` is set once each pair is listed just once. It is 0 if the entries are in order of
+    row, and 1 if they are in order of column.
     """
 
-    shape: Shape
+    shape: Shape  # the table's numbers of rows and columns
     rows: Codes
     columns: Codes
-    layers: Sequence[Floats]
+    layers: Sequence[Floats]  # each has a value for every entry
     sorted_side: int | None = None
 
 
@@ -99,20 +93,10 @@ def pairs_in(table: PairTable) -> int:
 
 
 def ends_and_middle(table: PairTable, middle: slice) -> tuple[PairTable, PairTable]:
-    """Split a table into the rows outside a range and those inside it.
+    """Split a table into the rows outside a range and those inside it, each numbered from 0.
 
-    Parameters
-    ----------
-    table : PairTable
-        Unless they are sorted by column, entries must list the rows before the range, then those in
-        it, and then those after it.
-    middle : slice
-        The range of rows.
-
-    Returns
-    -------
-    ends, middle : PairTable
-        Each has its rows numbered from 0.
+    Unless they are sorted by column, entries must list the rows before the range, then those in it,
+    and then those after it.
     """
     height, inner = shape_of(table)[0], middle.stop - middle.start
     if isinstance(table, np.ndarray):
@@ -141,17 +125,8 @@ def share_of_layers(table: PairTable, k: int, count: int) -> PairTable:
 def as_block(table: PairTable, layers: slice = slice(1)) -> Block:
     """Lay some layers of a summed table side by side as one matrix, interleaving their columns.
 
-    Parameters
-    ----------
-    table : PairTable
-        Each of its pairs is listed at most once.
-    layers : slice
-        k of the layers. By default only the first.
-
-    Returns
-    -------
-    (rows, columns · k) block
-        Column j of layer i is at j·k + i. It is sparse if the table is a list.
+    With k layers the matrix is (rows, columns · k), and column j of layer i is at j·k + i. It is
+    sparse if the table is a list.
     """
     if isinstance(table, np.ndarray):
         return table[layers].transpose(1, 2, 0).reshape(table.shape[1], -1)
@@ -171,17 +146,8 @@ def as_block(table: PairTable, layers: slice = slice(1)) -> Block:
 class RunningTable:
     """The sum of tables that each number their rows and columns in their own way.
 
-    Parameters
-    ----------
-    subject : str
-        What to call the sum in an error about its size.
-    is_always_dense : bool
-        If False, it moves between an array and lists as its fill changes.
-
-    Attributes
-    ----------
-    floats : int
-        About how many numbers it holds.
+    Unless `is_always_dense`, it moves between an array and lists as its fill changes. `subject` is
+    what an error about its size calls it, and `floats` is about how many numbers it holds.
     """
 
     def __init__(self, subject: str, is_always_dense: bool) -> None:
@@ -192,16 +158,9 @@ class RunningTable:
         self.floats = 0
 
     def add(self, table: PairTable, places: tuple[Codes, Codes], shape: Shape) -> None:
-        """Add a table to the sum.
+        """Add a table to the sum, in which its rows and its columns lie at `places`.
 
-        Parameters
-        ----------
-        table : PairTable
-            A part, in its own numbering.
-        places : pair of int32 arrays
-            Where each of the table's rows, and each of its columns, lies in the sum.
-        shape : tuple of 2 ints
-            The shape that the sum now has, which never shrinks.
+        `shape` is the shape that the sum now has, which never shrinks.
         """
         self._shape, layers = shape, len(table if isinstance(table, np.ndarray) else table.layers)
         self._entries += table[0].size if isinstance(table, np.ndarray) else len(table.rows)
@@ -269,21 +228,9 @@ def _is_ones(layer: Floats) -> bool:
 
 
 def moved_to(entries: Entries, places: tuple[Codes, Codes], shape: Shape) -> Entries:
-    """Renumber the rows and columns of a list of entries.
+    """Renumber a list's rows and columns by `places`, within a table of the new `shape`.
 
-    Parameters
-    ----------
-    entries : Entries
-        The list, in its old numbering.
-    places : pair of int32 arrays
-        The new number of each row, and of each column.
-    shape : tuple of 2 ints
-        The new shape.
-
-    Returns
-    -------
-    Entries
-        They share the old layers, and are not marked as sorted.
+    The result shares the old layers, and is not marked as sorted.
     """
     row_places, column_places = places
     rows, columns = look_up(row_places, entries.rows), look_up(column_places, entries.columns)

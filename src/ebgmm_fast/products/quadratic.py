@@ -20,20 +20,11 @@ from .terms import Rows
 
 
 class Term(NamedTuple):
-    """The indicator of each level of a key, times each of some entries of v.
-
-    Attributes
-    ----------
-    key : Key
-    levels : int
-        How many levels the key has.
-    entries : range
-        Places in v. The term's columns run through them, level by level.
-    """
+    """The indicator of each level of a key, times each of some entries of v."""
 
     key: Key
-    levels: int
-    entries: range
+    levels: int  # how many the key has
+    entries: range  # places in v; the term's columns run through them, level by level
 
 
 class _PairTable(NamedTuple):
@@ -48,13 +39,9 @@ class _PairTable(NamedTuple):
 class Quadratic:
     """A quadratic function of a row, such as its leverage: Σ a′Bb over pairs of terms a and b.
 
-    Parameters
-    ----------
-    blocks : iterable of (Term, Term, matrix)
-        Each a, b and B. B has a row for each column of a, and a column for each of b. It need be
-        right only for the pairs of levels that occur.
-    width : int
-        The terms use only the first `width` entries of v.
+    `blocks` gives each a, b and B. B has a row for each column of a, and a column for each of b. It
+    need be right only for the pairs of levels that occur. The terms use only the first `width`
+    entries of v.
     """
 
     def __init__(

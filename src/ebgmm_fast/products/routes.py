@@ -19,19 +19,9 @@ MOST_GROUPS, _ROWS_PER_GROUP, FEW_GROUPS = 1 << 16, 64, 4096
 def first_pass(source: RowSource, terms: Terms, needs_rows: bool = False) -> FirstPass:
     """Sum a model's tables from a source, through groups if they promise to be few.
 
-    Parameters
-    ----------
-    source : RowSource
-        One that can be read only once is always grouped.
-    terms : Terms
-        The model's terms, which lay out v.
-    needs_rows : bool
-        Whether a later pass needs the rows themselves, so that groups will not do. The caller must
-        then give a source that can be read again.
-
-    Returns
-    -------
-    FromGroups or FromRows
+    A source that can be read only once is always grouped. `needs_rows` says that a later pass needs
+    the rows themselves, so that groups will not do. The caller must then give a source that can be
+    read again.
     """
     spec, preview = source.spec, source.preview()
     discrete = [name for name in spec.regressors if looks_discrete(preview.numbers[name])]

@@ -25,12 +25,7 @@ _SHORTEST_CHUNK, _ENOUGH_CHUNKS = 1 << 17, 4
 class KnownLevels:
     """The number that the first pass gave to each level of a key, by its labels as read.
 
-    Parameters
-    ----------
-    key : Key
-    labels : list of (levels,) arrays
-        One for each column of the key.
-    numbers : (levels,) int32 array
+    `labels` has a (levels,) array for each column of the key.
     """
 
     def __init__(self, key: Key, labels: list[Array], numbers: Codes) -> None:
@@ -51,40 +46,18 @@ class Fingerprint:
     It is Σ w·y·f, for an arbitrary linear function f of all a row's columns and labels, so the
     first pass's tables give it. No order of the rows changes it, but nearly any change to a column
     does, even one that only shuffles it.
-
-    Attributes
-    ----------
-    function : LinearFunction
-        f.
-    outcome : int
-        The place of y in v.
-    expected : float
-        The sum in the first pass.
-    tolerance : float
-        The difference that is put down to rounding.
     """
 
-    function: LinearFunction
-    outcome: int
-    expected: float
-    tolerance: float
+    function: LinearFunction  # f
+    outcome: int  # the place of y in v
+    expected: float  # the sum in the first pass
+    tolerance: float  # the difference that is put down to rounding
 
     @classmethod
     def of(cls, tables: Tables, keys: Sequence[Key], outcome: int) -> "Fingerprint":
-        """Draw f from a fixed seed, and compute the sum that the first pass implies.
+        """Draw f from a fixed seed, and compute the sum that the first pass's tables imply.
 
-        Parameters
-        ----------
-        tables : Tables
-            Those of the first pass.
-        keys : sequence of Key
-            The keys whose levels enter f.
-        outcome : int
-            The place of y in v.
-
-        Returns
-        -------
-        Fingerprint
+        Only the levels of `keys` enter f.
         """
         gram, rng = tables.by_level(CONSTANT)[:, 0], np.random.default_rng(0)
         spreads = np.sqrt(gram.diagonal() / gram[0, 0])
@@ -108,29 +81,16 @@ class Fingerprint:
 class Tally:
     """What a pass notes of its rows beside their sums. Tallies of chunks add up with `+`.
 
-    A later pass fills in only `rows` and `fingerprint`.
-
-    Attributes
-    ----------
-    rows : int
-        The rows that were used.
-    fingerprint : float
-        Their part of the `Fingerprint`, in a later pass.
-    nobs : float
-        Their number, with frequency weights counted as repeats.
-    dropped : Dropped
-    instrument_values : list
-        For each instrument, its values if it has at most two, and else None.
-    has_numbered_clusters : bool
-        Whether the clusters' labels are all plain numbers.
+    A later pass fills in only `rows` and `fingerprint`. `instrument_values` holds each instrument's
+    values if it has at most two, and else None.
     """
 
-    rows: int = 0
-    fingerprint: float = 0.0
-    nobs: float = 0
+    rows: int = 0  # those that were used
+    fingerprint: float = 0.0  # their part of the `Fingerprint`, in a later pass
+    nobs: float = 0  # their number, with frequency weights counted as repeats
     dropped: Dropped = field(default_factory=lambda: Dropped(0, {}))
     instrument_values: list[frozenset[float] | None] = field(default_factory=list)
-    has_numbered_clusters: bool = True
+    has_numbered_clusters: bool = True  # whether the clusters' labels are all plain numbers
 
     def __add__(self, other: "Tally") -> "Tally":
         pairs = zip_longest(
@@ -150,36 +110,18 @@ class Tally:
 class Reader:
     """All that a worker needs to turn batches into chunks of `Rows` in one pass.
 
-    Attributes
-    ----------
-    spec : Spec
-    terms : Terms
-    origin : (width,) array
-        What is subtracted from each row to give v.
-    is_in_memory : bool
-        Whether the source is one table in memory. That cannot change between passes, and its
-        columns' raw codes serve as labels.
-    keys : sequence of Key
-        The keys by which rows are coded.
-    known : dict or None
-        The first pass's levels by key. None in the first pass itself.
-    unscanned : frozenset of str
-        Columns in which the first pass found nothing missing, so that they need no scan.
-    squares_weights : bool
-        Whether to square the weights, as the meat of V needs of sampling weights.
-    fingerprint : Fingerprint or None
-        The checksum to add up, if any.
+    A table in memory cannot change between passes, and its columns' raw codes serve as labels.
     """
 
     spec: Spec
     terms: Terms
-    origin: Floats
+    origin: Floats  # (width,), subtracted from each row to give v
     is_in_memory: bool
-    keys: Sequence[Key]
-    known: dict[Key, KnownLevels] | None = None
-    unscanned: frozenset[str] = frozenset()
-    squares_weights: bool = False
-    fingerprint: Fingerprint | None = None
+    keys: Sequence[Key]  # by which the rows are coded
+    known: dict[Key, KnownLevels] | None = None  # the first pass's levels; None during that pass
+    unscanned: frozenset[str] = frozenset()  # columns where the first pass found nothing missing
+    squares_weights: bool = False  # as the meat of V needs of sampling weights
+    fingerprint: Fingerprint | None = None  # the checksum to add up, if any
 
     def over_batch(
         self,
@@ -187,21 +129,9 @@ class Reader:
         combine: Callable[[Iterable[Result]], Result],
         batch: Batch,
     ) -> Iterator[tuple[Result, Tally]]:
-        """Apply a function to the complete rows of each chunk of a batch.
+        """Apply `work` to the complete rows of each chunk of a batch, and yield results in order.
 
-        Parameters
-        ----------
-        work : callable
-            From `Rows` to a result.
-        combine : callable
-            It is called on no results, to stand for a chunk that has no rows left.
-        batch : Batch
-            One of the tables that the source is read as.
-
-        Yields
-        ------
-        (result, Tally)
-            One for each chunk, in order.
+        `combine([])` stands for the result of a chunk that has no rows left.
         """
 
         def over_chunk(part: slice) -> tuple[Result, Tally]:

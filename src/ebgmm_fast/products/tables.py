@@ -45,8 +45,8 @@ _CHUNKS_AT_ONCE = 4
 class Tables:
     """The weighted sums of some rows, in one table for each pair of terms.
 
-    Let w be a row's weight and v its values, and let u = (1, instruments) for a key of cells but
-    u = 1 for an effect. Layer 0 therefore has the sums under the plain weights.
+    Let w be a row's weight and v its values, and let u = (1, instruments) for a key of cells but u
+    = 1 for an effect. Layer 0 therefore has the sums under the plain weights.
 
         sides            layers     sums
         VALUES, VALUES   1          w·vv′
@@ -58,12 +58,8 @@ class Tables:
     Sums of the same rows under several weightings are one weighting's layers after another's, so
     that their levels are matched only once.
 
-    Attributes
-    ----------
-    labels : dict
-        For each key, its levels' labels: one (levels,) array for each of its columns.
-    sums : dict
-        For each pair of sides, a table of shape (layers, rows, columns).
+    Each table in `sums` is (layers, rows, columns). `labels` has a (levels,) array for each column
+    of each key.
     """
 
     labels: dict[Key, list[Array]] = field(default_factory=dict)
@@ -84,17 +80,9 @@ class Tables:
         return 1 if key == CONSTANT else len(self.labels[key][0])
 
     def by_level(self, key: Key) -> Floats:
-        """Get the sums of w·u·v by the levels of a key.
+        """Get the sums of w·u·v by the levels of a key, as (layers, levels, width).
 
-        Parameters
-        ----------
-        key : Key
-            A key of the terms, or the constant.
-
-        Returns
-        -------
-        (layers, levels, width) array
-            The constant has one level and u = v, so its [:, 0] is Σ w·vv′.
+        The constant has one level and u = v, so its [:, 0] is Σ w·vv′.
         """
         table = np.asarray(self.sums[VALUES if key == CONSTANT else key, VALUES])
         return table[0, :, None] if key == CONSTANT else table
@@ -102,16 +90,7 @@ class Tables:
     def by_pair(self, rows: Key, columns: Key, layers: int = 1) -> PairTable:
         """Get the sums of w·u by the levels of any two keys, even equal or constant ones.
 
-        Parameters
-        ----------
-        rows, columns : Key
-            The keys whose levels are the table's rows and its columns.
-        layers : int
-            How many entries of u are needed. A stored table comes with all its layers.
-
-        Returns
-        -------
-        PairTable
+        `layers` is how many entries of u are needed. A stored table comes with all its layers.
         """
         if (rows, columns) in self.sums:
             return self.sums[rows, columns]
@@ -132,16 +111,7 @@ class Tables:
     def ends_and_middle(self, key: Key, middle: slice) -> tuple["Tables", "Tables"]:
         """Split the tables into a key's levels outside a range and those inside it.
 
-        Parameters
-        ----------
-        key : Key
-            The rows of every table must be its levels.
-        middle : slice
-            The range of levels.
-
-        Returns
-        -------
-        ends, middle : Tables
+        The rows of every table must be that key's levels.
         """
         ends = Tables({key: [np.delete(each, middle) for each in self.labels[key]]})
         inner = Tables({key: [each[middle] for each in self.labels[key]]})
@@ -152,16 +122,7 @@ class Tables:
     def renumbered(self, numbers: Mapping[Key, Codes], labels: dict[Key, list[Array]]) -> "Tables":
         """Move each key's levels to new numbers, adding up any that get the same one.
 
-        Parameters
-        ----------
-        numbers : mapping
-            For each key, the new number of each level.
-        labels : dict
-            For each key, the labels in the new numbering.
-
-        Returns
-        -------
-        Tables
+        `numbers` gives each level's new number, and `labels` is already in the new numbering.
         """
         counts = {key: len(each[0]) for key, each in labels.items()}
         moved = {k for k, at in numbers.items() if not np.array_equal(at, np.arange(counts[k]))}
@@ -180,13 +141,7 @@ class Tables:
 
 
 class RunningTables:
-    """The sum of `Tables`, with levels numbered as they first appear.
-
-    Attributes
-    ----------
-    levels : dict
-        For each key, the levels met so far.
-    """
+    """The sum of `Tables`, with each key's levels numbered in `levels` as they first appear."""
 
     def __init__(self) -> None:
         self.levels: dict[Key, Combinations] = {}
@@ -221,17 +176,7 @@ class RunningTables:
 def merge_tables(threads: int, parts: Iterable[Tables]) -> Tables:
     """Add up the tables of chunks, files or workers, matching their levels by label.
 
-    Parameters
-    ----------
-    threads : int
-        The threads that may sort lists of entries at the end.
-    parts : iterable of Tables
-        Each with its own numbering of levels.
-
-    Returns
-    -------
-    Tables
-        With levels numbered as they first appear.
+    Levels are numbered as they first appear. The threads only sort lists of entries, at the end.
     """
     running = RunningTables()
     for part in parts:
@@ -242,17 +187,8 @@ def merge_tables(threads: int, parts: Iterable[Tables]) -> Tables:
 def sum_rows(weightings: Sequence[Rows], terms: Terms) -> Tables:
     """Sum one chunk of rows into a table for each pair of terms.
 
-    Parameters
-    ----------
-    weightings : sequence of Rows
-        The same rows under one or more sets of weights.
-    terms : Terms
-        The model's terms, which lay out v.
-
-    Returns
-    -------
-    Tables
-        A list of entries may still repeat a pair: see `Tables.summed`.
+    `weightings` is the same rows under one or more sets of weights. A list of entries in the result
+    may still repeat a pair: see `Tables.summed`.
     """
     rows, keys, sums = weightings[0], terms.keys, dict[tuple[Side, Side], PairTable]()
     layers = {key: terms.layers(key) for key in keys}
@@ -284,18 +220,10 @@ def sum_rows(weightings: Sequence[Rows], terms: Terms) -> Tables:
 
 
 class LevelSums(NamedTuple):
-    """The result of `level_sums`.
+    """The result of `level_sums`, with one weighting's layers after another's."""
 
-    Attributes
-    ----------
-    grams : (weightings, width, width) array
-        Σ w·vv′. It is empty if it was not asked for.
-    by_level : list of (weightings · layers, levels, width) arrays
-        Σ w·u·v for each coding, with one weighting's layers after another's.
-    """
-
-    grams: Floats
-    by_level: list[Floats]
+    grams: Floats  # Σ w·vv′, (weightings, width, width); empty if it was not asked for
+    by_level: list[Floats]  # Σ w·u·v for each coding, (weightings · layers, levels, width)
 
 
 def level_sums(
@@ -307,22 +235,9 @@ def level_sums(
 ) -> LevelSums:
     """Sum w·vv′ over all rows, and w·u·v by the levels of each coding, in one read.
 
-    Parameters
-    ----------
-    weightings : sequence of Rows
-        The same rows under one or more sets of weights w.
-    width : int
-        Only the first `width` entries of v are used.
-    codings : sequence of Coding
-        The rows' levels, for each key to sum by.
-    layers : sequence of int
-        For each coding, how many of the first entries of v make up u.
-    with_gram : bool
-        Whether to sum w·vv′.
-
-    Returns
-    -------
-    LevelSums
+    `weightings` is the same rows under one or more sets of weights w. Only the first `width`
+    entries of v are used. For each coding, `layers` says how many of the first entries of v make up
+    u. Without `with_gram`, w·vv′ is not summed.
     """
     rows, plan, first = weightings[0], [], 0
     for column, (coding, count) in enumerate(zip(codings, layers, strict=True)):

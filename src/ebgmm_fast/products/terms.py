@@ -19,16 +19,10 @@ class CellTerm(NamedTuple):
     """One set of instruments: each cell's indicator times each of some entries of v.
 
     For judges the only entry is the 1. Its moments run through the entries, cell by cell.
-
-    Attributes
-    ----------
-    cells : Key
-    entries : range
-        Places in v.
     """
 
     cells: Key
-    entries: range
+    entries: range  # places in v
 
     @property
     def at(self) -> slice:
@@ -46,22 +40,12 @@ class Terms:
     """The instruments by cell, the indicators of each effect, and the columns taken as they are.
 
     A row's numbers are laid out as v = (1, instruments, columns).
-
-    Attributes
-    ----------
-    sets : tuple of CellTerm
-    instruments : tuple of str
-        One set's after another's, so a name may repeat.
-    columns : tuple of str
-        The controls, the outcome, then the treatments.
-    effects : tuple of Key
-        Only the constant, if nothing is absorbed.
     """
 
     sets: tuple[CellTerm, ...]
-    instruments: tuple[str, ...]
-    columns: tuple[str, ...]
-    effects: tuple[Key, ...]
+    instruments: tuple[str, ...]  # one set's after another's, so a name may repeat
+    columns: tuple[str, ...]  # the controls, the outcome, then the treatments
+    effects: tuple[Key, ...]  # only the constant, if nothing is absorbed
 
     @classmethod
     def of_iv(cls, spec: Spec) -> "Terms":
@@ -106,15 +90,8 @@ class Terms:
     def products(self, one: Key, other: Key) -> list[tuple[int, int]]:
         """List the products of instruments that the table of two keys of cells has layers for.
 
-        Parameters
-        ----------
-        one, other : Key
-            The two keys.
-
-        Returns
-        -------
-        list of (int, int)
-            The places j ≤ k in v of each pair of instruments, one from each key's sets, sorted.
+        Each takes one instrument from each key's sets, and is given by their places j ≤ k in v. The
+        list is sorted.
         """
         ours, theirs = (
             [j for each in self.sets if each.cells == key for j in each.instruments]
@@ -125,18 +102,9 @@ class Terms:
     def origin(self, typical: Mapping[str, float]) -> Floats:
         """Choose what to subtract from each column before it is squared, to keep precision.
 
-        Shifting an instrument adds a multiple of each cell's indicator, so it is done only if an
-        effect spans those.
-
-        Parameters
-        ----------
-        typical : mapping
-            A typical value of each column, by name.
-
-        Returns
-        -------
-        (width,) array
-            Those values, with 0 for the 1 and for instruments that may not be shifted.
+        The (width,) result holds each column's typical value, with 0 for the 1. Shifting an
+        instrument adds a multiple of each cell's indicator, so it too gets 0 unless an effect spans
+        those.
         """
         origin = np.array([0.0, *(typical[name] for name in self.instruments + self.columns)])
         for each in self.sets:
@@ -146,21 +114,11 @@ class Terms:
 
 @dataclass(frozen=True)
 class Coding:
-    """The levels of one key that occur in some rows, numbered from 0.
+    """The levels of one key that occur in some rows, numbered from 0."""
 
-    Attributes
-    ----------
-    codes : (n,) int32 array
-        Each row's level.
-    labels : list of (levels,) arrays
-        Each level's label, in each of the key's columns.
-    numbers : (levels,) int32 array or None
-        Each level's number in all the data, once that is known.
-    """
-
-    codes: Codes
-    labels: list[Array]
-    numbers: Codes | None = None
+    codes: Codes  # (n,), each row's level
+    labels: list[Array]  # a (levels,) array for each of the key's columns
+    numbers: Codes | None = None  # each level's number in all the data, once that is known
 
     @property
     def count(self) -> int:
@@ -182,23 +140,11 @@ class Coding:
 
 @dataclass(frozen=True)
 class Rows:
-    """A chunk of complete rows, in the arrays and dtypes that they came in.
+    """A chunk of complete rows, in the arrays and dtypes that they came in."""
 
-    Attributes
-    ----------
-    count : int
-        The number of rows, n.
-    columns : tuple of (n,) arrays or None
-        v is these minus the origin. None stands for its 1.
-    origin : (width,) array
-    weights : (n,) array or None
-    codings : dict
-        A `Coding` for each key.
-    """
-
-    count: int
-    columns: tuple[Array | None, ...]
-    origin: Floats
+    count: int  # the number of rows, n
+    columns: tuple[Array | None, ...]  # v is these minus the origin; None stands for its 1
+    origin: Floats  # (width,)
     weights: Array | None
     codings: dict[Key, Coding]
 
@@ -238,19 +184,9 @@ class Rows:
 
 
 def weighted_entries(weightings: Sequence[Rows], count: int) -> list[list[Floats]]:
-    """Compute the first entries of w·v under each of several weightings.
+    """Compute the first `count` entries of w·v, for the same rows under several sets of weights.
 
-    Parameters
-    ----------
-    weightings : sequence of Rows
-        The same rows under one or more sets of weights.
-    count : int
-        How many entries.
-
-    Returns
-    -------
-    list of lists of (n,) arrays
-        By weighting, and then by entry.
+    The result holds (n,) arrays, by weighting and then by entry.
     """
     found = [[each.weighted(0)] for each in weightings]
     for j in range(1, count):
@@ -265,13 +201,8 @@ def weighted_entries(weightings: Sequence[Rows], count: int) -> list[list[Floats
 class LinearFunction:
     """A linear function of a row, such as a residual: slopes · v plus a value for each level.
 
-    Attributes
-    ----------
-    slopes : (width,) array
-    on_levels : dict
-        For each key, an intercept for each of its levels in all the data.
-    level_slopes : dict
-        For a key and a place in v, a further slope on that entry for each level.
+    For each key, `on_levels` has an intercept for each of its levels in all the data. For a key and
+    a place in v, `level_slopes` has a further slope on that entry for each level.
     """
 
     slopes: Floats

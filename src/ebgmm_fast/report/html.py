@@ -22,20 +22,9 @@ def fit_html(fit: Plain) -> str:
 
 
 def body(rows: Sequence[Sequence[str]], width: int, has_header: bool = False) -> str:
-    """Write rows of cells as a `tbody` with a rule above it.
+    """Write rows of cells as a `tbody` with a rule above it, in a table of `width` columns.
 
-    Parameters
-    ----------
-    rows : sequence of rows of str
-        A full row holds numbers, aligned right. A shorter one holds text that runs to the edge.
-    width : int
-        The number of columns in the table.
-    has_header : bool
-        Whether the first row is a header.
-
-    Returns
-    -------
-    str
+    A full row holds numbers, aligned right. A shorter one holds text that runs to the edge.
     """
     lines = []
     for i, (first, *others) in enumerate(rows):
@@ -49,23 +38,7 @@ def body(rows: Sequence[Sequence[str]], width: int, has_header: bool = False) ->
 
 
 def page(bodies: Iterable[str], title: str, footer: str, notes: Sequence[str]) -> str:
-    """Wrap table bodies in a `div` with a caption, a footer and notes.
-
-    Parameters
-    ----------
-    bodies : iterable of str
-        HTML, from `body`.
-    title : str
-        The caption, or "" for none.
-    footer : str
-        A paragraph to go below the table.
-    notes : sequence of str
-        Remarks on the result, in the order to show them.
-
-    Returns
-    -------
-    str
-    """
+    """Wrap the results of `body` in a `div` with a caption (unless it is ""), footer and notes."""
     caption = f'<caption style="caption-side: top; text-align: left">{escape(title)}</caption>'
     items = "".join(f"<li>{escape(note)}</li>" for note in notes)
     # The classes keep MathJax from reading a label's dollar signs.

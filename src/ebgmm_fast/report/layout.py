@@ -9,23 +9,7 @@ WIDTH = 78
 
 
 def page(title: str, rows: Sequence[Sequence[str]], footer: str, notes: Iterable[str] = ()) -> str:
-    """Lay out a title, a table between rules, a footer and notes.
-
-    Parameters
-    ----------
-    title : str
-        The heading.
-    rows : sequence of rows of str
-        The table's cells, header included.
-    footer : str
-        A paragraph to go below the table.
-    notes : iterable of str
-        Remarks on the result, in the order to show them.
-
-    Returns
-    -------
-    str
-    """
+    """Lay out a title, a table between rules, a footer and notes. `rows` includes the header."""
     rule = "=" * WIDTH
     lines = [title, rule, *table(rows), rule, *textwrap.wrap(footer, WIDTH), *bullets(notes)]
     return "\n".join(lines)

@@ -29,22 +29,9 @@ _Z = 1.959964  # the normal critical value of a 95% interval
 
 
 def draw(fit: Any, kind: str | None, param: str | None, ax: Any) -> Any:
-    """Draw one of a fit's plots, or all that it allows.
+    """Draw one kind of a fit's plots, or all that it allows, and return the figure.
 
-    Parameters
-    ----------
-    fit : Fit
-        The fit to show.
-    kind : {"visual_iv", "estimates", "path", "errors"} or None
-        None draws every kind that is available.
-    param : str or None
-        The parameter to show. None is the first.
-    ax : Matplotlib Axes or None
-        Where to draw one kind. None makes a new figure.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
+    The arguments are those of `Fit.plot`.
     """
     names = list(fit.moments.param_names)
     require_choice("kind", kind, [None, *_KINDS])

@@ -19,22 +19,11 @@ _DISPERSIONS = {"j": "J statistic", "reml": "REML"}
 
 
 class Summary(NamedTuple):
-    """The contents of a fit's summary, ready to lay out as text or HTML.
+    """The contents of a fit's summary, ready to lay out as text or HTML."""
 
-    Attributes
-    ----------
-    model : dict from str to str
-        The description of the model and its sample, by title.
-    blocks : list of tables
-        For each parameter, a header and then a row of cells for each estimator.
-    diagnostics : dict from str to str
-        μ, σ² and the tests, by title.
-    notes : list of str
-    """
-
-    model: dict[str, str]
-    blocks: list[list[list[str]]]
-    diagnostics: dict[str, str]
+    model: dict[str, str]  # the description of the model and its sample, by title
+    blocks: list[list[list[str]]]  # for each parameter, a header and a row for each estimator
+    diagnostics: dict[str, str]  # μ, σ² and the tests, by title
     notes: list[str]
 
 
@@ -75,20 +64,7 @@ def coefficient_summary(
 ) -> str:
     """Lay out a page with a row for each parameter of some estimates.
 
-    Parameters
-    ----------
-    title : str
-        The heading.
-    estimates : sequence of pairs
-        For each estimate, its parameters' names and its `to_dict()`.
-    footer : str
-        A paragraph to go below the table.
-    notes : sequence of str
-        Remarks on the result, in the order to show them.
-
-    Returns
-    -------
-    str
+    Each estimate is given as its parameters' names and its `to_dict()`.
     """
     blocks = [
         _block("", {name: estimate}, k)
@@ -103,21 +79,10 @@ def permutation_summary(
 ) -> str:
     """Lay out the page that a `PermutationCheck` prints.
 
-    Parameters
-    ----------
-    forms : mapping from str to six numbers
-        For each form: its exact and simulated means, its exact and simulated variances, its Noether
-        ratio and its miss rate. The last two are left blank if the ratio is NaN.
-    noether_ratio : float
-        That of the permuted values.
-    draws : int
-        The number of permutations drawn.
-    level : float
-        The coverage of the interval whose misses were counted.
-
-    Returns
-    -------
-    str
+    Each form has six numbers: its exact and simulated means, its exact and simulated variances, its
+    Noether ratio and its miss rate. The last two are left blank if the ratio is NaN.
+    `noether_ratio` is that of the permuted values, and `level` is the coverage of the interval
+    whose misses were counted.
     """
     rows = [
         ["", "Mean", "Mean", "Variance", "Variance", "Noether", "Interval"],

@@ -9,18 +9,8 @@ from ..support.extras import require_library
 def tidy(estimates: Mapping[str, Any], names: Sequence[str], level: float) -> Any:
     """Build a pandas frame with a row for each parameter and estimator.
 
-    Parameters
-    ----------
-    estimates : mapping from str to Estimate
-        By the estimator's title.
-    names : sequence of str
-        The p parameters' names.
-    level : float
-        The intervals' coverage.
-
-    Returns
-    -------
-    pandas.DataFrame
+    `estimates` is keyed by the estimator's title, `names` are the parameters', and `level` is the
+    intervals' coverage.
     """
     require_library("pandas", "A tidy table", "tables")
     import pandas as pd

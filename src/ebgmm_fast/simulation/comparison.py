@@ -15,24 +15,12 @@ LEGEND = (
 
 
 class Entry(NamedTuple):
-    """One figure of a table, with the paper's if it has one.
+    """One figure of a table, with the paper's if it has one."""
 
-    Attributes
-    ----------
-    ours : Measured or float
-        A float is taken to be exact.
-    paper : str or None
-        The paper's figure as printed, whose digits give its precision.
-    relative_draws : float
-        Our number of draws over the paper's.
-    decimals : int
-        The digits to show if the paper has no figure.
-    """
-
-    ours: Measured | float
-    paper: str | None = None
-    relative_draws: float = 1.0
-    decimals: int = 3
+    ours: Measured | float  # a float is taken to be exact
+    paper: str | None = None  # as printed, so that its digits give its precision
+    relative_draws: float = 1.0  # our number of draws over the paper's
+    decimals: int = 3  # the digits to show if the paper has no figure
 
     @property
     def differs(self) -> bool:
@@ -59,21 +47,11 @@ class Entry(NamedTuple):
 
 @dataclass(frozen=True)
 class StudyTable:
-    """A table of results, which prints as Markdown.
-
-    Attributes
-    ----------
-    title : str
-    columns : list of str
-        The columns' headings.
-    rows : dict from str to list of Entry
-        By the row's heading.
-    footer : str
-    """
+    """A table of results, which prints as Markdown."""
 
     title: str
-    columns: list[str]
-    rows: dict[str, list[Entry]]
+    columns: list[str]  # their headings
+    rows: dict[str, list[Entry]]  # by their headings
     footer: str = ""
 
     def differences(self) -> list[str]:

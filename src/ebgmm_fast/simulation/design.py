@@ -209,20 +209,10 @@ class Design:
 
 
 def streams(seed: int, draws: range) -> Iterator[np.random.Generator]:
-    """A random stream for each draw, so that no result depends on how draws are shared out.
+    """Yield a random stream for each draw, so that no result depends on how draws are shared out.
 
-    Parameters
-    ----------
-    seed : int
-        The study's seed.
-    draws : range
-        Consecutive numbers of draws.
-
-    Yields
-    ------
-    Generator
-        The same object each time, with a fresh state, so finish with it before taking the next.
-        Making another would cost as much as thousands of rows.
+    The draws must be consecutive. Each stream is the same object with a fresh state, so finish with
+    it before taking the next. Making another would cost as much as thousands of rows.
     """
     states = np.random.PCG64(seed).advance(4 * draws.start).random_raw((len(draws), 4))
     rng = np.random.Generator(np.random.SFC64(0))
@@ -233,16 +223,9 @@ def streams(seed: int, draws: range) -> Iterator[np.random.Generator]:
 
 
 def instrument_cov(shares: Floats) -> Floats:
-    """The covariance S = diag(q) - qq′ of the cells' indicators.
+    """The covariance S = diag(q) - qq′ of the cells' indicators, (..., m, m).
 
-    Parameters
-    ----------
-    shares : (..., m + 1) array
-        q, followed by the omitted cell's share.
-
-    Returns
-    -------
-    (..., m, m) array
+    `shares`, (..., m + 1), is q followed by the omitted cell's share.
     """
     q = shares[..., :-1]
     matrix = outer(q, -q)
@@ -251,16 +234,9 @@ def instrument_cov(shares: Floats) -> Floats:
 
 
 def contrast_cov(variances: Floats) -> Floats:
-    """The covariance of independent means, each minus the last of them.
+    """The covariance (..., m, m) of m + 1 independent means, each minus the last of them.
 
-    Parameters
-    ----------
-    variances : (..., m + 1) array
-        The means' variances. At one over the cells' shares, the result is S⁻¹.
-
-    Returns
-    -------
-    (..., m, m) array
+    If the means' variances are one over the cells' shares, the result is S⁻¹.
     """
     *stack, cells = variances.shape
     matrix = np.full((*stack, cells - 1, cells - 1), variances[..., -1:, None])

@@ -18,25 +18,13 @@ _STEP = 1e-5  # the share of a sampling error over which Π is differentiated
 
 
 class Diagnostics(NamedTuple):
-    """The entries of the paper's Table B.1 that need no simulation.
+    """The entries of the paper's Table B.1 that need no simulation."""
 
-    Attributes
-    ----------
-    cov_norm : float
-        ‖V‖₂.
-    squared_trace : float
-        tr((MΣ_μ(0)M′)⁺²)/m, with V scaled to ‖V‖₂ = 1.
-    residual_norm : float
-        The largest ‖(I - Π(s))M_μ‖₂ over a grid of s.
-    leverage_bc, leverage_eb : float
-        The Lindeberg leverages of BC and EB.
-    """
-
-    cov_norm: float
-    squared_trace: float
-    residual_norm: float
-    leverage_bc: float
-    leverage_eb: float
+    cov_norm: float  # ‖V‖₂
+    squared_trace: float  # tr((MΣ_μ(0)M′)⁺²)/m, with V scaled to ‖V‖₂ = 1
+    residual_norm: float  # the largest ‖(I - Π(s))M_μ‖₂ over a grid of s
+    leverage_bc: float  # the Lindeberg leverage of BC
+    leverage_eb: float  # and that of EB
 
 
 def exact_diagnostics(design: Design) -> Diagnostics:
@@ -61,19 +49,6 @@ def plug_in_error(design: Design, draws: int, seed: int, threads: int | None) ->
 
     Π̂ is linearised in the cells' shares and treatment rates, whose errors are drawn jointly with r
     from their limiting normal distribution.
-
-    Parameters
-    ----------
-    design : Design
-        The process that generates the data.
-    draws, seed : int
-        The number of draws, and the seed of their random streams.
-    threads : int or None
-        None uses every core.
-
-    Returns
-    -------
-    Measured
     """
     maps, n, m = RepairMaps(design.population), design.n, design.m
     spectrum, shares, index = Spectrum(maps), design._all_shares, design._all_index

@@ -97,25 +97,10 @@ def run_batches(
     threads: int | None,
     progress: bool | None,
 ) -> list[_Result]:
-    """Run `work` on consecutive ranges of draws, on a pool of threads.
+    """Run `work` on consecutive ranges of draws, on a pool of threads, and list results in order.
 
-    Parameters
-    ----------
-    work : callable
-        Takes a range of draws.
-    design : Design
-        It alone sets the ranges' length, so that results do not depend on the threads.
-    draws : int
-        The number of draws in all.
-    threads : int or None
-        None uses every core.
-    progress : bool or None
-        Whether to show a progress bar. None shows one on a terminal.
-
-    Returns
-    -------
-    list
-        The result for each range, in order.
+    The design alone sets the ranges' length, so that results do not depend on the threads.
+    `threads` and `progress` are as for `monte_carlo`.
     """
     length = max(1, min(_BATCH_ENTRIES // design.m**2, _BATCH_ROWS // design.n))
     batches = [range(draws)[start : start + length] for start in range(0, draws, length)]

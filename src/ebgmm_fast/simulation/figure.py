@@ -25,12 +25,7 @@ _WEAK_STYLES = {
 def save_rejection_rates(studies: Sequence[MonteCarlo], path: Path) -> None:
     """Plot each estimator's rejection rate against m, and save the figure.
 
-    Parameters
-    ----------
-    studies : sequence of MonteCarlo
-        In order of m.
-    path : Path
-        Its suffix sets the format.
+    The studies must be in order of m. The path's suffix sets the format.
     """
     figure = Figure(figsize=(6.5, 4.2), layout="constrained")
     axes, sizes = figure.subplots(), [study.design.m for study in studies]
@@ -54,12 +49,7 @@ def save_rejection_rates(studies: Sequence[MonteCarlo], path: Path) -> None:
 def save_weak_instruments(studies: Mapping[float, WeakStudy], path: Path) -> None:
     """Plot size and median error against the first stage's strength, and save the figure.
 
-    Parameters
-    ----------
-    studies : mapping from float to WeakStudy
-        By the factor on the paper's first stage.
-    path : Path
-        Its suffix sets the format.
+    The studies are keyed by the factor on the paper's first stage.
     """
     figure = Figure(figsize=(10, 4), layout="constrained")
     sizes, errors = figure.subplots(1, 2)

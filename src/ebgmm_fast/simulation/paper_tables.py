@@ -40,14 +40,8 @@ _MEASURES: dict[str, Measure] = {
 class PaperTables:
     """The tables of Kline (2026), section 9 and appendices B and C, and two of our own.
 
-    The paper's designs are each simulated once, however many tables show them.
-
-    Parameters
-    ----------
-    draws, seed : int
-        Those of every study.
-    threads : int or None
-        None uses every core.
+    The paper's designs are each simulated once, however many tables show them. The arguments are
+    passed to every `monte_carlo`.
     """
 
     def __init__(self, draws: int, seed: int, threads: int | None) -> None:

@@ -26,43 +26,18 @@ CovAt: TypeAlias = Callable[[Floats], Floats]  # V from the residuals at some θ
 
 @dataclass(frozen=True, eq=False)
 class Study:
-    """The arguments of `monte_carlo` that decide what a draw gives.
-
-    Attributes
-    ----------
-    design : Design
-    seed : int
-    dispersion : str
-        The estimator of σ².
-    comparisons : bool
-        Whether to add the differenced estimators and MBTSLS.
-    features : (d, m) array or None
-        The features to test beside cell noise. None runs no tests.
-    """
+    """The arguments of `monte_carlo` that decide what a draw gives."""
 
     design: Design
     seed: int
     dispersion: str
     comparisons: bool
-    features: Floats | None
+    features: Floats | None  # (d, m), to test beside cell noise; None runs no tests
 
     def run(self, draws: range) -> Columns:
-        """Simulate some draws, and fit them as one stack.
+        """Simulate the draws with these numbers, and fit them as one stack.
 
-        Parameters
-        ----------
-        draws : range
-            The draws' numbers, which fix their random streams.
-
-        Returns
-        -------
-        Columns
-            A (draws,) array for each result.
-
-        Raises
-        ------
-        InputError
-            If a draw leaves too many cells empty, or cannot be fitted.
+        It raises `InputError` if a draw leaves too many cells empty, or cannot be fitted.
         """
         drawn = [self.design._draw(rng, draw_records) for rng in streams(self.seed, draws)]
         errors, counts, records = map(np.array, zip(*drawn, strict=True))

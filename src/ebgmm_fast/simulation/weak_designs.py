@@ -15,18 +15,10 @@ Data: TypeAlias = dict[str, Array]
 
 @dataclass(frozen=True, kw_only=True)
 class Paper(Design):
-    """The paper's design with a weaker or stronger first stage. It takes `Design`'s arguments too.
+    """The paper's design with a weaker or stronger first stage."""
 
-    Parameters
-    ----------
-    first_stage : float
-        The factor on π*.
-    dispersion : str
-        The estimator of σ² with which BC and EB are fitted.
-    """
-
-    first_stage: float = 1.0
-    dispersion: str = "reml"
+    first_stage: float = 1.0  # the factor on π*
+    dispersion: str = "reml"  # the estimator of σ² with which BC and EB are fitted
 
     @cached_property
     def index(self) -> Floats:
@@ -55,42 +47,34 @@ class CellDesign:
     With cells, the instrument is a fair coin and cell effects are absorbed. The errors' correlation
     is 0.9, and their spread varies with the cell and the instrument. With judges it is about 0.35.
 
-    Parameters
-    ----------
-    rows : int
-        The mean number in a cell.
-    size_spread, weight_spread : float
-        The standard deviations of the cells' log sizes, and of the rows' log sampling weights.
-    first_stage, error_spread : float
-        The standard deviations of the first stages and of the direct effects, as multiples of the
-        standard error that a typical cell would have with independent rows of equal weight.
-    cluster_rows : int
-        If above 1, so many rows of a cell share half of their errors' variance, and are a cluster.
-    crossed_clusters : tuple of int
-        For one way of clustering or two: rows fall into so many clusters across the cells. In
-        each way, those of one cell and instrument value share a tenth of their errors' variance.
-    by_cell : int
-        If above 0, errors are clustered by groups of so many cells, whose direct effects then
-        share half of their variance.
-    effect_levels : tuple of int
-        The levels of any further effects, which rows fall into at random.
-    dispersion : str
-        The estimator of σ² with which BC and EB are fitted.
+    `first_stage` and `error_spread` are the standard deviations of the first stages and of the
+    direct effects, as multiples of the standard error that a typical cell would have with
+    independent rows of equal weight.
+
+    There are three kinds of clusters:
+
+    - If `cluster_rows` is above 1, so many rows of a cell share half of their errors' variance, and
+      are a cluster.
+    - `crossed_clusters` is for one way of clustering or two: rows fall into so many clusters across
+      the cells. In each way, those of one cell and instrument value share a tenth of their errors'
+      variance.
+    - If `by_cell` is above 0, errors are clustered by groups of so many cells, whose direct effects
+      then share half of their variance.
     """
 
     m: int = 40
-    rows: int = 200
+    rows: int = 200  # the mean number in a cell
     judges: bool = False
     treatments: int = 1
-    size_spread: float = 0.5
-    weight_spread: float = 0.0
+    size_spread: float = 0.5  # the standard deviation of the cells' log sizes
+    weight_spread: float = 0.0  # that of the rows' log sampling weights
     first_stage: float = 1.5
     error_spread: float = 0.5
     cluster_rows: int = 1
     crossed_clusters: tuple[int, ...] = ()
     by_cell: int = 0
-    effect_levels: tuple[int, ...] = ()
-    dispersion: str = "reml"
+    effect_levels: tuple[int, ...] = ()  # of any further effects, which rows fall into at random
+    dispersion: str = "reml"  # the estimator of σ² with which BC and EB are fitted
 
     @property
     def effects(self) -> Floats:

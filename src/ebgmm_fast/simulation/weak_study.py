@@ -32,12 +32,8 @@ class WeakStudy:
     """The draws of one design with weak instruments, and their summaries.
 
     Each summary takes the name of an estimator, such as "debiased"; `size` and `power` take "score"
-    too. Errors are those of the first treatment.
-
-    Attributes
-    ----------
-    columns : dict of (draws,) arrays
-        By measure and name. A withheld estimate is NaN, and is left out of the summaries.
+    too. Errors are those of the first treatment. A withheld estimate is NaN in `columns`, and is
+    left out of the summaries.
     """
 
     columns: Columns
@@ -65,16 +61,7 @@ class WeakStudy:
     def values(self, measure: str, name: str) -> Floats:
         """One measure of an estimator or test, in the draws that have it.
 
-        Parameters
-        ----------
-        measure : {"error", "pvalue", "false pvalue", "strength", "warned"}
-            What was recorded in each draw.
-        name : str
-            The estimator or test.
-
-        Returns
-        -------
-        array
+        The measures are "error", "pvalue", "false pvalue", "strength" and "warned".
         """
         values = self.columns[measure, name]
         return values[~np.isnan(values)]
@@ -85,22 +72,11 @@ Runner: TypeAlias = Callable[[Scenario, float | None], WeakStudy]
 
 @contextmanager
 def study_runner(draws: int, seed: int, processes: int) -> Iterator[Runner]:
-    """Open a pool of processes on which to run studies.
+    """Open a pool of processes, and yield a function that runs a scenario's study on it.
 
-    A small fit is mostly Python, so the draws are shared among processes rather than threads.
-
-    Parameters
-    ----------
-    draws, seed : int
-        Those of every study.
-    processes : int
-        The size of the pool.
-
-    Yields
-    ------
-    callable
-        Takes a scenario and a `distance` to a `WeakStudy`. With a distance, it adds UJIVE and
-        differenced MBTSLS, and tests a value that far from the truth.
+    Given a `distance` too, that function adds UJIVE and differenced MBTSLS, and tests a value that
+    far from the truth. A small fit is mostly Python, so the draws are shared among processes rather
+    than threads.
     """
     batches = [range(draws)[start : start + _BATCH] for start in range(0, draws, _BATCH)]
     pool = ProcessPoolExecutor(processes, get_context("spawn"))

@@ -50,12 +50,7 @@ _WAYS = [(400, 400), (400, 200), (400, 100), (400, 40), (400, 15), (30, 30), (40
 class WeakTables:
     """The tables of this package's own study of weak instruments and clusters.
 
-    Each design is simulated once, however many tables show it.
-
-    Parameters
-    ----------
-    run : callable
-        The function that `study_runner` yields.
+    Each design is simulated once, however many tables show it. `run` comes from `study_runner`.
     """
 
     def __init__(self, run: Runner) -> None:

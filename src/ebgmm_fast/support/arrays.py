@@ -25,24 +25,9 @@ def read_only(array: _A) -> _A:
 
 
 def as_floats(name: str, value: ArrayLike) -> Floats:
-    """Copy an argument to a read-only float64 array, with NaN for masked entries.
+    """Copy an argument to a read-only float64 array in C order, with NaN for masked entries.
 
-    Parameters
-    ----------
-    name : str
-        The argument's name, for the message.
-    value : array_like
-        What the caller passed.
-
-    Returns
-    -------
-    array
-        In C order, with the shape of `value`.
-
-    Raises
-    ------
-    InputTypeError
-        If it does not hold real numbers.
+    Unless it holds real numbers, this raises an `InputTypeError` that calls it `name`.
     """
     try:
         array = np.asarray(value)

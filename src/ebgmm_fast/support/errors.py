@@ -29,34 +29,17 @@ PUBLIC = (InputError, ConvergenceError, InputTypeError, InferenceWarning)
 
 
 class Note(NamedTuple):
-    """A remark on a result, such as something dropped, withheld or doubted.
-
-    Attributes
-    ----------
-    text : str
-    is_doubt : bool
-        Whether it is also raised as an `InferenceWarning`.
-    """
+    """A remark on a result, such as something dropped, withheld or doubted."""
 
     text: str
-    is_doubt: bool = False
+    is_doubt: bool = False  # whether it is also raised as an `InferenceWarning`
 
 
 def announce(notes: Sequence[Note], depth: int) -> tuple[str, ...]:
-    """Raise an `InferenceWarning` for each note that is a doubt.
+    """Raise an `InferenceWarning` for each note that is a doubt, and return every note's text.
 
-    Parameters
-    ----------
-    notes : sequence of Note
-        Remarks on the result, in the order to show them.
-    depth : int
-        How many frames lie between this function and the user's code, at which the warning points:
-        1 if a public function calls this directly.
-
-    Returns
-    -------
-    tuple of str
-        The texts of all the notes.
+    The warning points at the user's code. `depth` is how many frames lie between that and this
+    function: 1 if a public function calls this directly.
     """
     for note in notes:
         if note.is_doubt:
@@ -76,27 +59,9 @@ def counted(count: int, noun: str) -> str:
 
 
 def require_count(name: str, value: object, least: int = 1) -> int:
-    """Check that an argument is a whole number, and return it as an int.
+    """Check that the argument `name` is a whole number, and return it as an int.
 
-    Parameters
-    ----------
-    name : str
-        The argument's name, for the message.
-    value : object
-        What the caller passed.
-    least : int
-        The smallest value allowed.
-
-    Returns
-    -------
-    int
-
-    Raises
-    ------
-    InputTypeError
-        If it is a boolean or is not an integer.
-    InputError
-        If it is below `least`.
+    A boolean or any other type raises `InputTypeError`, and a value below `least` `InputError`.
     """
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise InputTypeError(f"{name} must be a whole number, not {value!r}.")

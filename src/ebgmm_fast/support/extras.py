@@ -6,14 +6,8 @@ from importlib.util import find_spec
 def require_library(library: str, purpose: str, extra: str) -> None:
     """Raise `ModuleNotFoundError`, with what to install, if an optional library is missing.
 
-    Parameters
-    ----------
-    library : str
-        The module's name.
-    purpose : str
-        What needs it, to begin the message.
-    extra : str
-        The extra of this package that installs it.
+    `purpose` says what needs it, and begins the message. `extra` is the extra of this package that
+    installs it.
     """
     if find_spec(library) is None:
         raise ModuleNotFoundError(

@@ -33,16 +33,7 @@ def label_key(label: Any) -> Any:
     """A dictionary key under which equal labels meet, whichever library made them.
 
     Equal dates and durations of different libraries and units need not hash alike, so those without
-    a time zone become NumPy's, in microseconds where that is exact.
-
-    Parameters
-    ----------
-    label : object
-        One label, or a tuple of them.
-
-    Returns
-    -------
-    object
+    a time zone become NumPy's, in microseconds where that is exact. A tuple is keyed part by part.
     """
     if isinstance(label, tuple):
         return tuple(map(label_key, label))
@@ -58,18 +49,9 @@ def label_key(label: Any) -> Any:
 def unambiguous(label: Any) -> Any:
     """Tell apart the two times that read the same on a night when clocks go back.
 
-    Python takes two times of one zone to be equal if their clocks read the same.
-
-    Parameters
-    ----------
-    label : object
-        The label as Python holds it.
-
-    Returns
-    -------
-    object
-        A time in the repeated hour, with its fixed offset from UTC in place of its zone. Any other
-        label is returned as it is.
+    Python takes two times of one zone to be equal if their clocks read the same. So a time in the
+    repeated hour gets its fixed offset from UTC in place of its zone. Any other label is returned
+    as it is.
     """
     if not isinstance(label, datetime.datetime) or label.tzinfo is None:
         return label
@@ -80,20 +62,9 @@ def unambiguous(label: Any) -> Any:
 
 
 def with_nanoseconds(label: Any, nanoseconds: int | None) -> Any:
-    """Add to a Python time or duration the nanoseconds that its type cannot hold.
+    """Add to a Python time or duration the 0 to 999 nanoseconds that its type cannot hold.
 
-    Parameters
-    ----------
-    label : datetime, time or timedelta
-        The label as Python holds it.
-    nanoseconds : int or None
-        From 0 to 999.
-
-    Returns
-    -------
-    object
-        The label itself if there are none to add. Otherwise a pandas Timestamp or Timedelta, or
-        text for a time of day.
+    If there are any, the result is a pandas Timestamp or Timedelta, or text for a time of day.
     """
     if not nanoseconds:
         return label

@@ -23,16 +23,10 @@ def memory_limit() -> float:
 
 
 def require_memory(floats: float, subject: str, remedy: str) -> None:
-    """Raise `InputError` if some work would need more than `memory_limit`.
+    """Raise `InputError` if so many 8-byte numbers would need more than `memory_limit`.
 
-    Parameters
-    ----------
-    floats : float
-        How many 8-byte numbers it needs.
-    subject : str
-        What needs them, to begin the message.
-    remedy : str
-        A sentence to end the message.
+    The message begins with `subject`, which says what needs them, and ends with the sentence
+    `remedy`.
     """
     if 8 * floats > memory_limit():
         raise InputError(

@@ -12,21 +12,10 @@ from .extras import require_library
 def progress_bar(
     total: int | None, title: str, unit: str, show: bool | None
 ) -> Iterator[Callable[[int], object]]:
-    """Show a progress bar for the length of a `with` block.
+    """Show a progress bar during a `with` block, which gets a function to advance it by a count.
 
-    Parameters
-    ----------
-    total : int or None
-        The amount of work, if it is known.
-    title, unit : str
-        What the work is called, and what it is counted in.
-    show : bool or None
-        None shows the bar if standard error is a terminal and tqdm is installed.
-
-    Yields
-    ------
-    callable
-        It advances the bar by a count.
+    `total` is None if the amount of work is unknown. If `show` is None, the bar is shown when
+    standard error is a terminal and tqdm is installed.
     """
     if show is None:
         show = sys.stderr is not None and sys.stderr.isatty() and find_spec("tqdm") is not None

@@ -11,26 +11,10 @@ Names: TypeAlias = str | int | Iterable[str | int] | None
 
 
 def parse_names(role: str, given: Names) -> tuple[str, ...]:
-    """Read an argument that names columns.
+    """Read the argument `role`, which names any number of columns, as a tuple of text.
 
-    Parameters
-    ----------
-    role : str
-        The argument's name, for messages.
-    given : str, int, an iterable of them, or None
-        One name or several.
-
-    Returns
-    -------
-    tuple of str
-        The names as text. None gives an empty tuple.
-
-    Raises
-    ------
-    InputTypeError
-        If it holds something other than names, such as a column's values.
-    InputError
-        If a name is listed twice.
+    Anything but names, such as a column's values, raises `InputTypeError`. A name that is listed
+    twice raises `InputError`.
     """
     if given is None:
         return ()
@@ -73,12 +57,8 @@ def as_frame(data: Any) -> Any:
 def require_one_index(found: dict[str, Any]) -> None:
     """Raise `InputError` if pandas Series of one length have different indexes.
 
-    Rows are matched by position, which would pair the wrong rows of such Series.
-
-    Parameters
-    ----------
-    found : dict
-        Columns by name. Those that are not Series are ignored.
+    Rows are matched by position, which would pair the wrong rows of such Series. `found` holds
+    columns by name, and those that are not Series are ignored.
     """
     series = [(name, s) for name, s in found.items() if is_instance(s, "pandas", "Series")]
     for name, other in series[1:]:
@@ -91,20 +71,9 @@ def require_one_index(found: dict[str, Any]) -> None:
 
 
 def is_instance(value: Any, library: str, *types: str) -> bool:
-    """Test a value against a library's classes without importing the library.
+    """Test a value against a library's classes, given by name, without importing the library.
 
-    Parameters
-    ----------
-    value : object
-        What the caller passed.
-    library : str
-        A module's name. If it is not loaded, it has made no objects and the answer is False.
-    *types : str
-        Names of classes in that module.
-
-    Returns
-    -------
-    bool
+    A library that is not loaded has made no objects, so the answer is then False.
     """
     module = sys.modules.get(library)
     return module is not None and isinstance(value, tuple(getattr(module, t) for t in types))

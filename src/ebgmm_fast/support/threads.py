@@ -35,19 +35,7 @@ def thread_count(threads: int | None) -> int:
 
 
 def several(tasks: Iterable[_Task]) -> tuple[bool, Iterator[_Task]]:
-    """Look ahead to see whether there is more than one task.
-
-    Parameters
-    ----------
-    tasks : iterable
-        They are taken from it only as they are needed.
-
-    Returns
-    -------
-    has_several : bool
-    tasks : iterator
-        All of the tasks, including those that were looked at.
-    """
+    """Look ahead to see whether there is more than one task, and give all of them back as well."""
     rest = iter(tasks)
     first = list(islice(rest, 2))
     return len(first) > 1, chain(first, rest)
@@ -61,25 +49,12 @@ def ordered_map(
 ) -> Generator[_Result, None, None]:
     """Apply `work` to each task on a thread pool, and yield the results in task order.
 
-    Few tasks are in flight at once, which bounds memory and lets a failure stop the rest promptly.
+    Tasks are drawn only as they are needed and few are in flight at once, which bounds memory and
+    lets a failure stop the rest promptly. A task's error is raised in its turn. The caller's thread
+    is one of the `threads`: it takes a task whenever it would have to wait.
 
-    Parameters
-    ----------
-    work : callable
-        From a task to its result.
-    tasks : iterable
-        They are taken from it only as they are needed.
-    threads : int
-        Without `stop`, the caller's thread is one of them: it takes a task whenever it would have
-        to wait.
-    stop : callable, optional
-        For long tasks. It is called before the pool shuts down, so that those still running can
-        give up. The caller's thread then takes no task, and so sees a failure at once.
-
-    Yields
-    ------
-    object
-        Each task's result. A task's error is raised in its turn.
+    `stop` is for long tasks. It is called before the pool shuts down, so that those still running
+    can give up. The caller's thread then takes no task, and so sees a failure at once.
     """
     has_several, tasks = several(tasks)
     if threads == 1 or not has_several:
@@ -117,18 +92,7 @@ def ordered_map(
 
 
 def read_ahead(items: Iterator[_Task]) -> Generator[_Task, None, None]:
-    """Yield the items, while another thread fetches the next one.
-
-    Parameters
-    ----------
-    items : iterator
-        No item may be None, which marks the end.
-
-    Yields
-    ------
-    object
-        The items, in their order.
-    """
+    """Yield the items, while another thread fetches the next. None of them may be None."""
     with ThreadPoolExecutor(1, thread_name_prefix="ebgmm") as pool:
         coming = pool.submit(lambda: next(items, None))
         while (item := coming.result()) is not None:
