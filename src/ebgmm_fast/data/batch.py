@@ -9,7 +9,7 @@ import numpy as np
 from ..support.arrays import Array
 from ..support.errors import InputError
 from ..support.threads import ordered_map
-from .chunks import Chunk, WeightColumn, checked, rows_to_drop
+from .chunks import Chunk, WeightColumn, read_checked, rows_to_drop
 from .frames import open_columns
 from .kinds import SAMPLE_ROWS
 from .limits import MOST_CELLS, too_many_cells
@@ -87,9 +87,9 @@ class Batch:
         in `unscanned` are not searched for NaN and infinity, so the caller must notice those in its
         sums.
         """
-        labels = {name: checked(c, rows, c.read(rows)) for name, c in self.labels.items()}
+        labels = {name: read_checked(c, rows) for name, c in self.labels.items()}
         numbers = {
-            name: c.read(rows) if name in unscanned else checked(c, rows, c.read(rows))
+            name: c.read(rows) if name in unscanned else read_checked(c, rows)
             for name, c in self.numeric.items()
         }
         pieces, weights, is_zero = [*labels.items(), *numbers.items()], None, None

@@ -94,7 +94,7 @@ class WeightColumn:
 
         Raises InputError if a weight is negative or infinite, or a frequency weight is not whole.
         """
-        values, missing = checked(self.column, rows, self.column.read(rows))
+        values, missing = read_checked(self.column, rows)
         known = values if missing is None else np.where(missing, 1, values)
         least = known.min()
         if least < 0:
@@ -104,12 +104,9 @@ class WeightColumn:
         return (values, missing), known == 0 if least == 0 else None
 
 
-def checked(column: Column, rows: slice, piece: Piece) -> Piece:
-    """Mark the NaNs in `piece` as missing, and raise InputError if it holds an infinity.
-
-    `piece` is what `column.read(rows)` gave. The column and the rows serve only for the message.
-    """
-    values, missing = piece
+def read_checked(column: Column, rows: slice) -> Piece:
+    """Read some rows of a column, mark NaN as missing, and raise InputError for an infinity."""
+    values, missing = column.read(rows)
     if values.dtype.kind == "f" and not (is_finite := np.isfinite(values)).all():
         infinite = np.isinf(values) if missing is None else np.isinf(values) & ~missing
         if infinite.any():

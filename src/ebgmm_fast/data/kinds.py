@@ -9,9 +9,10 @@ import numpy as np
 from ..support.arrays import Array
 from ..support.errors import InputTypeError, Note
 from ..support.tabular import is_instance
-from .chunks import checked
+from .chunks import read_checked
 from .columns import Column
 from .frames import open_column
+from .numbering import number_groups
 
 SAMPLE_ROWS = 2000
 
@@ -108,12 +109,14 @@ def _first_rows(values: Any) -> Any:
     return values[:SAMPLE_ROWS] if isinstance(values, list | tuple) else values
 
 
-def first_labels(column: Column) -> Array:
-    """The labels in a column's first `SAMPLE_ROWS` rows, without the missing ones."""
+def first_labels(column: Column, rows: int = SAMPLE_ROWS) -> Array:
+    """Up to `SAMPLE_ROWS` distinct labels from a column's first rows, without the missing ones."""
     if not column.size:
         return np.zeros(0, object)
-    raw, missing = checked(column, rows := slice(0, SAMPLE_ROWS), column.read(rows))
-    return column.decode(raw if missing is None else raw[~missing])
+    raw, missing = read_checked(column, slice(0, rows))
+    present = raw if missing is None else raw[~missing]
+    first_rows = number_groups([present], len(present)).first_rows
+    return column.decode(present[first_rows[:SAMPLE_ROWS]])
 
 
 def _doubts_about_text(name: str, labels: list[str]) -> tuple[Note, ...]:

@@ -10,7 +10,7 @@ import numpy as np
 from ..support.arrays import Mask
 from ..support.errors import Note
 from ..support.labels import as_list, label_key
-from .chunks import checked
+from .chunks import read_checked
 from .columns import Column, Piece
 from .frames import open_columns, select
 from .numbering import number_groups
@@ -61,7 +61,7 @@ class Product:
         is_dummy = all(column.dtype == bool for column in numbers)
 
         def read(rows: slice) -> Piece:
-            pieces = [checked(column, rows, column.read(rows)) for column in numbers]
+            pieces = [read_checked(column, rows) for column in numbers]
             for column, (_, spellings) in zip(labels, self.levels, strict=True):
                 pieces.append(_is_level(column, rows, spellings))
             values, *others = (each for each, _ in pieces)
@@ -101,7 +101,7 @@ class Selection:
 
 def _is_level(column: Column, rows: slice, spellings: frozenset[Hashable]) -> Piece:
     """The indicator of one level in some rows, and the mask of rows whose label is missing."""
-    raw, missing = checked(column, rows, column.read(rows))
+    raw, missing = read_checked(column, rows)
     groups, first_rows = number_groups([raw] if missing is None else [raw, missing], len(raw))
     is_level: Mask = np.ones(len(first_rows), bool) if missing is None else ~missing[first_rows]
     labels = as_list(column.decode(raw[first_rows[is_level]]))

@@ -9,10 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from ..chunks import checked
 from ..frames import open_column
-from ..kinds import SAMPLE_ROWS, holds_numbers
-from ..numbering import number_groups
+from ..kinds import first_labels, holds_numbers
 from .text.spellings import holds_text, truth_values
 
 
@@ -59,12 +57,6 @@ def _suffice(distinct: set[Any], is_text: bool) -> bool:
 
 
 def _distinct(name: str, values: Any) -> set[Any]:
-    """Some of the values that are not missing."""
-    column = open_column(name, values, numeric=False)
-    for rows in (slice(0, SAMPLE_ROWS), slice(0, column.size)) if column.size else ():
-        raw, missing = checked(column, rows, column.read(rows))
-        present = raw if missing is None else raw[~missing]
-        first_rows = number_groups([present], len(present)).first_rows[:SAMPLE_ROWS]
-        if len(first_rows) > 1 or rows.stop == column.size:
-            return set(column.decode(present[first_rows]))
-    return set()
+    """The distinct values in the first rows or, if those have fewer than two, in all the rows."""
+    first = first_labels(column := open_column(name, values, numeric=False))
+    return set(first if len(first) > 1 else first_labels(column, column.size))
