@@ -37,6 +37,10 @@ class Needs:
         """Every column that is needed, each once."""
         return list(distinct([self.numbers, self.undecided, self.labels]))
 
+    def may_be_either(self, name: str) -> bool:
+        """Whether a column is undecided, and no other role requires it to hold numbers."""
+        return name in self.undecided and name not in self.numbers
+
 
 @dataclass(frozen=True)
 class Product:

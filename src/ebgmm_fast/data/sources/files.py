@@ -56,8 +56,8 @@ class Files(RowSource):
                 raise no_rows()
         path, table = first
         in_path = {name.casefold() for name in self._partitioning.texts[path]}
-        for name in needs.undecided:
-            if name in needs.numbers or name.casefold() in in_path:
+        for name in filter(needs.may_be_either, needs.undecided):
+            if name.casefold() in in_path:
                 continue
             with located(repr(str(path))):
                 if shows_its_kind(name, table[name], self.is_text):

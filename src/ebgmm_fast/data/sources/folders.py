@@ -114,7 +114,7 @@ class Partitioning:
 
         text, found, needs = self.texts[file.path][key], self._columns[key], file.needs
         file.notes.update(found.notes)
-        is_undecided = name in needs.undecided and name not in needs.numbers
+        is_undecided = needs.may_be_either(name)
         is_label = name not in needs.numbers and not is_undecided
         if found.is_text or (is_label and is_text) or (is_undecided and found.are_codes):
             label = pa.array([text if text in found.values else None], pa.string())

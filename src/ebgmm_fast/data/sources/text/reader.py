@@ -79,7 +79,7 @@ class _TextReader:
 
         self._truths, numeric = dict[str, dict[str, bool]](), dict[str, list[str]]()
         for name in (n for n in self._places if n in needs.numbers + needs.undecided):
-            sample, may_be_text = dialect.sample(self._places[name]), name not in needs.numbers
+            sample, may_be_text = dialect.sample(self._places[name]), needs.may_be_either(name)
             if meanings := truth_values(sample, may_be_text):
                 self._truths[name] = meanings
             elif not may_be_text or ({*sample} - MISSING_NUMBERS and not holds_text(sample)):
