@@ -31,6 +31,16 @@ def test_the_same_labels_under_other_codes_are_matched(recode, tmp_path):
     assert "matched by label" in notes(fit)
 
 
+def test_labels_come_from_the_column_that_is_read(tmp_path):
+    first, second = FRAME[::2].rename(columns={"cell": "Cell"}), FRAME[1::2].copy()
+    second.insert(0, "CELL", 0)
+    first.to_stata(tmp_path / "0.dta", value_labels={"Cell": NAMES})
+    second.to_stata(tmp_path / "1.dta", value_labels={"CELL": {0: "unused"}, "cell": NAMES})
+    fit = ebgmm.iv(tmp_path, **BASE)
+    assert_same(fit, EXPECTED)
+    assert "differently" not in notes(fit)
+
+
 def test_a_code_with_two_labels_is_named(tmp_path):
     message = r"3 is 'area 3' in .*0\.dta' and 'Area three' in .*1\.dta"
     with pytest.warns(ebgmm.InferenceWarning, match=f"{message}.*only renamed"):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeAlias
 
 from ...support.errors import InputError, Note
 from ..columns import USED_AS_NUMBER
+from ..names import match_names
 from . import data_file
 from .base import located, reading
 from .data_file import DataFile, Part, Reads
@@ -38,7 +39,7 @@ class StataFiles:
     def parts(self, file: DataFile) -> list[Part]:
         """Prepare to read a file as a single part, and note how its value labels are used."""
         needs, names = file.needs, file.find(list(self._value_labels[file.path]))
-        codings = {name: self._coding(own) for name, own in names.items()}
+        codings = {name: self._coding(name) for name in names}
         labels = names.keys() & set(needs.labels) - {*needs.numbers, *needs.undecided}
         for name, coding in codings.items():
             file.notes.update(_notes(name, coding, name in labels))
@@ -57,10 +58,7 @@ class StataFiles:
     def _coding(self, name: str) -> _Coding:
         """One column's value labels in every file, pooled unless the files disagree."""
         if name not in self._codings:
-            by_file = {}
-            for path, columns in self._value_labels.items():
-                alike = (own for own in columns if own.casefold() == name.casefold())
-                by_file[path] = columns.get(name if name in columns else next(alike, ""), {})
+            by_file = {path: _labels_of(name, each) for path, each in self._value_labels.items()}
             if not (conflict := _conflict(by_file)):
                 every = {code: text for each in by_file.values() for code, text in each.items()}
                 by_file = dict.fromkeys(by_file, every)
@@ -76,6 +74,14 @@ def _value_labels(path: Path) -> dict[str, ValueLabels]:
         names, sets = list(reader.variable_labels()), reader.value_labels()
         # pandas has no public way to tell which value labels a column uses.
         return {name: sets.get(key, {}) for name, key in zip(names, reader._lbllist, strict=True)}
+
+
+def _labels_of(name: str, columns: Mapping[str, ValueLabels]) -> ValueLabels:
+    """The value labels that one file has for a column of the model."""
+    try:
+        return columns[match_names([name], list(columns))[name]]
+    except InputError:  # the file's path holds the column, or else reading the file will fail
+        return {}
 
 
 def _frames(file: DataFile, names: list[str]) -> Iterator[tuple[Any, int]]:
