@@ -1,7 +1,7 @@
 """One table in memory, read as chunks whose bounds depend on its shape alone."""
 
 from collections.abc import Callable, Collection, Generator, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, TypeVar
 
 import numpy as np
@@ -46,19 +46,16 @@ def typical(values: Array) -> float:
 class Batch:
     """One table in memory: the user's own, or one of those that a larger source is read as.
 
-    `numeric` and `labels` hold the spec's columns by name, and the weights are kept apart. `size`
-    counts all rows, complete or not. `first_row` is the table's first row in its file, for
-    messages.
+    `data` has the columns of `selection.needs` under the model's names, and `first_row` is its
+    first row in its file, for messages. `numeric` and `labels` hold the spec's columns by name, and
+    the weights are kept apart. `size` counts all rows, complete or not.
     """
 
     def __init__(self, data: Any, selection: Selection, threads: int, first_row: int = 0) -> None:
         spec = self._spec = selection.spec
         self._threads = threads
-        opened = open_columns(
-            selection.derive(data, first_row), spec.numeric + spec.weights, spec.labels
-        )
-        numeric = [replace(column, first_row=first_row) for column in opened.numeric]
-        labels = [replace(column, first_row=first_row) for column in opened.labels]
+        table = selection.derive(data, first_row)
+        numeric, labels = open_columns(table, spec.numeric + spec.weights, spec.labels, first_row)
         are_counts = spec.weight_type == "frequency"
         self._weights = WeightColumn(numeric.pop(), are_counts) if spec.weights else None
         self.numeric = {column.name: column for column in numeric}

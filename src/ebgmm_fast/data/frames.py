@@ -41,15 +41,22 @@ class OpenColumns(NamedTuple):
     labels: list[Column]
 
 
-def open_columns(data: Any, numeric: Sequence[str], labels: Sequence[str]) -> OpenColumns:
-    """Open one or more columns of a table or mapping, some as numbers and some as labels.
+def open_columns(
+    table: Mapping[str, Any], numeric: Sequence[str], labels: Sequence[str], first_row: int = 0
+) -> OpenColumns:
+    """Open one or more columns of a batch, some as numbers and some as labels.
 
-    Raises InputError if a column is absent or the lengths differ, and InputTypeError if a column's
-    type does not suit its role.
+    The batch has its columns under the model's names, as `select` gives them. `first_row` is its
+    first row in its file, for messages. Raises InputError if a column is absent or the lengths
+    differ, and InputTypeError if a column's type does not suit its role.
     """
-    found = select(data, list(dict.fromkeys([*numeric, *labels])))
-    numbers = [open_column(name, found[name], numeric=True) for name in numeric]
-    codes = [open_column(name, found[name], numeric=False) for name in labels]
+
+    def opened(name: str, numeric: bool) -> Column:
+        if name not in table:  # an expression may give fewer columns here than in the sample
+            raise InputError(f"The data has no column {name!r}.")
+        return replace(open_column(name, table[name], numeric), first_row=first_row)
+
+    numbers, codes = [opened(n, True) for n in numeric], [opened(n, False) for n in labels]
     first = (numbers + codes)[0]
     for column in numbers + codes:
         if column.size != first.size:

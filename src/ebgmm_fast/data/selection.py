@@ -1,7 +1,7 @@
 """The columns that a model reads from its source, and those that it derives from them."""
 
 from collections.abc import Callable, Hashable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any, TypeAlias
 
@@ -12,7 +12,7 @@ from ..support.errors import Note
 from ..support.labels import as_list, label_key
 from .chunks import read_checked
 from .columns import Column, Piece
-from .frames import open_columns, select
+from .frames import open_columns
 from .numbering import number_groups
 from .spec import Spec, distinct
 
@@ -60,8 +60,8 @@ class Product:
         It is boolean if every factor is, and otherwise float64. A row that lacks a factor is
         missing. `first_row` is the batch's first row in its file, for messages.
         """
-        opened = open_columns(found, self.numbers, [name for name, _ in self.levels])
-        numbers, labels = ([replace(c, first_row=first_row) for c in each] for each in opened)
+        label_names = [name for name, _ in self.levels]
+        numbers, labels = open_columns(found, self.numbers, label_names, first_row)
         is_dummy = all(column.dtype == bool for column in numbers)
 
         def read(rows: slice) -> Piece:
@@ -89,17 +89,14 @@ class Selection:
     products: tuple[Product, ...] = ()  # made from the source's columns and the transforms' results
     notes: tuple[Note, ...] = ()  # what the user should know of how the model was understood
 
-    def derive(self, table: Any, first_row: int) -> Any:
+    def derive(self, table: Mapping[str, Any], first_row: int) -> Mapping[str, Any]:
         """Turn a batch with the columns of `needs` into one with every column of `spec`.
 
         `first_row` is the batch's first row in its file, for messages.
         """
-        if not (self.transforms or self.products):
-            return table
-        given = select(table, self.needs.columns)
-        found = given.copy()
+        found = dict(table)
         for transform in self.transforms:
-            found |= transform(given)
+            found |= transform(table)
         return found | {each.name: each.column(found, first_row) for each in self.products}
 
 

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple
 
-from ..data.frames import select
 from ..data.kinds import holds_numbers, kind_of
 from ..data.selection import Needs, Transform
 from ..data.sources.base import RowSource
@@ -54,7 +53,7 @@ class Factors:
         numbers = given_as("numbers") + statement.weights
         labels = distinct([given_as("labels"), statement.cluster])
         needs = Needs(numbers, labels, distinct([given_as("either"), inputs]))
-        sample = select(source.sample(needs), needs.undecided) if needs.undecided else {}
+        sample = source.sample(needs) if needs.undecided else {}
         results, transforms = _evaluated(expressions, sample, source.is_whole)
         if taken := {*needs.columns} & {name for each in results.values() for name in each}:
             raise InputError(f"{min(taken)} is both a term and a column's name. Rename the column.")

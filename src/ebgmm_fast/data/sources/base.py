@@ -47,7 +47,7 @@ class RowSource(ABC):
     def sample(self, needs: Needs) -> Any:
         """Read the first rows, to tell numbers from labels. The next pass still includes them.
 
-        Returns a table or mapping that has at least the undecided columns.
+        Returns a table or mapping that has at least the undecided columns, by the model's names.
         """
 
     def select(self, selection: Selection) -> None:
