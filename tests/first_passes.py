@@ -2,8 +2,8 @@
 
 from ebgmm_fast.products import routes
 from ebgmm_fast.products.terms import Terms
+from ebgmm_fast.stating.keywords import Roles, stated
 from ebgmm_fast.stating.roles import open_model
-from ebgmm_fast.stating.statement import Roles, stated
 from support import BASE, sample
 
 CROSSED = BASE | {"instruments": ["z", "dose"], "controls": "d", "absorb": ["firm", "year", "cell"]}

@@ -13,8 +13,8 @@ from ..models.ujive import ujive_fit
 from ..products.routes import first_pass
 from ..products.terms import Terms
 from ..regression.refinement import blas_beside_passes
+from ..stating.keywords import Effects, Instruments, Roles, stated
 from ..stating.roles import open_model
-from ..stating.statement import Effects, Instruments, Roles, stated
 from ..support.tabular import Names
 from .options import check_options
 

@@ -19,8 +19,8 @@ from ..inference.repair import fit_moments
 from ..models.linear_iv.assembly import iv_moments
 from ..products.from_groups import FromGroups
 from ..products.terms import Terms
+from ..stating.keywords import Effects, Instruments, Roles, stated
 from ..stating.roles import open_model
-from ..stating.statement import Effects, Instruments, Roles, stated
 from ..support.arrays import Array, Floats, Ints, read_only
 from ..support.errors import InputError
 from ..support.tabular import Names

@@ -13,8 +13,8 @@ from ...inference.moments import Moments
 from ...inference.repair_maps import RepairMaps
 from ...products.routes import first_pass
 from ...products.terms import Terms
+from ...stating.keywords import Roles, stated
 from ...stating.roles import open_model
-from ...stating.statement import Roles, stated
 from ...support.arrays import Floats
 from ...support.errors import InputError, Note, counted
 from ..linear_iv.assembly import iv_moments
