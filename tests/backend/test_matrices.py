@@ -49,7 +49,7 @@ def test_shrinkage_is_that_of_a_fit_and_decomposes_once(monkeypatch):
     cov[:] = 0  # it holds no view of its arguments
     expected = {s: fit.shrinkage.matrix(s) for s in (0, 2.5, np.inf)}
     operator.matrix(1)
-    monkeypatch.setattr("ebgmm_fast.inference.shrinkage.restricted_spectrum", None)
+    monkeypatch.setattr("ebgmm_fast.linalg.operators.spectral.restricted_spectrum", None)
     for s, matrix in expected.items():
         np.testing.assert_array_equal(operator.matrix(s), matrix)
         np.testing.assert_allclose(operator.apply(s, G[::-1]), matrix @ G[::-1], atol=1e-12)

@@ -2,6 +2,7 @@
 
 import dataclasses
 import pickle
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -10,8 +11,9 @@ from scipy.sparse.linalg import LinearOperator, cg
 
 import ebgmm_fast as ebgmm
 import reference
-from ebgmm_fast.inference import shrinkage
 from ebgmm_fast.linalg.low_rank import SparsePlusLowRank
+from ebgmm_fast.linalg.operators import low_rank_form
+from ebgmm_fast.linalg.operators.spectral import Spectral
 from ebgmm_fast.regression import block_layout
 from support import (
     BASE,
@@ -46,7 +48,7 @@ each_design = pytest.mark.parametrize("roles", STRUCTURED.values(), ids=STRUCTUR
 def all_structured(monkeypatch):
     monkeypatch.setattr(block_layout, "FEWEST_FOR_LOW_RANK", 0)
     monkeypatch.setattr(block_layout, "THINNESS", 0)
-    monkeypatch.setattr(shrinkage, "MOST_DECOMPOSED", 0)
+    monkeypatch.setattr(low_rank_form, "MOST_DECOMPOSED", 0)
 
 
 def is_low_rank(fit):
@@ -129,11 +131,13 @@ class TestStructured:
             (0, {"cluster": "year"}),
         ],
     )
-    def test_reml_leaves_out_what_the_spectrum_would(self, quiet, options, monkeypatch):
+    def test_reml_leaves_out_what_the_spectrum_would(self, quiet, options):
         data = DATA | {name: DATA[name] * (DATA["cell"] >= quiet) for name in ("y", "t0", "x0")}
-        with monkeypatch.context() as patch:
-            patch.setattr(shrinkage, "restricted_spectrum", None)
+        with mock.patch.object(low_rank_form, "Spectral", wraps=Spectral) as decomposed:
             fit = ebgmm.iv(data, **BASE | options, dispersion="reml")
+        assert all(
+            call[0][0] is not fit.moments._matrices.cov for call in decomposed.call_args_list
+        )
         dense = ebgmm.repair(dataclasses.replace(fit.moments), dispersion="reml")
         assert "REML leaves out" in notes(fit)
         assert fit.notes == dense.notes

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg
 
-from ebgmm_fast.linalg.low_rank import as_dense
+from ebgmm_fast.linalg.implicit import as_dense
 from ebgmm_fast.linalg.woodbury import BlocksMinusLowRank
 
 

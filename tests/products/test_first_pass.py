@@ -8,7 +8,7 @@ import pytest
 
 import ebgmm_fast as ebgmm
 import reference
-from ebgmm_fast.linalg.low_rank import as_dense
+from ebgmm_fast.linalg.implicit import as_dense
 from ebgmm_fast.products.cross_products import cross_products
 from ebgmm_fast.products.from_groups import FromGroups
 from ebgmm_fast.products.from_rows import FromRows

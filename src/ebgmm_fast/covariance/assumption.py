@@ -24,7 +24,7 @@ from functools import partial
 from typing import NamedTuple
 
 from ..data.spec import CONSTANT, Spec
-from ..linalg.low_rank import Matrix, as_dense
+from ..linalg.implicit import Matrix, as_dense
 from ..products.cross_products import cross_products
 from ..products.tables import Tables
 from ..products.terms import Rows

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ..linalg.dense import symmetrised
-from ..linalg.low_rank import SparsePlusLowRank
+from ..linalg.implicit import Implicit
 from ..support.arrays import Floats, require_finite
 from ..support.errors import InputError, InputTypeError, require_count
 from .moments import Moments, require_overidentified
@@ -31,7 +31,7 @@ def check_layout(moments: Moments) -> None:
     elif len(moments.labels) != m:
         raise InputError(f"labels has {len(moments.labels)} entries for {m} moments.")
     for name, matrix in moments._matrices._asdict().items():
-        if isinstance(matrix, SparsePlusLowRank):  # a model's own, and right by construction
+        if isinstance(matrix, Implicit):  # a model's own, and right by construction
             del shapes[name]
     for name, shape in shapes.items():
         array = getattr(moments, name)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from ..linalg.stacks import diagonal
 from ..support.arrays import Floats
 from ..support.errors import InputError
 from .repair_maps import RepairMaps
@@ -23,7 +22,7 @@ def from_moments(maps: RepairMaps) -> Floats:
         cross, square = g.mT * product, gram * (product @ sensitivity.mT)
         return trace + 2 * cross.sum(axis=(-2, -1)) + square.sum(axis=(-2, -1))
 
-    noise = masked_trace(diagonal(maps.cov).sum(axis=-1), sensitivity @ maps.cov)
+    noise = masked_trace(maps.cov.trace(), sensitivity @ maps.cov)
     denominator = masked_trace(g.shape[-2], sensitivity) - maps.kappa  # tr M′MQ = tr MM′ - κ̂
     return (np.vecdot(maps.centred_residuals, maps.centred_residuals) - noise) / denominator
 
@@ -49,7 +48,7 @@ def from_j(maps: RepairMaps) -> Floats:
             "dispersion='j' needs the inverse of the moment covariance, which is singular to "
             "working precision. Use dispersion='moments'."
         )
-    denominator = diagonal(inverse.matrix()).sum(axis=-1)
+    denominator = inverse.trace()
     if maps.mu_identified:
         last = maps.span[..., -1:]
         row = (last - inverse.times(maps.cov @ last)).mT  # h′

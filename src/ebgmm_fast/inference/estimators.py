@@ -141,7 +141,7 @@ def sensitivities(
 
 def j_statistic(maps: RepairMaps) -> Floats:
     """J = r′V⁻¹r at θ̂, not minimised again, for a V of full rank (section 6.2.1)."""
-    return (maps.cov_factor.whiten(maps.residuals[..., None]) ** 2).sum(axis=(-2, -1))
+    return np.vecdot(maps.cov_factor.solve(maps.residuals[..., None])[..., 0], maps.residuals)
 
 
 def hausman_statistic(estimates: Estimates) -> tuple[Floats, Ints]:

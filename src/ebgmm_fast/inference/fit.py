@@ -23,7 +23,6 @@ from .diagnostics.feature_test import FeatureTest, feature_test
 from .diagnostics.permutation_check import PermutationCheck, check_permutations
 from .diagnostics.predicted_errors import PredictedErrors, predict_errors
 from .diagnostics.visual_iv import VisualIV, visual_iv
-from .likelihood import Curve
 from .moments import Moments
 from .repair_maps import RepairMaps
 from .results import ChiSquareTest, Estimate, Path, critical_value, plain_values
@@ -210,8 +209,7 @@ class Fit(MaketablesPlugIn):
         if self.dispersion != "reml":
             raise InputError("The interval for σ² comes from REML. Fit with dispersion='reml'.")
         self._require_dispersion("The interval for σ²")
-        curve = self._spectrum.likelihood
-        assert isinstance(curve, Curve)
+        (curve,) = self._spectrum.likelihood.curves
         return curve.interval(float(critical_value(level)) ** 2)
 
     def feature_test(

@@ -6,7 +6,8 @@ from itertools import combinations_with_replacement
 
 import numpy as np
 
-from ..linalg.low_rank import Matrix, trace_of_product
+from ..linalg.implicit import Matrix
+from ..linalg.operators import operator_of
 from ..support.arrays import Floats
 
 
@@ -36,7 +37,7 @@ class JointEstimates:
             return None
         first_stage = self.columns[:, 1]
         signal = first_stage @ (weight @ first_stage)
-        noise = trace_of_product(weight, self.cov[1][1])
+        noise = operator_of(self.cov[1][1]).trace_with(weight)
         return float(signal / noise) if noise > 1e-11 * signal / len(first_stage) else np.inf
 
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..linalg.low_rank import Matrix, SparsePlusLowRank
+from ..linalg.implicit import Implicit, Matrix
 from ..support.arrays import Floats, as_floats, read_only
 from ..support.errors import InputError, Note, counted
 from .joint import JointEstimates
@@ -108,7 +108,7 @@ def _as_array(name: str) -> Any:
 
     def formed(moments: Moments) -> Floats | None:
         matrix = getattr(moments._matrices, name)
-        return read_only(matrix.toarray()) if isinstance(matrix, SparsePlusLowRank) else matrix
+        return read_only(matrix.toarray()) if isinstance(matrix, Implicit) else matrix
 
     return cached_property(formed)
 
@@ -167,13 +167,13 @@ class Moments:
         params: ArrayLike,
         values: ArrayLike,
         jacobian: ArrayLike,
-        weight: ArrayLike | SparsePlusLowRank,
-        cov: ArrayLike | SparsePlusLowRank,
+        weight: ArrayLike | Implicit,
+        cov: ArrayLike | Implicit,
         nobs: float,
         *,
         param_names: Sequence[str] | None = None,
         labels: Sequence[Hashable] | None = None,
-        basis: ArrayLike | SparsePlusLowRank | None = None,
+        basis: ArrayLike | Implicit | None = None,
         source: Provenance | None = None,
     ) -> None:
         params = np.atleast_1d(as_floats("params", params))
@@ -207,8 +207,8 @@ class Moments:
         return f"Moments(m={self.values.size}, p={self.params.size}, nobs={self.nobs})"
 
 
-def _held(name: str, matrix: ArrayLike | SparsePlusLowRank) -> Matrix:
-    return matrix if isinstance(matrix, SparsePlusLowRank) else as_floats(name, matrix)
+def _held(name: str, matrix: ArrayLike | Implicit) -> Matrix:
+    return matrix if isinstance(matrix, Implicit) else as_floats(name, matrix)
 
 
 def require_overidentified(m: int, p: int) -> None:

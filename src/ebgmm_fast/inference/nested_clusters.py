@@ -11,7 +11,7 @@ over the clusters g. R_gg⁻¹ undoes the pull of a cluster on its own fit, as a
 
 import numpy as np
 
-from ..linalg.low_rank import Matrix, diagonal_blocks
+from ..linalg.implicit import Matrix, gram_entries
 from ..linalg.stacks import diagonal
 from ..support.arrays import Floats, Ints
 from ..support.errors import counted
@@ -80,14 +80,14 @@ def _standardised(basis: Matrix, clusters: Ints, columns: Floats) -> Floats:
     variance. The jackknife's whole inverse would overcorrect, doubling the variance in courts of
     two.
     """
-    sums_of_squares, result = basis.mT @ basis, np.empty_like(columns)
+    result = np.empty_like(columns)
     order, sizes = np.argsort(clusters, kind="stable"), np.bincount(clusters)
     require_memory(
         8 * int(sizes @ sizes), "BC with so many moments in a cluster", "Cluster by cell."
     )
     for size in np.unique(sizes):
         members = order[sizes[clusters[order]] == size].reshape(-1, size)
-        values, vectors = np.linalg.eigh(diagonal_blocks(sums_of_squares, members))
+        values, vectors = np.linalg.eigh(gram_entries(basis, members[..., None], members[:, None]))
         roots = np.where(values > _LEAST_EIGENVALUE, values, np.inf)[..., None] ** -0.5
         result[members] = vectors @ (roots * (vectors.mT @ columns[members]))
     return result

@@ -18,10 +18,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..linalg.dense import PivotedCholesky, cholesky, symmetrised
-from ..linalg.low_rank import Matrix, as_dense
-from ..linalg.restricted import DenseInverse, LowRankInverse, restricted_inverse
-from ..linalg.stacks import diagonal, outer, times, with_column
+from ..linalg.dense import symmetrised
+from ..linalg.implicit import Matrix
+from ..linalg.operators import Inverse, Operator, operator_of
+from ..linalg.stacks import outer, times, with_column
 from ..support.arrays import Floats, Numbers
 from ..support.errors import InputError, listing
 from .moments import Moments
@@ -34,7 +34,7 @@ NEGLIGIBLE = 1e-11
 _SINGULAR = 1e-12
 # Weights on the moments count as equal if their variance is below this share of their square.
 EQUAL_WEIGHTS = 1e-20
-_SINGULAR_WEIGHT, _DEPENDENT_JACOBIAN, _NEGATIVE_VARIANCE = 1e-13, 1e-10, -1e-7
+_SINGULAR_WEIGHT, _DEPENDENT_JACOBIAN = 1e-13, 1e-10
 
 
 class RepairMaps:
@@ -75,16 +75,16 @@ class RepairMaps:
     def __init__(self, moments: Moments) -> None:
         self.moments = moments
         weight, cov, self.basis = moments._matrices
-        self.jacobian, self.cov = moments.jacobian, symmetrised(cov)
+        self.jacobian, self.cov, metric = moments.jacobian, operator_of(cov), operator_of(weight)
         self.root_n = float(np.sqrt(moments.nobs))
         self.residuals = self.root_n * moments.values  # r
-        root = weight_root(weight)
+        root = weight_root(metric)
         self.sensitivity = least_squares(root, -self.jacobian, moments.param_names) @ root.mT  # Λ
 
-        self.cov_scale = cov_scale(self.cov, weight)
-        self.cov_factor = cholesky(self.cov, NEGLIGIBLE, self.cov_scale)
-        if isinstance(self.cov_factor, PivotedCholesky) and not self.cov_factor.is_full_rank:
-            _require_semidefinite(as_dense(self.cov), self.cov_scale, self.cov_factor)
+        self.cov_scale = cov_scale(self.cov, metric)
+        self.cov_factor = self.cov.factor(NEGLIGIBLE, self.cov_scale)
+        if self.cov.is_indefinite(self.cov_factor, self.cov_scale):
+            raise InputError("cov must be positive semidefinite, but it has a negative eigenvalue.")
 
         self.n_original = len(moments.labels)
         self.direction = mean_direction(self.basis, self.n_original)
@@ -103,11 +103,11 @@ class RepairMaps:
 
         fitted = with_column(self.jacobian, masked) if self.mu_identified else self.jacobian
         self.span: Floats = np.linalg.qr(fitted).Q  # of [G, a], or of G if μ is unidentified
-        self.variance_floor = _SINGULAR * diagonal(self.cov).max(axis=-1, keepdims=True)
+        self.variance_floor = _SINGULAR * self.cov.scale.max(axis=-1, keepdims=True)
 
-    def inverse(self, s: Numbers) -> DenseInverse | LowRankInverse:
+    def inverse(self, s: Numbers) -> Inverse:
         """Factorise R(s) = K diag(1/(λ + s)) K′ for one error variance s."""
-        return restricted_inverse(self.cov, self.span, s, self.variance_floor)
+        return self.cov.inverse(self.span, s, self.variance_floor)
 
     def in_span(self, rows: Floats) -> Floats:
         """L(I - KK′): the rows (k, m) projected on `span`."""
@@ -161,13 +161,13 @@ class RepairMaps:
         return NEGLIGIBLE * times(sensitivity**2, self.cov_scale)
 
 
-def cov_scale(cov: Matrix, weight: Matrix) -> Floats:
+def cov_scale(cov: Operator, weight: Operator) -> Floats:
     """Choose the scale against which each moment's variance is judged to be zero.
 
     It is V's diagonal, with a floor in proportion to 1/W_jj: a variance that is zero but for
     rounding cannot be its own scale.
     """
-    variances, weights = diagonal(cov), diagonal(weight)
+    variances, weights = cov.scale, weight.scale
     typical = np.abs(variances * weights).max(axis=-1, keepdims=True) / weights
     return np.maximum(variances, 1e-3 * typical)
 
@@ -182,9 +182,9 @@ def common_error_cancels(direction: Floats, count: int) -> bool:
     return bool(direction @ direction <= UNIDENTIFIED_KAPPA * count)
 
 
-def weight_root(weight: Matrix) -> Matrix:
+def weight_root(weight: Operator) -> Matrix:
     """A root R (m, m) with W = RR′. It raises `InputError` unless W is positive definite."""
-    factor = cholesky(symmetrised(weight), _SINGULAR_WEIGHT)
+    factor = weight.factor(_SINGULAR_WEIGHT)
     if not factor.is_full_rank:
         raise InputError(
             "weight must be positive definite, but it is singular or indefinite. Remove redundant "
@@ -212,17 +212,3 @@ def least_squares(root: Matrix, columns: Floats, names: Sequence[str]) -> Floats
             f"{listing([names[k] for k in involved])}. Fix or remove a parameter."
         )
     return (right.mT / values[..., None, :] / lengths.mT) @ left.mT
-
-
-def _require_semidefinite(cov: Floats, scale: Floats, factor: PivotedCholesky) -> None:
-    """Raise `InputError` if a V that `factor` found singular has a negative eigenvalue."""
-    root, rest = np.sqrt(np.where(scale > 0, scale, 1.0)), factor.dependent
-
-    def is_semidefinite(matrix: Floats, root: Floats) -> bool:
-        return bool(np.linalg.eigvalsh(matrix / np.outer(root, root))[0] >= _NEGATIVE_VARIANCE)
-
-    # Try the small Schur complement first: V has no eigenvalue more negative than its least.
-    explained = factor.whiten(cov[:, rest])
-    left = cov[np.ix_(rest, rest)] - explained.T @ explained
-    if not (is_semidefinite(left, root[rest]) or is_semidefinite(cov, root)):
-        raise InputError("cov must be positive semidefinite, but it has a negative eigenvalue.")

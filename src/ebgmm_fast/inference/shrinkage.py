@@ -11,17 +11,13 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ..linalg.low_rank import SparsePlusLowRank
-from ..linalg.restricted import restricted_spectrum
-from ..linalg.stacks import diagonal, times
+from ..linalg.operators import Inverses
+from ..linalg.stacks import diagonal
 from ..support.arrays import Floats, as_floats, require_finite
 from ..support.errors import InputError
 from ..support.memory import require_memory
-from .likelihood import Likelihood, low_rank_likelihood, spectral_likelihood
+from .likelihood import Likelihood
 from .repair_maps import EQUAL_WEIGHTS, RepairMaps
-
-# Beyond this many moments, a V in low-rank form is factorised for each s, not decomposed once.
-MOST_DECOMPOSED = 1500
 
 SINGULAR_REASON = (
     "the moment covariance is singular to working precision on the directions that EB uses. "
@@ -31,48 +27,19 @@ SINGULAR_REASON = (
 
 
 class Spectrum:
-    """The eigendecomposition K′VK = diag(λ), made on first use, for work at many values of s.
-
-    K has k = m - p - 1 columns, or m - p if μ is unidentified. For a large V in low-rank form,
-    `likelihood`, `path` and `shrink` factorise at each s instead.
-    """
+    """Work at many values of s. What V needs for it, such as its eigenvectors, is made once."""
 
     def __init__(self, maps: RepairMaps) -> None:
         self.maps = maps
 
-    @property
-    def is_worthwhile(self) -> bool:
-        """Whether to decompose V once, rather than factorise it for each s."""
-        cov = self.maps.cov
-        return not isinstance(cov, SparsePlusLowRank) or cov.shape[0] <= MOST_DECOMPOSED
-
     @cached_property
-    def _decomposition(self) -> tuple[Floats, Floats]:
-        return restricted_spectrum(self.maps.cov, self.maps.span)
-
-    @property
-    def values(self) -> Floats:
-        """The eigenvalues λ (k,), in ascending order."""
-        values, _ = self._decomposition
-        return values
-
-    @property
-    def vectors(self) -> Floats:
-        """The basis K (m, k)."""
-        _, vectors = self._decomposition
-        return vectors
-
-    @cached_property
-    def scores(self) -> Floats:
-        """The scores z = K′r (k,), which are uncorrelated with variances λ + σ²."""
-        return times(self.vectors.mT, self.maps.residuals)
+    def _inverses(self) -> Inverses:
+        return self.maps.cov.inverses(self.maps.span, self.maps.variance_floor)
 
     @cached_property
     def likelihood(self) -> Likelihood:
         """The restricted likelihood of σ²."""
-        if not self.is_worthwhile:
-            return low_rank_likelihood(self.maps)
-        return spectral_likelihood(self.values, self.scores, self.maps.variance_floor)
+        return Likelihood(self._inverses, self.maps.residuals)
 
     def path(self, s: Floats) -> tuple[Floats, Floats]:
         """Compute EB and its variance at each s, at O(mp) each once V is decomposed.
@@ -88,14 +55,9 @@ class Spectrum:
         # Λ_EB(s) = limit - coupling · R(s), with both factors free of s.
         limit = maps.in_span(maps.bc_sensitivity)
         coupling = limit @ maps.cov
-        if self.is_worthwhile:
-            inverses, loadings = self._inverses(s), coupling @ self.vectors
-            correction, gain = inverses @ (loadings * self.scores).T, inverses @ (loadings**2).T
-        else:
-            correction, gain = np.empty((2, len(s), len(limit)))
-            for i, each in enumerate(s):
-                solved = self._solve(each, coupling.T)
-                correction[i], gain[i] = maps.residuals @ solved, np.vecdot(coupling, solved.T)
+        residuals = np.broadcast_to(maps.residuals, coupling.shape)
+        pairs = np.vstack([residuals, coupling]).T, np.vstack([coupling, coupling]).T
+        correction, gain = np.split(self._inverses.bilinear(s, *pairs), 2, axis=1)
         correction += (maps.bc_sensitivity - limit) @ maps.residuals
         spread = diagonal(maps.dispersion_variance(limit))
         # A parameter that only a common error moves has no spread, however large s is.
@@ -112,25 +74,9 @@ class Spectrum:
         There may be j values of s or j `columns` X, but not both. The result is (m, j), and NaN
         where K′(V + sI)K is singular.
         """
-        maps = self.maps
-        if self.is_worthwhile:
-            solved = self.vectors @ (self.vectors.mT @ columns * self._inverses(s).mT)
-        else:
-            solved = np.hstack([self._solve(each, columns) for each in s])
+        maps, solved = self.maps, self._inverses.solve(s, columns)
         # (V + sI)R(s) = KK′ + (I - KK′)VR(s), which holds at s = ∞ too.
         return maps.centre(columns + maps.in_span((maps.cov @ solved - columns).mT).mT)
-
-    def _inverses(self, s: Floats) -> Floats:
-        """1/(λ + s), a row for each s; NaN where that would be made of rounding error."""
-        is_regular = self.values[..., :1] + s > self.maps.variance_floor
-        return 1 / (np.where(is_regular, s, np.nan)[..., None] + self.values[..., None, :])
-
-    def _solve(self, s: float, columns: Floats) -> Floats:
-        """R(s)X by a factorisation at this s, or NaN if K′(V + sI)K is singular."""
-        if s == np.inf:
-            return np.zeros_like(columns)
-        inverse = self.maps.inverse(s)
-        return np.full_like(columns, np.nan) if inverse.is_singular else inverse.times(columns)
 
 
 class Shrinkage:

@@ -8,15 +8,8 @@ import numpy as np
 from ..kernels.lanes import aligned_zeros
 from ..kernels.sparse import PANEL, CompressedRows, add_cross, add_round_trip, add_sampled_product
 from ..support.arrays import Floats
-from .low_rank import (
-    Matrix,
-    Sparse,
-    SparsePlusLowRank,
-    as_dense,
-    entries_at,
-    scale_rows,
-    sparse_module,
-)
+from .implicit import Matrix, Sparse, as_dense, sparse_module
+from .low_rank import SparsePlusLowRank, entries_at, scale_rows
 
 Block: TypeAlias = Floats | Sparse
 

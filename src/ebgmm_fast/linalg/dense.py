@@ -7,8 +7,8 @@ import numpy as np
 from scipy.linalg import blas, lapack
 
 from ..support.arrays import Array, Floats
-from .low_rank import Matrix, SparsePlusLowRank, sparse_module
-from .low_rank_factor import LowRankCholesky
+from .implicit import Implicit, Matrix, as_dense, sparse_module
+from .low_rank import SparsePlusLowRank
 from .stacks import diagonal
 
 _M = TypeVar("_M", Floats, SparsePlusLowRank, Matrix)
@@ -19,8 +19,8 @@ COLLINEAR = 1e-11
 
 
 def symmetrised(matrix: _M) -> _M:
-    """Return (A + A′)/2, to remove rounding error. A `SparsePlusLowRank` is left as it is."""
-    if isinstance(matrix, SparsePlusLowRank):
+    """Return (A + A′)/2, to remove rounding error. An `Implicit` one is left as it is."""
+    if isinstance(matrix, Implicit):
         return matrix  # averaging would double its width for a rounding error
     total = matrix + matrix.mT
     total *= 0.5
@@ -132,18 +132,15 @@ class StackedCholesky:
 
 
 def cholesky(
-    matrix: Matrix, tolerance: float, scale: Floats | None = None
-) -> PivotedCholesky | StackedCholesky | LowRankCholesky:
-    """Factor a semidefinite matrix by the method that suits its form.
+    matrix: Floats, tolerance: float, scale: Floats | None = None
+) -> PivotedCholesky | StackedCholesky:
+    """Factor a semidefinite array, or a stack that is taken to have full rank.
 
-    A pivot or eigenvalue counts as zero at or below `tolerance` times `scale` (m,), which by
-    default is the diagonal. A stack is taken to have full rank, untested. Each kind of result has
-    `is_full_rank`, `root`, `whiten`, `solve` and `inverse`.
+    A pivot counts as zero at or below `tolerance` times `scale`, which is by default the diagonal.
     """
-    scale = diagonal(matrix) if scale is None else scale
-    if isinstance(matrix, SparsePlusLowRank):
-        return LowRankCholesky(matrix, scale, tolerance)
-    return StackedCholesky(matrix) if matrix.ndim > 2 else PivotedCholesky(matrix, scale, tolerance)
+    if matrix.ndim > 2:
+        return StackedCholesky(matrix)
+    return PivotedCholesky(matrix, diagonal(matrix) if scale is None else scale, tolerance)
 
 
 class Complement:
@@ -175,8 +172,9 @@ class Complement:
         if isinstance(x, SparsePlusLowRank):
             return self.rows() @ x
         rest = np.s_[..., self._rank :, :]
-        result = self._reflectors[rest] @ (-self._mixing.mT @ (self._reflectors.mT @ x))
-        result += x[rest]
+        array = as_dense(x)
+        result = self._reflectors[rest] @ (-self._mixing.mT @ (self._reflectors.mT @ array))
+        result += array[rest]
         return result
 
     def restrict(self, matrix: _M) -> _M:

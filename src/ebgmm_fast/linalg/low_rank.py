@@ -2,26 +2,17 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from ..support.arrays import Array, Floats
-from ..support.memory import require_memory
-
-Sparse: TypeAlias = Any  # a SciPy sparse array
-
-
-def sparse_module() -> Any:
-    """Import `scipy.sparse` on first use, and return it."""
-    from scipy import sparse  # slow to import, and small designs never need it
-
-    return sparse
+from .implicit import Implicit, Matrix, Sparse, as_dense, sparse_module
 
 
 @dataclass(frozen=True, eq=False)
-class SparsePlusLowRank:
+class SparsePlusLowRank(Implicit):
     """The matrix sparse + left · right′, held in O(rows + columns) numbers.
 
     Sums, products and transposes keep the form. Under `@` it stands in for an array. The term
@@ -31,9 +22,6 @@ class SparsePlusLowRank:
     sparse: Sparse  # (rows, columns)
     left: Floats  # (rows, k)
     right: Floats  # (columns, k)
-
-    ndim = 2
-    __array_ufunc__ = None  # so that NumPy hands `array @ self` over
 
     @classmethod
     def of(cls, sparse: Sparse) -> "SparsePlusLowRank":
@@ -79,26 +67,25 @@ class SparsePlusLowRank:
 
     def toarray(self) -> Floats:
         """Form the dense array, after checking that it fits in memory."""
-        rows, columns = self.shape
-        remedy = "Use the results that need no full matrix, or fewer cells."
-        require_memory(2 * rows * columns, f"A {rows:,} × {columns:,} matrix", remedy)
+        self._require_room(2)
         result = self.sparse.toarray()
         result += self.left @ self.right.T
         return result
 
+    def gram_entries(self, rows: Array, columns: Array) -> Floats:
+        """Some entries of A′A, which has this form too."""
+        return entries_at(self.mT @ self, rows, columns)
+
     def __mul__(self, factor: float) -> "SparsePlusLowRank":
         return SparsePlusLowRank(self.sparse * factor, self.left * factor, self.right)
 
-    def __matmul__(self, other: "Matrix") -> Any:
+    def __matmul__(self, other: "Floats | SparsePlusLowRank") -> Any:
         if not isinstance(other, SparsePlusLowRank):
             return self.sparse @ other + self.left @ (self.right.T @ other)
         product = SparsePlusLowRank(
             self.sparse @ other.sparse, self.sparse @ other.left, other.right
         )
         return product.plus_thin(self.left, other.mT @ self.right)
-
-    def __rmatmul__(self, other: Floats) -> Floats:
-        return (self.mT @ other.T).T
 
     @cached_property
     def block_spectrum(self) -> tuple[Floats, Sparse]:
@@ -116,9 +103,6 @@ class SparsePlusLowRank:
             values[members], rotations = np.linalg.eigh(diagonal_blocks(self.sparse, members))
             vectors.append(block_diagonal(rotations, members, len(block)))
         return values, sum(vectors)
-
-
-Matrix: TypeAlias = Floats | SparsePlusLowRank
 
 
 def thin_spectrum(left: Floats, right: Floats) -> tuple[Floats, Floats]:
@@ -163,12 +147,8 @@ def entries_at(matrix: Matrix | Sparse, rows: Array, columns: Array) -> Floats:
     rows, columns = np.broadcast_arrays(rows, columns)
     if not rows.size:
         return np.zeros(rows.shape)
-    return np.asarray(matrix[rows.ravel(), columns.ravel()]).reshape(rows.shape)
-
-
-def as_dense(matrix: Matrix | Sparse) -> Floats:
-    """Convert any form of matrix to an array. An array is not copied."""
-    return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+    held = as_dense(matrix) if isinstance(matrix, Implicit) else matrix
+    return np.asarray(held[rows.ravel(), columns.ravel()]).reshape(rows.shape)
 
 
 def submatrix(matrix: Matrix, kept: Array) -> Matrix:
@@ -176,7 +156,7 @@ def submatrix(matrix: Matrix, kept: Array) -> Matrix:
     return (
         matrix.part(kept, kept)
         if isinstance(matrix, SparsePlusLowRank)
-        else matrix[np.ix_(kept, kept)]
+        else as_dense(matrix)[np.ix_(kept, kept)]
     )
 
 
@@ -188,7 +168,7 @@ def minus_symmetric_product(matrix: Matrix, left: Floats, right: Floats) -> Matr
     if isinstance(matrix, SparsePlusLowRank):
         return matrix.plus_thin(-np.hstack([left.T, right.T]), np.hstack([right.T, left.T]))
     mixed = left.T @ right
-    return matrix - mixed - mixed.T
+    return as_dense(matrix) - mixed - mixed.T
 
 
 def added(first: Matrix, second: Matrix) -> Matrix:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..support.arrays import Floats
-from .low_rank import Matrix, SparsePlusLowRank, scale_rows
+from .implicit import Matrix
+from .low_rank import SparsePlusLowRank, scale_rows
 
 
 class LowRankFactor:

@@ -3,7 +3,8 @@
 import numpy as np
 
 from ..support.arrays import Floats
-from .low_rank import Matrix, SparsePlusLowRank
+from .implicit import Matrix, as_dense
+from .low_rank import SparsePlusLowRank
 
 
 def times(matrix: Matrix, vector: Floats) -> Floats:
@@ -20,14 +21,14 @@ def minus_square(matrix: Matrix, vector: Floats) -> Matrix:
     """Compute A - vv′ for A of shape (..., m, m) and v of shape (..., m), in the form of A."""
     if isinstance(matrix, SparsePlusLowRank):
         return matrix.plus_thin(-vector[:, None], vector[:, None])
-    return matrix - outer(vector, vector)
+    return as_dense(matrix) - outer(vector, vector)
 
 
 def diagonal(matrix: Matrix) -> Floats:
     """Take the diagonals (..., m) of matrices (..., m, m)."""
     if isinstance(matrix, SparsePlusLowRank):
         return matrix.diagonal()
-    return np.diagonal(matrix, axis1=-2, axis2=-1)
+    return np.diagonal(as_dense(matrix), axis1=-2, axis2=-1)
 
 
 def with_column(matrix: Floats, column: Floats) -> Floats:

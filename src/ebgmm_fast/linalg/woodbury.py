@@ -4,7 +4,8 @@ import numpy as np
 
 from ..support.arrays import Floats, Mask
 from .dense import Complement
-from .low_rank import Matrix, SparsePlusLowRank, block_diagonal
+from .implicit import Matrix, as_dense
+from .low_rank import SparsePlusLowRank, block_diagonal
 
 
 class BlocksMinusLowRank:
@@ -61,7 +62,7 @@ class BlocksMinusLowRank:
     def sandwich(self, meat: Matrix) -> Matrix:
         """Compute S⁻¹ · meat · S⁻¹ for a symmetric (m, m) meat, in the form that the meat has."""
         if not isinstance(meat, SparsePlusLowRank):
-            return self.solve(self.solve(meat).T)
+            return self.solve(self.solve(as_dense(meat)).T)
         inverse = self.inverse(is_low_rank=True)
         return inverse @ meat @ inverse
 

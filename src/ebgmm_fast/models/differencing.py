@@ -13,7 +13,8 @@ from ..inference.diagnostics.doubts import weak_kappa
 from ..inference.moments import Moments, Provenance
 from ..inference.repair_maps import RepairMaps, common_error_cancels
 from ..linalg.dense import Complement, symmetrised
-from ..linalg.low_rank import Matrix, identity_like
+from ..linalg.implicit import Matrix
+from ..linalg.low_rank import identity_like
 from ..linalg.stacks import minus_square
 from ..support.arrays import Floats
 from ..support.errors import InputError, Note, counted
@@ -86,7 +87,7 @@ def differenced_moments(moments: Moments) -> Moments:
         values=differencing.columns(moments.values[:, None])[:, 0],
         jacobian=differencing.columns(moments.jacobian),
         weight=differencing.weight(weight),
-        cov=differencing.cov(levels.cov),
+        cov=differencing.cov(levels.cov.matrix),
         basis=differencing.basis(levels.basis, weight),
         source=_differenced_source(levels),
     )

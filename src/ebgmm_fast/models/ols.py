@@ -5,7 +5,7 @@ import numpy as np
 from ..covariance.assumption import Covariance
 from ..inference.repair_maps import NEGLIGIBLE
 from ..linalg.dense import symmetrised
-from ..linalg.low_rank import as_dense
+from ..linalg.implicit import as_dense
 from ..products.first_pass import FirstPass
 from ..regression.refinement import Regression
 from ..regression.residuals import Residuals

@@ -8,8 +8,9 @@ import numpy as np
 from ..inference.moments import Moments, Provenance
 from ..inference.repair_maps import NEGLIGIBLE, common_error_cancels, cov_scale, mean_direction
 from ..inference.sums_of_squares import SumsOfSquares
-from ..linalg.dense import cholesky
-from ..linalg.low_rank import Matrix, identity_like
+from ..linalg.implicit import Matrix
+from ..linalg.low_rank import identity_like
+from ..linalg.operators import Operator, operator_of
 from ..linalg.stacks import diagonal, outer, times
 from ..support.arrays import Floats
 from ..support.errors import InputError
@@ -75,7 +76,9 @@ class ReducedForm:
         if weighting == "efficient":
             if source and (reason := source.why_no_inverse(weight.shape[-1])):
                 raise InputError(f"Efficient weighting is not available: {reason}.")
-            weight = efficient_weight(cov, "weighting='2sls'", cov_scale(cov, weight))
+            noise = operator_of(cov)
+            scale = cov_scale(noise, operator_of(weight))
+            weight = efficient_weight(noise, "weighting='2sls'", scale)
             params = minimiser(coefficients.mT @ weight @ coefficients)
         return Moments(
             params=params,
@@ -91,13 +94,13 @@ class ReducedForm:
         )
 
 
-def efficient_weight(cov: Matrix, remedy: str, scale: Floats | None = None) -> Matrix:
+def efficient_weight(cov: Operator, remedy: str, scale: Floats | None = None) -> Matrix:
     """The efficient weight matrix V⁻¹.
 
     If V is singular it raises `InputError`, which suggests the option `remedy` instead. V's rank is
     judged against the variances `scale` (m,), by default its diagonal.
     """
-    factor = cholesky(cov, NEGLIGIBLE, scale)
+    factor = cov.factor(NEGLIGIBLE, scale)
     if not factor.is_full_rank:
         raise InputError(
             "Efficient weighting needs the inverse of the moment covariance, which is singular: "

@@ -15,7 +15,8 @@ from ..inference.diagnostics.doubts import weak_first_stage
 from ..inference.joint import JointEstimates
 from ..inference.moments import Moments, Provenance, require_overidentified
 from ..linalg.dense import COLLINEAR, PivotedCholesky, symmetrised
-from ..linalg.low_rank import Matrix, SparsePlusLowRank, added
+from ..linalg.implicit import Matrix, as_dense
+from ..linalg.low_rank import SparsePlusLowRank, added
 from ..regression.block_layout import FEWEST_FOR_LOW_RANK
 from ..support.arrays import Floats, as_floats, require_finite
 from ..support.errors import InputError, InputTypeError, Note, counted, listing
@@ -230,7 +231,7 @@ def _scaled(matrix: Matrix, factors: Floats) -> Matrix:
     """diag(factors) · matrix · diag(factors)."""
     if isinstance(matrix, SparsePlusLowRank):
         return SparsePlusLowRank.diagonal_of(factors**2)  # only the identity is held so
-    return matrix * np.outer(factors, factors)
+    return as_dense(matrix) * np.outer(factors, factors)
 
 
 def _description(

@@ -8,7 +8,8 @@ import numpy as np
 
 from ..data.spec import CONSTANT, Key
 from ..linalg.blocks import Block, joined
-from ..linalg.low_rank import as_dense, block_diagonal
+from ..linalg.implicit import as_dense
+from ..linalg.low_rank import block_diagonal
 from ..support.arrays import Floats
 from .pair_tables import as_block, shape_of
 from .tables import Tables

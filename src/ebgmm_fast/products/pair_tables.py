@@ -14,7 +14,7 @@ from ..data.numbering import look_up
 from ..kernels.products import add_at, add_pairs, add_table, number_pairs
 from ..kernels.sparse import row_starts
 from ..linalg.blocks import Block
-from ..linalg.low_rank import sparse_module
+from ..linalg.implicit import sparse_module
 from ..support.arrays import Array, Codes, Floats, read_only
 from ..support.errors import InputError
 from ..support.memory import COARSER, require_memory

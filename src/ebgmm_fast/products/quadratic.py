@@ -14,7 +14,8 @@ from ..kernels.forms import add_from_listed_pairs, add_from_pairs, level_forms
 from ..kernels.lanes import aligned_copy
 from ..kernels.sparse import CompressedRows
 from ..linalg.blocks import Block, as_sparse, compressed
-from ..linalg.low_rank import SparsePlusLowRank, as_dense, entries_at
+from ..linalg.implicit import as_dense
+from ..linalg.low_rank import SparsePlusLowRank, entries_at
 from ..support.arrays import Floats, read_only
 from .terms import Rows
 

@@ -23,10 +23,9 @@ import numpy as np
 from ..data.spec import Key
 from ..linalg.blocks import Block, as_sparse, cross, cross_both, minus_scaled_rows, round_trip
 from ..linalg.dense import gram_root, symmetrised
+from ..linalg.implicit import Matrix, as_dense
 from ..linalg.low_rank import (
-    Matrix,
     SparsePlusLowRank,
-    as_dense,
     diagonal_blocks,
     minus_symmetric_product,
     scale_rows,

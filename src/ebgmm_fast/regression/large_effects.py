@@ -18,8 +18,8 @@ from ..kernels.products import add_at
 from ..kernels.sparse import PANEL, CompressedRows, add_product, add_round_trip, count_components
 from ..linalg.blocks import Block, as_panel, as_sparse, compressed, panels
 from ..linalg.dense import gram_root, symmetrised
+from ..linalg.implicit import Sparse, sparse_module
 from ..linalg.iterative import conjugate_gradients
-from ..linalg.low_rank import Sparse, sparse_module
 from ..products.cross_products import SetProducts
 from ..support.arrays import Floats, Ints, read_only
 from ..support.errors import ConvergenceError

@@ -16,7 +16,8 @@ import numpy as np
 
 from ..data.spec import CONSTANT, Key
 from ..linalg.blocks import Block, product_at, row_products
-from ..linalg.low_rank import Matrix, SparsePlusLowRank
+from ..linalg.implicit import Matrix
+from ..linalg.low_rank import SparsePlusLowRank
 from ..products.quadratic import Quadratic, Term
 from ..support.arrays import Floats
 from .block_layout import BlockLayout

@@ -13,7 +13,8 @@ import numpy as np
 
 from ..linalg.blocks import Block, cross
 from ..linalg.dense import COLLINEAR, PivotedCholesky
-from ..linalg.low_rank import as_dense, scale_rows
+from ..linalg.implicit import as_dense
+from ..linalg.low_rank import scale_rows
 from ..products.cross_products import CrossProducts
 from ..support.arrays import Floats
 from ..support.threads import run_together

@@ -22,7 +22,8 @@ import numpy as np
 from ..data.spec import Key
 from ..linalg.blocks import Block
 from ..linalg.dense import COLLINEAR, PivotedCholesky, symmetrised
-from ..linalg.low_rank import Matrix, minus_symmetric_product
+from ..linalg.implicit import Matrix
+from ..linalg.low_rank import minus_symmetric_product
 from ..linalg.woodbury import BlocksMinusLowRank
 from ..products.cross_products import CrossProducts
 from ..products.terms import LinearFunction

@@ -8,6 +8,7 @@ from scipy import special
 from ..inference.estimators import leverage, shrunk_rows
 from ..inference.repair_maps import RepairMaps
 from ..inference.shrinkage import Shrinkage, Spectrum
+from ..linalg.operators.spectral import restricted_spectrum
 from ..support.arrays import Floats
 from .design import Design, streams
 from .driver import run_batches
@@ -32,7 +33,8 @@ def exact_diagnostics(design: Design) -> Diagnostics:
     maps, m, s = RepairMaps(design.population), design.m, design.sigma**2
     spectrum, cov_norm = Spectrum(maps), _cov_norm(design)
     # MM_μ = MM_μKK′, so this is a square root of MΣ_μ(0)M′ with no null directions to discard.
-    root = maps.mask(maps.centre(spectrum.vectors)) * np.sqrt(spectrum.values / cov_norm)
+    values, vectors = restricted_spectrum(design.population.cov, maps.span)
+    root = maps.mask(maps.centre(vectors)) * np.sqrt(values / cov_norm)
     centring, shrinkage = maps.centre(np.eye(m)), Shrinkage(spectrum)
     residuals = np.array([centring - shrinkage.apply(each, centring) for each in _GRID])
     return Diagnostics(

@@ -4,7 +4,7 @@ from collections.abc import Hashable, Mapping
 
 import numpy as np
 
-from ...linalg.low_rank import sparse_module
+from ...linalg.implicit import sparse_module
 from ...products.pair_tables import Entries
 from ...support.arrays import Mask
 from ...support.errors import Note, counted, listing

@@ -16,7 +16,8 @@ import numpy as np
 from ...data.sources.base import StartAgain
 from ...data.spec import Key
 from ...kernels.keys import MIX
-from ...linalg.low_rank import Matrix, added
+from ...linalg.implicit import Matrix
+from ...linalg.low_rank import added
 from ...products.pair_tables import Entries
 from ...products.tables import RunningTables, Tables
 from ...products.terms import Rows

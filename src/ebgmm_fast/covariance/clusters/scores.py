@@ -15,7 +15,8 @@ from ...kernels.products import BLOCK, add_gram
 from ...kernels.sparse import add_product
 from ...linalg.blocks import as_sparse, compressed, cross, joined
 from ...linalg.dense import from_lower_triangle
-from ...linalg.low_rank import Matrix, Sparse, SparsePlusLowRank
+from ...linalg.implicit import Matrix, Sparse
+from ...linalg.low_rank import SparsePlusLowRank
 from ...products.cross_products import CrossProducts, SetProducts
 from ...regression.refinement import Regression
 from ...regression.residuals import meat_pairs

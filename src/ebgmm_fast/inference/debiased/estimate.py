@@ -164,7 +164,7 @@ def debiased_estimate(joint: JointEstimates | str, maps: RepairMaps) -> tuple[De
         return _withheld(joint, len(names))
     if not (maps.mu_identified or common_error_cancels(maps.direction, maps.n_original)):
         return _withheld(_COMMON, len(names))
-    if not (equations := EstimatingEquations(joint)).is_precise:
+    if not (equations := EstimatingEquations(joint)).inverses.is_precise:
         return _withheld(_IMPRECISE, len(names))
 
     params, cov, strength, df = equations.solve()
@@ -176,7 +176,9 @@ def debiased_estimate(joint: JointEstimates | str, maps: RepairMaps) -> tuple[De
     estimate = Debiased(
         params, cov, withheld, df, strength=strength, _equations=equations, _names=names
     )
-    return estimate, [Note(text, is_doubt=True) for text in _doubts(estimate, equations.rank)]
+    return estimate, [
+        Note(text, is_doubt=True) for text in _doubts(estimate, equations.inverses.rank)
+    ]
 
 
 def _withheld(reason: str, p: int) -> tuple[Debiased, list[Note]]:

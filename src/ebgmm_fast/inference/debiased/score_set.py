@@ -23,7 +23,7 @@ def score_set(equations: EstimatingEquations, critical: float) -> list[tuple[flo
     normal critical value. The outer ends may be infinite.
     """
     products, noise = equations.pooled_forms
-    centre, spread = _centre_and_spread(products + noise / equations.rank)
+    centre, spread = _centre_and_spread(products + noise / equations.inverses.rank)
     even = np.linspace(-np.pi / 2, np.pi / 2, _POINTS + 1)
     noise_centre, noise_spread = _centre_and_spread(noise + 1e-6 * products)
     by_noise = noise_centre + noise_spread * np.tan(even[1:] - np.pi / (2 * _POINTS))

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ... import permutation
-from ...linalg.low_rank import as_dense
+from ...linalg.implicit import as_dense
 from ...report.text import permutation_summary
 from ...support.arrays import Floats, as_floats
 from ...support.errors import InputError, require_count

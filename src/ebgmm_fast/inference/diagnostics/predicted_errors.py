@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...linalg.stacks import diagonal
+from ...linalg.implicit import gram_entries
 from ...report.layout import number, page, shared_format
 from ...support.arrays import Floats, read_only
 from ...support.errors import InputError
@@ -85,10 +85,9 @@ def predict_errors(maps: RepairMaps, s: float) -> PredictedErrors:
     inverse, basis = maps.inverse(s), maps.basis
     if inverse.is_singular:
         raise InputError(f"The errors cannot be predicted: {SINGULAR_REASON}.")
-    precision = inverse.matrix()
-    residuals = maps.in_original_moments(precision @ maps.residuals)
-    precisions = diagonal(precision if basis is None else basis.mT @ precision @ basis)
-    whole = 1.0 if basis is None else diagonal(basis.mT @ basis)
+    residuals = maps.in_original_moments(inverse.times(maps.residuals[:, None])[:, 0])
+    precisions, each = inverse.diagonal(basis), np.arange(maps.n_original)
+    whole = 1.0 if basis is None else gram_entries(basis, each, each)
     seen = whole - (maps.in_original_moments(maps.span.T) ** 2).sum(axis=0)
     zscores = residuals / np.sqrt(np.where(seen > _UNSEEN, precisions, np.nan))
     deviations = s * residuals + 0.0  # the sum turns -0 into 0
@@ -96,7 +95,7 @@ def predict_errors(maps: RepairMaps, s: float) -> PredictedErrors:
 
     # μ̂ gets the correction that turns BC into EB: its own error is partly predictable from z.
     weights = maps.mean_weights
-    weights = weights - precision @ (maps.cov @ weights + s * weights)
+    weights = weights - inverse.times((maps.cov @ weights + s * weights)[:, None])[:, 0]
     total = variances + maps.variance(weights[None], s)[0] - 2 * s * maps.contrasts(weights)
     mu, notes = float(weights @ maps.residuals), []
     values = mu + deviations

@@ -20,7 +20,8 @@ from ...inference.diagnostics.doubts import reproduced_treatments, weak_first_st
 from ...inference.moments import Moments, Provenance, require_overidentified
 from ...inference.sums_of_squares import SumsOfSquares
 from ...linalg.dense import COLLINEAR, symmetrised
-from ...linalg.low_rank import Matrix, as_dense, submatrix
+from ...linalg.implicit import Matrix, as_dense
+from ...linalg.low_rank import submatrix
 from ...products.first_pass import FirstPass
 from ...regression.refinement import Regression
 from ...regression.residuals import Residuals

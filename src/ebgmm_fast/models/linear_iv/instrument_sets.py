@@ -7,7 +7,7 @@ model of the errors even where sets overlap, unless it rests on how they happen 
 import numpy as np
 
 from ...linalg.dense import PivotedCholesky
-from ...linalg.low_rank import as_dense
+from ...linalg.implicit import as_dense
 from ...regression.refinement import Regression
 from ...support.arrays import Floats, Mask
 from ...support.errors import Note

@@ -17,7 +17,8 @@ from ...covariance.assumption import Meat
 from ...inference.joint import JointEstimates, symmetric_blocks
 from ...inference.moments import Provenance
 from ...inference.repair_maps import mean_direction
-from ...linalg.low_rank import Matrix, added
+from ...linalg.implicit import Matrix
+from ...linalg.low_rank import added
 from ...products.quadratic import Quadratic
 from ...products.terms import LinearFunction, Rows
 from ...regression.leverage import FITTED_EXACTLY, leverage

@@ -13,6 +13,7 @@ from ...inference.estimators import gmm_estimate
 from ...inference.moments import Moments, Provenance
 from ...inference.repair_maps import RepairMaps, weight_root
 from ...linalg.dense import symmetrised
+from ...linalg.operators import operator_of
 from ...support.errors import ConvergenceError, InputError, Note, require_choice, require_count
 from ..differencing import differenced_moments
 from ..reduced import efficient_weight
@@ -81,7 +82,7 @@ def _minimise(
 ) -> RepairMaps:
     """One step of GMM from the estimate and with the weight in `before`."""
     basis = np.eye(function.count) if before.basis is None else before.basis
-    whitener = weight_root(before.weight).mT @ basis
+    whitener = weight_root(operator_of(before.weight)).mT @ basis
     params, ran_out = search(function, whitener, before.params, max_evaluations)
     moments = replace(
         before,
