@@ -22,6 +22,7 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.compare $(ARGS)

@@ -2,19 +2,25 @@
 
 from __future__ import annotations  # so that help() shows types by their short names
 
+from collections.abc import Callable
 from typing import Any
 
+from ..covariance.assumption import Covariance
+from ..covariance.choice import covariance_of
+from ..data.spec import Spec
 from ..inference.fit import Fit
 from ..inference.repair import fit_moments
 from ..models.linear_iv.assembly import iv_moments
 from ..models.ols import least_squares_fit
 from ..models.sample_estimate import SampleEstimate
 from ..models.ujive import ujive_fit
+from ..products.first_pass import FirstPass
 from ..products.routes import first_pass
 from ..products.terms import Terms
 from ..regression.refinement import blas_beside_passes
 from ..stating.keywords import Effects, Instruments, Roles, stated
 from ..stating.roles import open_model
+from ..stating.statement import Statement
 from ..support.tabular import Names
 from .options import check_options
 
@@ -123,10 +129,12 @@ def iv(
     """
     check_options(dispersion, differenced, weighting, debias)
     roles = Roles(outcome, treatment, instruments, cells, controls, absorb)
-    source = open_model(data, stated(formula, roles, weights, weight_type, cluster), threads)
-    first = first_pass(source, Terms.of_iv(source.spec))
+    covariance = covariance_of(cluster)
+    statement = stated(formula, roles, weights, weight_type, covariance.columns)
+    first = first_pass_of(data, statement, covariance, threads)
     with blas_beside_passes(first):
-        return fit_moments(iv_moments(first, weighting, differenced, debias), dispersion)
+        moments = iv_moments(first, covariance, weighting, differenced, debias)
+        return fit_moments(moments, dispersion)
 
 
 def ols(
@@ -198,14 +206,13 @@ def ols(
         For each statistical doubt, such as few clusters. The result keeps these in `notes`.
     """
     roles = Roles(outcome, treatment, instruments, cells, controls, absorb)
-    statement = stated(formula, roles, weights, weight_type, cluster, needs_instruments=False)
-    # The robust meat Σ ê²T̃T̃′ holds fourth moments of the rows, which no group keeps. The
-    # clustered meat needs only second moments.
-    needs_rows = None if statement.cluster else "The robust standard errors of OLS take"
-    source = open_model(data, statement, threads, needs_rows)
-    first = first_pass(source, Terms.of_ols(source.spec), bool(needs_rows))
+    covariance = covariance_of(cluster)
+    statement = stated(formula, roles, weights, weight_type, covariance.columns, False)
+    # The robust meat Σ ê²T̃T̃′ holds fourth moments of the rows, which no group keeps.
+    needs_rows = None if covariance.columns else "The robust standard errors of OLS take"
+    first = first_pass_of(data, statement, covariance, threads, needs_rows, Terms.of_ols)
     with blas_beside_passes(first):
-        return least_squares_fit(first)
+        return least_squares_fit(first, covariance)
 
 
 def ujive(
@@ -286,8 +293,23 @@ def ujive(
     Heterogeneity".
     """
     roles = Roles(outcome, treatment, instruments, cells, controls, absorb)
-    statement = stated(formula, roles, weights, weight_type, cluster)
-    source = open_model(data, statement, threads, needs_rows="UJIVE takes")
-    first = first_pass(source, Terms.of_iv(source.spec), needs_rows=True)
+    covariance = covariance_of(cluster)
+    statement = stated(formula, roles, weights, weight_type, covariance.columns)
+    first = first_pass_of(data, statement, covariance, threads, "UJIVE takes")
     with blas_beside_passes(first):
-        return ujive_fit(first)
+        return ujive_fit(first, covariance)
+
+
+def first_pass_of(
+    data: Any,
+    statement: Statement,
+    covariance: Covariance,
+    threads: int | None,
+    needs_rows: str | None = None,
+    terms_of: Callable[[Spec], Terms] = Terms.of_iv,
+) -> FirstPass:
+    """Open the data and sum a model's tables. `needs_rows` is as for `open_model`."""
+    if covariance.needs_rows and not needs_rows:
+        needs_rows = f"The {covariance.title} standard errors take"
+    source = open_model(data, statement, threads, needs_rows)
+    return first_pass(source, terms_of(source.spec), bool(needs_rows))

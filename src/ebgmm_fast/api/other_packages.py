@@ -4,11 +4,16 @@ from __future__ import annotations  # so that help() shows types by their short 
 
 from typing import Any
 
+from ..covariance.choice import covariance_of
 from ..inference.fit import Fit
+from ..inference.moments import Moments
 from ..inference.repair import fit_moments
-from ..models.adapters.foreign import moments_of
+from ..models.adapters.foreign import Foreign, as_table, checked_against
 from ..models.adapters.linearmodels_fit import linearmodels
 from ..models.adapters.pyfixest_fit import pyfixest
+from ..models.linear_iv.assembly import iv_moments
+from ..stating.keywords import Roles, stated
+from .linear_models import first_pass_of
 from .options import check_options
 
 
@@ -54,7 +59,7 @@ def from_linearmodels(
         these in `notes`.
     """
     check_options(dispersion, False, debias=debias)
-    return fit_moments(moments_of(linearmodels(result), threads, debias), dispersion)
+    return fit_moments(_refitted(linearmodels(result), threads, debias), dispersion)
 
 
 def from_pyfixest(
@@ -99,4 +104,13 @@ def from_pyfixest(
         these in `notes`.
     """
     check_options(dispersion, False, debias=debias)
-    return fit_moments(moments_of(pyfixest(result), threads, debias), dispersion)
+    return fit_moments(_refitted(pyfixest(result), threads, debias), dispersion)
+
+
+def _refitted(model: Foreign, threads: int | None, debias: bool) -> Moments:
+    data, roles = as_table(model)
+    weights, covariance = roles.pop("weights"), covariance_of(roles.pop("cluster"))
+    statement = stated(None, Roles(**roles), weights, model.weight_type, covariance.columns)
+    first = first_pass_of(data, statement, covariance, threads)
+    moments = iv_moments(first, covariance, model.weighting, False, debias)
+    return checked_against(model, moments, covariance.title)

@@ -10,6 +10,7 @@ and put the old path in `FORMER_PATHS`. When an attribute is renamed, add to `_U
 import copyreg
 import sys
 from collections.abc import Callable
+from dataclasses import fields
 from functools import cached_property, partial
 from importlib import import_module
 from importlib.util import find_spec
@@ -27,8 +28,9 @@ Attributes: TypeAlias = dict[str, Any]
 # Where each kind of object is defined today.
 PATHS = {
     "CellStats": "api.shards.CellStats",
-    "Cells": "inference.moments.Cells",
+    "Cells": "inference.provenance.Cells",
     "ChiSquareTest": "inference.results.ChiSquareTest",
+    "CovarianceLimits": "inference.provenance.CovarianceLimits",
     "Debiased": "inference.debiased.estimate.Debiased",
     "Design": "simulation.design.Design",
     "Dropped": "data.chunks.Dropped",
@@ -43,6 +45,7 @@ PATHS = {
     "InstrumentSet": "data.spec.InstrumentSet",
     "JointEstimates": "inference.joint.JointEstimates",
     "LeastSquares": "models.sample_estimate.SampleEstimate",
+    "LinearFacts": "inference.provenance.LinearFacts",
     "Matrices": "inference.moments.Matrices",
     "Measured": "simulation.summaries.Measured",
     "Moments": "inference.moments.Moments",
@@ -55,8 +58,9 @@ PATHS = {
     "PredictedErrors": "inference.diagnostics.predicted_errors.PredictedErrors",
     "Projection": "inference.sums_of_squares.SumsOfSquares",
     "Sample": "simulation.design.Sample",
+    "SampleFacts": "inference.provenance.SampleFacts",
     "Shrinkage": "inference.shrinkage.Shrinkage",
-    "Source": "inference.moments.Provenance",
+    "Source": "inference.provenance.Provenance",
     "Spec": "data.spec.Spec",
     "Spectrum": "inference.shrinkage.Spectrum",
     "Structured": "linalg.low_rank.SparsePlusLowRank",
@@ -77,6 +81,8 @@ FORMER_PATHS = {
     "inference.debiased.Debiased": "Debiased",
     "inference.debiasing.EstimatingEquations": "EstimatingEquations",
     "inference.feature_test.FeatureTest": "FeatureTest",
+    "inference.moments.Cells": "Cells",
+    "inference.moments.Provenance": "Source",
     "inference.moments.Source": "Source",
     "inference.permutation_check.FormCheck": "FormCheck",
     "inference.permutation_check.PermutationCheck": "PermutationCheck",
@@ -118,16 +124,48 @@ def _moments(stored: Attributes) -> Attributes:
     return stored | {"_matrices": matrices(*held)}
 
 
+def _provenance(stored: Attributes) -> Attributes:
+    """Upgrade a stored `Provenance`, which up to 0.5.0 held the fields of all its parts itself."""
+    if "limits" in stored:
+        return stored
+    flat = _renamed(
+        stored,
+        absorbs_errors="why_no_dispersion",
+        cov_excess="excess",
+        has_rows="has_size",
+        moment_clusters="moment_pieces",
+        projection="sums_of_squares",
+        why_cov_holds_errors="why_no_dispersion",
+    )
+    flat["pieces"] = flat.get("n_clusters")
+    flat["allows_k_class"] = not (flat["pieces"] or flat.get("is_weighted"))
+
+    def built(kind: str) -> Any:
+        cls = _class_of(kind)
+        return cls(**{each.name: flat[each.name] for each in fields(cls) if each.name in flat})
+
+    parts = {"sample": "SampleFacts", "limits": "CovarianceLimits", "linear": "LinearFacts"}
+    flat |= {name: built(kind) for name, kind in parts.items()}
+    return vars(built("Source"))
+
+
+def _sample_estimate(stored: Attributes) -> Attributes:
+    """Name the standard errors of OLS or UJIVE, which up to 0.5.0 were robust or clustered."""
+    count = stored.get("n_clusters")
+    return {"_errors": f"Clustered ({count:,})" if count else "Heteroscedasticity-robust"} | stored
+
+
 # These kinds store just one attribute, from which the others are computed again.
 _SOLE_ATTRIBUTE = {"Spectrum": "maps", "System": "moments"}
 # From a kind's attributes as any release stored them, to those it has today.
 _UPGRADES: dict[str, Callable[[Attributes], Attributes]] = {
     "GroupTable": _group_table,
+    "LeastSquares": _sample_estimate,
     "Moments": _moments,
-    "Source": partial(
-        _renamed, projection="sums_of_squares", absorbs_errors="why_cov_holds_errors"
+    "Source": _provenance,
+    "Spec": lambda stored: _renamed(
+        stored if "sets" in stored else from_version_1(stored), cluster="dependence"
     ),
-    "Spec": lambda stored: stored if "sets" in stored else from_version_1(stored),
     "Spectrum": lambda stored: {"maps": _renamed(stored, system="maps")["maps"]},
     "System": lambda stored: vars(_class_of("System")(stored["moments"])),
 }

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ..covariance.choice import covariance_of
 from ..data.spec import Spec
 from ..groups.compression import sufficient_statistics
 from ..groups.merging import merge
@@ -133,7 +134,9 @@ class CellStats:
         """
         check_options(dispersion, differenced, weighting, debias)
         first_pass = FromGroups(self._table, Terms.of_iv(self._table.spec))
-        return fit_moments(iv_moments(first_pass, weighting, differenced, debias), dispersion)
+        covariance = covariance_of(self._table.spec.dependence)
+        moments = iv_moments(first_pass, covariance, weighting, differenced, debias)
+        return fit_moments(moments, dispersion)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the statistics to a file that this and every later release can `load`.
@@ -281,14 +284,15 @@ def cell_stats(
         If an argument or a column is of a type that cannot play its role.
     """
     roles = Roles(outcome, treatment, instruments, cells, controls, absorb)
-    statement = stated(formula, roles, weights, weight_type, cluster)
+    statement = stated(formula, roles, weights, weight_type, covariance_of(cluster).columns)
     return CellStats(sufficient_statistics(open_model(data, statement, threads, is_shard=True)))
 
 
 def _as_arguments(spec: Spec) -> dict[str, object]:
     """Describe a design by the arguments that made it, so that a mismatch can be named."""
-    roles = ("outcome", "treatment", "instruments", "cells", "controls", "weights", "cluster")
+    roles = ("outcome", "treatment", "instruments", "cells", "controls", "weights")
     return {role: list(getattr(spec, role)) for role in roles} | {
+        "cluster": list(spec.dependence),
         "absorb": [key[0] if len(key) == 1 else key for key in spec.effects],
         "the list of instrument sets": list(spec.sets),
         "the list of base levels": list(spec.base_levels),

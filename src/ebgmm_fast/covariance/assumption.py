@@ -1,203 +1,144 @@
-"""The meat of the sandwich, Σ ê²z̃z̃′ or its clustered form, from a later pass over the rows.
+"""What is assumed of how the rows' errors covary, and the meat Σ ss′ of the sandwich that follows.
 
-A standard error of linear IV is computed in five steps. `linear.iv_moments` runs the first four:
+A standard error of linear IV is computed in five steps. `iv_moments` runs the first four:
 
-    1. `Regression.of` absorbs the effects (`absorber`) and the controls (`partial`) from the
-       first pass's cross-products. That gives Z̃′Z̃ and Z̃′Ỹ, and from them θ̂ (`reduced`).
+    1. `Regression.of` absorbs the effects and the controls from the first pass's cross-products.
+       That gives Z̃′Z̃ and Z̃′Ỹ, and from them θ̂.
     2. `Partialled.residual` writes ê = ỹ - T̃θ̂ as a function of a raw row.
-    3. `Covariance.meat` reads the rows again, or their groups. `Robust` sums the raw columns'
-       cross-products under the weights ê², and `Partialled.reweighted` turns those into
-       Σ ê²z̃z̃′. `Clustered` sums ê times the raw columns by cluster (`cluster_pass`), and
-       turns those into scores (`cluster_scores`). Neither forms the n × m matrix Z̃.
+    3. `Covariance.meat` makes another pass, and sums the scores s = wêz̃ in its own way. None forms
+       the n × m matrix Z̃.
     4. V = n(Z̃′Z̃)⁻¹·meat·(Z̃′Z̃)⁻¹, by `Partialled.zz.sandwich`, goes into `Moments`.
     5. `inference.estimators` gives GMM the covariance ΛVΛ′/n. BC and EB get L(V + σ̂²Q)L′/n,
        with L their own sensitivity: Kline (2026), section 8.2.
 
 There is no small-sample factor. OLS takes steps 1 to 3 with the treatments as instruments, and its
 covariance is (T̃′T̃)⁻¹·meat·(T̃′T̃)⁻¹.
+
+A covariance is a subclass of `Covariance`, which is the user's choice, and one of `Meat`, which is
+what its pass found. The defaults of both are those of independent rows.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
 
-from ..data.spec import CONSTANT, Spec
-from ..linalg.implicit import Matrix, as_dense
-from ..products.cross_products import cross_products
-from ..products.tables import Tables
-from ..products.terms import Rows
-from ..regression.refinement import Refinement, Regression
-from ..regression.residuals import Residuals, with_pairs
+from ..data.spec import Key
+from ..inference.provenance import CovarianceLimits
+from ..linalg.implicit import Matrix
+from ..regression.refinement import Regression
+from ..regression.residuals import Residuals
+from ..support.arrays import Array, Floats, Ints
 from ..support.errors import InputError, Note
-from ..support.threads import ordered_map
-from .clusters.passes import Clusters, sum_over_clusters
-from .two_way import nesting
 
 _NO_RESIDUAL = 1e-12  # the share of the outcome's sum of squares that is rounding error
 
 
-class Meat(NamedTuple):
-    """The meats that one pass has summed.
+class ScoreSums(NamedTuple):
+    """The sums of some scores by the levels of a key."""
 
-    Attributes
-    ----------
-    matrices : sequence of (m, m) matrices
-        One for each of the `Residuals`, with ê first; then one for each of their `meat_pairs`.
-    clusters : mapping from str to Clusters
-        By the column's name, for each way of clustering that counts. Empty without clusters.
-    notes : tuple of Note
-        On how the clusters' labels were read, and on nested ways of clustering.
+    labels: list[Array]  # (levels,) for each column of the key
+    sums: Floats  # (levels, scores)
+
+
+class Pieces(NamedTuple):
+    """How the independent pieces of a sample, such as its clusters, spread over the model."""
+
+    name: str  # of one piece
+    concentration: Floats  # (m,): one over the effective number of pieces behind each moment
+    links: Ints  # (effects,): at least the number of pairs of a piece and a level that occur
+
+
+@dataclass(frozen=True)
+class Meat:
+    """The meats that a pass has summed, and what they can support.
+
+    `matrices`, (m, m) each, are one for each of the `Residuals`, with ê first, and then one for
+    each of their `meat_pairs`. `notes` are on how the labels were read.
     """
 
     matrices: Sequence[Matrix]
-    clusters: Mapping[str, Clusters] = {}
     notes: tuple[Note, ...] = ()
 
     @property
     def structural(self) -> Matrix:
-        """The (m, m) meat of the structural residual ê, from which V is made."""
+        """The meat of the structural residual ê, from which V is made."""
         return self.matrices[0]
 
     @property
-    def counts(self) -> dict[str, int]:
-        """The number of clusters in each way of clustering, by the column's name."""
-        return {name: each.count for name, each in self.clusters.items()}
+    def title(self) -> str:
+        """What to call the standard errors, at the start of a sentence."""
+        return "Heteroscedasticity-robust"
+
+    @property
+    def description(self) -> tuple[tuple[str, str], ...]:
+        """Any lines for the head of a summary, as (title, text)."""
+        return ()
+
+    @property
+    def n_clusters(self) -> int | None:
+        """The number that a result reports under this name."""
+        return None
+
+    @property
+    def pieces(self) -> list[Pieces]:
+        """Each way in which the rows fall into independent pieces, if those are not single rows."""
+        return []
+
+    @property
+    def may_be_indefinite(self) -> bool:
+        """Whether V must go through `negative_part`."""
+        return False
+
+    def limits(
+        self, regression: Regression, residuals: Residuals, labels: list[Hashable], weighting: str
+    ) -> tuple[CovarianceLimits, list[Note]]:
+        """What the V of these moments leaves unidentified, and any doubts about it."""
+        return CovarianceLimits(), []
+
+    def negative_part(self, cov: Floats) -> tuple[Floats, list[Note]]:
+        """The U, (m, k), for which V + UU′ is positive semidefinite, and a note if there is one."""
+        return cov[:, :0], []
+
+    def checked(self, cov: Floats) -> tuple[Floats, list[Note]]:
+        """The (p, p) covariance of OLS or UJIVE, repaired if need be, and any doubts about it."""
+        return cov, []
 
 
 class Covariance(ABC):
-    """An assumption on how the rows' errors covary, which decides how the meat is summed."""
+    """An assumption on how the rows' errors covary. It is made once, at the entry point."""
 
-    @staticmethod
-    def of(spec: Spec) -> "Covariance":
-        """`Robust`, `Clustered` or `TwoWay`, as the model has no, one or two cluster columns."""
-        if not spec.cluster:
-            return Robust()
-        return Clustered(*spec.cluster) if len(spec.cluster) == 1 else TwoWay(*spec.cluster)
+    title: ClassVar[str]  # as in "the robust standard error"
+    # Whether the meat needs the rows themselves, in their order, which groups would lose.
+    needs_rows: ClassVar[bool] = False
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The label columns along which rows depend on each other: `Spec.dependence`."""
+        return ()
+
+    @property
+    def keys(self) -> list[Key]:
+        """The keys by which scores must be summed for `meat_of_sums`."""
+        return [self.columns] if self.columns else []
 
     @abstractmethod
     def meat(self, regression: Regression, residuals: Residuals) -> Meat:
         """Sum the meat of the partialled instruments with each residual.
 
-        Parameters
-        ----------
-        regression : Regression
-            The rows, and the coefficients that turn z into z̃.
-        residuals : Residuals
-            ê, and any others that share its pass.
-
-        Returns
-        -------
-        Meat
-
-        Raises
-        ------
-        InputError
-            If ê is zero but for rounding, or all rows lie in one cluster.
+        It raises `InputError` if there is no sampling error to measure.
         """
 
+    @abstractmethod
+    def meat_of_sums(self, by_key: Sequence[ScoreSums]) -> Meat:
+        """The meat of a few scores that a model has summed itself, by each of the `keys`.
 
-class Robust(Covariance):
-    """Independent rows, whose errors may be heteroscedastic."""
-
-    def meat(self, regression: Regression, residuals: Residuals) -> Meat:
-        """Σ ê²z̃z̃′, with each term times its frequency weight or its squared sampling weight.
-
-        This repeats the sums of the first pass under those weights. See `Covariance.meat` for the
-        arguments.
+        If there are no keys, the one entry holds each row's own scores.
         """
-        first_pass, terms = regression.first_pass, regression.layout.terms_without_y
-        weigh = partial(_times_squared_residuals, regression.refinement, residuals)
-        by_residual = first_pass.sum_again(terms, weigh, for_meat=True)
-        mean_weight = first_pass.total_weight / first_pass.summary.nobs
-        # The first residual is ê, and the sum of 1 × 1 under its weights is the sum of those.
-        residual_squares = by_residual[0].by_level(CONSTANT)[0, 0, 0]
-        require_noise(regression, residual_squares / mean_weight)
-
-        def from_tables(tables: Tables) -> Matrix:
-            products = cross_products(tables, terms, regression.layout.effect_sets)
-            return regression.partial.reweighted(products, regression.layout.is_low_rank)
-
-        threads = 1 if regression.layout.is_iterated else first_pass.threads  # to spare memory
-        return Meat(list(ordered_map(from_tables, by_residual, threads)))
-
-
-@dataclass(frozen=True)
-class Clustered(Covariance):
-    """Errors that may covary within the clusters of the column `name`."""
-
-    name: str
-
-    def meat(self, regression: Regression, residuals: Residuals) -> Meat:
-        """Σ ss′ over the clusters' scores s = Σ wêz̃. See `Covariance.meat` for the arguments."""
-        clusters = sum_over_clusters(regression, (self.name,), residuals)
-        require_clusters(self.name, clusters.count)
-        require_noise(regression, clusters.residual_squares)
-        return Meat(clusters.meats, {self.name: clusters}, clusters.notes)
-
-
-@dataclass(frozen=True)
-class TwoWay(Covariance):
-    """Errors that may covary within the clusters of either column, `first` or `second`."""
-
-    first: str
-    second: str
-
-    def meat(self, regression: Regression, residuals: Residuals) -> Meat:
-        """The sum of each way's meat, minus that of their intersection.
-
-        This is the estimator of Cameron, Gelbach and Miller (2011), and need not be positive
-        semidefinite. If one way nests in the other, the coarser one's meat is returned. See
-        `Covariance.meat` for the arguments.
-        """
-        names = self.first, self.second
-        one, other = ways = [Clustered(name).meat(regression, residuals) for name in names]
-        is_second_finer = other.counts[self.second] > one.counts[self.first]
-        both = sum_over_clusters(regression, names, residuals, leading=int(is_second_finer))
-        notes = one.notes + other.notes
-        if nested := nesting(one.counts | other.counts, both.count):
-            coarser = ways[names.index(nested.coarser)]
-            return coarser._replace(notes=(*notes, nested.note))
-        regression.layout.require_memory(is_low_rank=False)  # the repair of V takes all of it
-        each = zip(one.matrices, other.matrices, both.meats, strict=True)
-        meats = [as_dense(a) + as_dense(b) - as_dense(ab) for a, b, ab in each]
-        return Meat(meats, {**one.clusters, **other.clusters}, notes)
-
-
-def require_clusters(name: str, count: int) -> int:
-    """Return `count`, or raise InputError if the column `name` has a single cluster."""
-    if count == 1:
-        raise InputError(
-            f"All rows lie in one cluster of {name!r}, which leaves no sampling error "
-            "to measure. Cluster at a finer level."
-        )
-    return count
-
-
-def _times_squared_residuals(
-    refinement: Refinement, residuals: Residuals, rows: Rows
-) -> list[Rows]:
-    """The refined rows once for each meat, with their weights times its squared residual."""
-    rows = refinement(rows)
-    squares = with_pairs(residuals.at(rows))
-    for weights in squares:
-        weights *= weights
-        if rows.weights is not None:
-            weights *= rows.weights
-    return [replace(rows, weights=weights) for weights in squares]
 
 
 def require_noise(regression: Regression, residual_squares: float) -> None:
-    """Raise InputError if the residuals' sum of squares is no more than rounding error.
-
-    Parameters
-    ----------
-    regression : Regression
-        The model, with its effects and controls partialled out.
-    residual_squares : float
-        Σ wê².
-    """
+    """Raise `InputError` if the sum of squares Σ wê² is no more than rounding error."""
     if residual_squares <= _NO_RESIDUAL * regression.partial.yy_scale[0]:
         raise InputError(
             f"The outcome {regression.first_pass.spec.outcome[0]!r} is an exact linear function of "

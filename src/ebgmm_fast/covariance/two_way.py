@@ -1,43 +1,114 @@
-"""Two-way clustering: nested ways, and a covariance that is not positive semidefinite."""
+"""Errors that may covary within the clusters of either of two columns.
 
-from collections.abc import Mapping
-from typing import NamedTuple
+The meat is the sum of each way's, minus that of their intersection. This is the estimator of
+Cameron, Gelbach and Miller (2011). It need not be positive semidefinite, and their repair sets its
+negative eigenvalues to zero.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from ..data.spec import Key
+from ..linalg.implicit import as_dense
+from ..regression.refinement import Regression
+from ..regression.residuals import Residuals
 from ..support.arrays import Floats
-from ..support.errors import Note
+from ..support.errors import InputError, Note
+from .assumption import Covariance, ScoreSums
+from .clusters.passes import Clusters, sum_over_clusters
+from .one_way import ClusteredMeat, OneWay
 
 _ROUNDING = 1e-11  # of the largest eigenvalue
 
 
-class Nesting(NamedTuple):
-    """The name of the coarser of two nested ways of clustering, and a note that says so."""
+class TwoWayMeat(ClusteredMeat):
+    """The meat of two ways of clustering, of which neither nests in the other."""
 
-    coarser: str
-    note: Note
+    @property
+    def may_be_indefinite(self) -> bool:
+        """It may, being a difference."""
+        return True
+
+    def negative_part(self, cov: Floats) -> tuple[Floats, list[Note]]:
+        """The U that sets the negative eigenvalues of V to zero, and a note if there are any."""
+        lacking = _negative_part(cov)
+        text = (
+            f"The two-way clustered V is not positive semidefinite, so {lacking.shape[1]:,} of "
+            f"its {len(cov):,} eigenvalues are set to zero. That makes EB's standard error "
+            "unreliable: report BC. GMM's is from V as it was, unless that makes it negative."
+        )
+        return lacking, [Note(text, is_doubt=True)] if lacking.size else []
+
+    def checked(self, cov: Floats) -> tuple[Floats, list[Note]]:
+        """Warn of few clusters, and set negative eigenvalues to zero unless all are negative."""
+        _, notes = super().checked(cov)
+        scale = np.sqrt(np.abs(cov.diagonal()))  # so that the repair is free of the units
+        lacking = _negative_part(cov / np.outer(scale, scale)) * scale[:, None]
+        if lacking.shape[1] == len(cov):
+            raise InputError(
+                "The two-way clustered variance is negative, as it can be when clusters are few. "
+                "Cluster one way."
+            )
+        if lacking.size:
+            text = (
+                "The two-way clustered covariance is not positive semidefinite, so its negative "
+                "eigenvalues are set to zero."
+            )
+            notes.append(Note(text, is_doubt=True))
+        return cov + lacking @ lacking.T, notes
 
 
-def nesting(counts: Mapping[str, int], intersections: int) -> Nesting | None:
-    """Find out whether one way's clusters lie within the other's.
+@dataclass(frozen=True)
+class TwoWay(Covariance):
+    """The meat of the clusters in the columns `first` and `second`."""
 
-    The finer way's meat then cancels that of the intersection, which leaves the coarser's. `counts`
-    has the number of clusters in each way, and `intersections` is the number of pairs of clusters
-    that occur.
-    """
-    coarser, finer = sorted(counts, key=counts.__getitem__)
-    if counts[finer] < intersections:
-        return None
-    text = f"Each cluster of {finer!r} lies in one of {coarser!r}, so only the latter count."
-    return Nesting(coarser, Note(text))
+    first: str
+    second: str
+    title = "clustered"
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The two columns of clusters."""
+        return self.first, self.second
+
+    @property
+    def keys(self) -> list[Key]:
+        """Each way, and then their intersection."""
+        return [(self.first,), (self.second,), self.columns]
+
+    def meat(self, regression: Regression, residuals: Residuals) -> ClusteredMeat:
+        """Make a pass for each way, and one for their intersection."""
+        one, other = (OneWay(name).meat(regression, residuals) for name in self.columns)
+        is_second_finer = other.n_clusters > one.n_clusters
+        both = sum_over_clusters(regression, self.columns, residuals, int(is_second_finer))
+        if both.count > max(one.n_clusters, other.n_clusters):
+            regression.layout.require_memory(is_low_rank=False)  # the repair takes all of V
+        return _combined(one, other, both)
+
+    def meat_of_sums(self, by_key: Sequence[ScoreSums]) -> ClusteredMeat:
+        """Combine Σ ss′ over the sums of each way and of their intersection."""
+        one, other = (OneWay(name).meat_of_sums([by_key[k]]) for k, name in enumerate(self.columns))
+        _, sums = by_key[2]
+        return _combined(one, other, Clusters(len(sums), [sums.T @ sums]))
 
 
-def negative_part(cov: Floats) -> Floats:
-    """The U for which cov + UU′ is cov with its negative eigenvalues set to zero.
+def _combined(one: ClusteredMeat, other: ClusteredMeat, both: Clusters) -> ClusteredMeat:
+    """If one way nests in the other, its meat cancels that of the intersection, `both`."""
+    notes = one.notes + other.notes
+    coarser, finer = sorted([one, other], key=lambda way: way.n_clusters)
+    if finer.n_clusters == both.count:
+        (inner,), (outer,) = finer.ways, coarser.ways
+        text = f"Each cluster of {inner!r} lies in one of {outer!r}, so only the latter count."
+        return replace(coarser, notes=(*notes, Note(text)))
+    each = zip(one.matrices, other.matrices, both.meats, strict=True)
+    meats = [as_dense(a) + as_dense(b) - as_dense(ab) for a, b, ab in each]
+    return TwoWayMeat(meats, notes, {**one.ways, **other.ways})
 
-    That is the repair of Cameron, Gelbach and Miller (2011). U has a column for each eigenvalue of
-    the symmetric `cov` that is negative by more than rounding error.
-    """
+
+def _negative_part(cov: Floats) -> Floats:
+    """U, with a column for each eigenvalue of `cov` that is negative beyond rounding error."""
     values, vectors = np.linalg.eigh(cov)
     is_negative = values < -_ROUNDING * np.abs(values).max()
     return vectors[:, is_negative] * np.sqrt(-values[is_negative])

@@ -65,7 +65,9 @@ class Spec:
     controls: tuple[str, ...]
     effects: tuple[Key, ...]  # the label columns of each absorbed effect
     weights: tuple[str, ...] = ()  # one column, or none
-    cluster: tuple[str, ...] = ()  # no column, one, or two for two-way clusters
+    # The label columns along which rows depend on each other. With any, the meat is made of scores
+    # that are summed by those labels, and such sums need only the rows' second moments.
+    dependence: tuple[str, ...] = ()
     weight_type: str = "sampling"  # one of WEIGHT_TYPES
     base_levels: tuple[str, ...] = ()
 
@@ -91,13 +93,8 @@ class Spec:
 
     @property
     def labels(self) -> tuple[str, ...]:
-        """The label columns of the cells, effects and clusters, each once."""
-        return distinct([self.cells, *self.effects, self.cluster])
-
-    @property
-    def cluster_keys(self) -> list[Key]:
-        """The key of each way of clustering and, if there are two, of their intersection."""
-        return [(name,) for name in self.cluster] + [self.cluster] * (len(self.cluster) == 2)
+        """The label columns of the cells, the effects and the rows' dependence, each once."""
+        return distinct([self.cells, *self.effects, self.dependence])
 
     @property
     def has_sampling_weights(self) -> bool:

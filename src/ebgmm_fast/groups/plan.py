@@ -8,10 +8,9 @@ import numpy as np
 from ..data.batch import Preview, typical
 from ..data.limits import MOST_CELLS, check_cells
 from ..data.numbering import number_groups
-from ..data.sources.base import StartAgain
 from ..data.spec import Spec
 from ..support.arrays import Array, Floats
-from ..support.errors import InputError, listing
+from ..support.errors import InputError, StartAgain, listing
 from ..support.memory import require_memory
 from .table import record_length
 
@@ -61,12 +60,12 @@ class Plan:
         """The number of columns in each kind of record that a group keeps.
 
         The first kind is the sums under w. Sampling weights add the row counts, of width 0, and
-        then the sums under w² unless clusters give V.
+        then the sums under w² if the rows are independent.
         """
         width = len(self.summed)
         if not self.spec.has_sampling_weights:
             return [width]
-        return [width, 0] if self.spec.cluster else [width, 0, width]
+        return [width, 0] if self.spec.dependence else [width, 0, width]
 
     def check_groups(self, keys: list[Array], count: int) -> None:
         """Stop a pass whose groups have become too many.

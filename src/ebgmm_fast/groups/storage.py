@@ -108,7 +108,8 @@ def _stored_spec(spec: Spec, has_later_labels: bool) -> tuple[int, dict[str, Any
     Earlier releases can then read all that they are able to.
     """
     roles = asdict(spec)
-    is_compound = max(map(len, [spec.sets, spec.cluster, *spec.effects])) > 1
+    roles["cluster"] = roles.pop("dependence")
+    is_compound = max(map(len, [spec.sets, spec.dependence, *spec.effects])) > 1
     if has_later_labels or is_compound or spec.base_levels:
         return 2, roles
     (only,), effects, _ = map(roles.pop, ("sets", "effects", "base_levels"))
@@ -129,11 +130,12 @@ def _spec(header: dict[str, Any]) -> Spec:
         roles = from_version_1(roles)
     else:
         roles = roles | {"sets": tuple(InstrumentSet(**each) for each in roles["sets"])}
-    names = ("outcome", "treatment", "controls", "weights", "cluster", "base_levels")
+    names = ("outcome", "treatment", "controls", "weights", "base_levels")
     require_choice("weight_type", roles["weight_type"], WEIGHT_TYPES)
     return Spec(
         sets=roles["sets"],
         effects=tuple(parse_names("absorb", key) for key in roles["effects"]),
+        dependence=parse_names("cluster", roles["cluster"]),
         weight_type=roles["weight_type"],
         **{role: parse_names(role, roles[role]) for role in names},
     )

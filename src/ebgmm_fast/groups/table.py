@@ -87,7 +87,7 @@ class GroupTable:
     dropped: Dropped
     notes: tuple[Note, ...] = ()  # on how the rows were read
     row_counts: Sums | None = None  # width 0; only for sampling weights, which do not count rows
-    squared_sums: Sums | None = None  # under squared sampling weights, unless clusters give V
+    squared_sums: Sums | None = None  # under squared sampling weights, if rows are independent
 
     @property
     def all_sums(self) -> list[Sums]:

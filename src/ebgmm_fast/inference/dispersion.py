@@ -40,7 +40,7 @@ def from_j(maps: RepairMaps) -> Floats:
     raises `InputError` if V is singular, or clusters leave its inverse without meaning.
     """
     m, p = maps.jacobian.shape[-2:]
-    if reason := maps.moments.source.why_no_inverse(m):
+    if reason := maps.moments.source.limits.why_no_inverse(m):
         raise InputError(f"dispersion='j' is not available: {reason}. Use dispersion='moments'.")
     inverse = maps.inverse(0.0)
     if not maps.cov_factor.is_full_rank or inverse.is_singular:

@@ -67,7 +67,7 @@ def estimate(moments: Moments, dispersion: str) -> Estimates:
     if reason := moments.source.why_no_dispersion:
         unknown = np.array(np.nan)
         withheld = estimate_where(np.False_, gmm.params, gmm.cov, reason)
-        clusters = moments.source.moment_clusters
+        clusters = moments.source.limits.moment_pieces
         bc = nested_bc(maps, np.array(clusters)) if clusters else withheld
         return Estimates(spectrum, unknown, unknown, gmm, bc, withheld, np.nan * bc_rows)
     likelihood = spectrum.likelihood if dispersion == "reml" else None
@@ -102,7 +102,7 @@ def gmm_estimate(maps: RepairMaps) -> Estimate:
     with no variance.
     """
     variance = maps.noise_variance(maps.sensitivity)
-    if (excess := maps.moments.source.cov_excess) is not None:  # so as to equal other packages'
+    if (excess := maps.moments.source.limits.excess) is not None:  # so as to equal other packages'
         added = maps.in_original_moments(maps.sensitivity) @ excess
         as_summed = variance - added @ added.T
         if cholesky(as_summed, NEGLIGIBLE, diagonal(variance)).is_full_rank:

@@ -106,17 +106,17 @@ class Fit(MaketablesPlugIn):
     @property
     def nobs(self) -> int | None:
         """The number of rows used, counting frequency weights; None for summary statistics."""
-        return int(self.moments.nobs) if self.moments.source.has_rows else None
+        return int(self.moments.nobs) if self.moments.source.sample.has_size else None
 
     @property
     def n_dropped(self) -> int:
         """The number of rows dropped for missing values or a weight of zero."""
-        return self.moments.source.n_dropped
+        return self.moments.source.sample.n_dropped
 
     @property
     def n_clusters(self) -> int | None:
         """The number of clusters, the lesser one if they are two-way; None without clusters."""
-        return self.moments.source.n_clusters
+        return self.moments.source.sample.n_clusters
 
     @property
     def first_stage_f(self) -> float | None:
@@ -125,7 +125,7 @@ class Fit(MaketablesPlugIn):
         From rows it assumes independent errors of equal variance. With several treatments it is the
         statistic of Cragg and Donald (1993).
         """
-        return self.moments.source.first_stage_f
+        return self.moments.source.linear.first_stage_f
 
     @property
     def effective_f(self) -> float | None:
@@ -134,7 +134,7 @@ class Fit(MaketablesPlugIn):
         It allows for unequal variances and clusters. A fit has it if there is one treatment and it
         was made with `debias=True` or by `from_summary`.
         """
-        return self.moments.source.effective_f
+        return self.moments.source.linear.effective_f
 
     @property
     def shrinkage(self) -> Shrinkage:
@@ -274,7 +274,7 @@ class Fit(MaketablesPlugIn):
             If the points lie exactly on a line, or sets of instruments leave a common error
             undefined.
         """
-        if reason := self.moments.source.not_exchangeable:
+        if reason := self.moments.source.linear.not_exchangeable:
             raise InputError(f"Visual IV is not available: {reason}.")
         return visual_iv(self._maps)
 
@@ -527,11 +527,11 @@ class Fit(MaketablesPlugIn):
 
     def _k_class(self, name: str, estimator: Callable[[SumsOfSquares], Estimate]) -> Estimate:
         """Apply a k-class estimator to the model's sums of squares, if its assumptions can hold."""
-        if (sums_of_squares := self.moments.source.sums_of_squares) is None:
+        if (sums_of_squares := self.moments.source.linear.sums_of_squares) is None:
             raise InputError(
                 f"{name} needs the sums of a linear IV model. Call it on a fit from iv."
             )
-        if self.n_clusters or self.moments.source.is_weighted:
+        if not self.moments.source.linear.allows_k_class:
             raise InputError(
                 f"{name} assumes independent rows of equal variance. Fit without clusters and "
                 "sampling weights, or use ujive."

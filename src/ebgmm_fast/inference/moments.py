@@ -13,86 +13,7 @@ from numpy.typing import ArrayLike
 from ..linalg.implicit import Implicit, Matrix
 from ..support.arrays import Floats, as_floats, read_only
 from ..support.errors import InputError, Note, counted
-from .joint import JointEstimates
-from .sums_of_squares import SumsOfSquares
-
-
-@dataclass(frozen=True, eq=False)
-class Cells:
-    """The cells that a linear IV model's moments belong to.
-
-    q̂ is the share of the total weight in a moment's cell and, for a 0/1 instrument, at 1.
-    """
-
-    names: tuple[str, ...]  # the cell columns
-    labels: tuple[Hashable, ...]  # the label of each original moment's cell
-    shares: Floats  # (m₀,): q̂
-
-
-@dataclass(frozen=True)
-class Provenance:
-    """What a model knows about its moments, beyond the numbers that the repair uses.
-
-    Attributes
-    ----------
-    description : tuple of (title, text)
-        The lines that describe the model in the summary.
-    n_dropped : int
-        Rows dropped for missing values or a weight of zero.
-    first_stage_f, effective_f : float or None
-    notes : tuple of Note
-    cells : Cells or None
-    sums_of_squares : SumsOfSquares or None
-        Those of a linear IV model, for LIML and MBTSLS.
-    kappa_noise : float
-        The κ̂ that sampling error in the Jacobian gives when κ = 0.
-    why_cov_holds_errors : str or None
-        Why V holds the errors b as well as noise, if it does.
-    n_clusters : int or None
-    is_weighted : bool
-        Whether there are sampling weights.
-    absorbed : tuple of str
-        The names of the absorbed effects.
-    moment_clusters : tuple of int, or None
-        If the cells nest inside the clusters, the cluster of each original moment, numbered from 0.
-    joint : JointEstimates, str or None
-        If the debiased estimate is asked for, what it needs or the reason that there is none.
-    has_rows : bool
-        False for summary statistics, for which n is taken as 1.
-    not_exchangeable : str or None
-        Why the errors have no common mean and variance, if so.
-    cov_excess : (m₀, k) array or None
-        U, if UU′ was added to V to make it positive semidefinite.
-    """
-
-    description: tuple[tuple[str, str], ...] = ()
-    n_dropped: int = 0
-    first_stage_f: float | None = None
-    notes: tuple[Note, ...] = ()
-    cells: Cells | None = None
-    sums_of_squares: SumsOfSquares | None = None
-    kappa_noise: float = 0.0
-    why_cov_holds_errors: str | None = None
-    n_clusters: int | None = None
-    is_weighted: bool = False
-    absorbed: tuple[str, ...] = ()
-    moment_clusters: tuple[int, ...] | None = None
-    joint: JointEstimates | str | None = None
-    effective_f: float | None = None
-    has_rows: bool = True
-    not_exchangeable: str | None = None
-    cov_excess: Floats | None = None
-
-    @property
-    def why_no_dispersion(self) -> str | None:
-        """The reason that there is no σ², and so no EB; or None if there is one."""
-        return self.not_exchangeable or self.why_cov_holds_errors
-
-    def why_no_inverse(self, m: int) -> str | None:
-        """The reason that clusters leave V⁻¹ of m moments meaningless; or None if they do not."""
-        if not self.why_cov_holds_errors and self.n_clusters and self.n_clusters <= m:
-            return f"there are only {self.n_clusters:,} clusters for {m:,} moments"
-        return self.why_cov_holds_errors
+from .provenance import Provenance
 
 
 class Matrices(NamedTuple):
@@ -199,9 +120,10 @@ class Moments:
         return replace(self, **self._matrices._asdict() | changes)
 
     def _with_source(self, *notes: Note, **changes: Any) -> Moments:
-        """Copy with more notes, and with other changes to the fields of `source`."""
+        """Copy with more notes, and with changes to the facts about the sample."""
         notes = (*self.source.notes, *notes)
-        return self._replace(source=replace(self.source, notes=notes, **changes))
+        sample = replace(self.source.sample, **changes)
+        return self._replace(source=replace(self.source, notes=notes, sample=sample))
 
     def __repr__(self) -> str:
         return f"Moments(m={self.values.size}, p={self.params.size}, nobs={self.nobs})"

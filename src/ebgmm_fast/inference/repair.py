@@ -6,7 +6,7 @@ from ..support.errors import Note, announce, counted
 from . import estimators
 from .checks import check_layout
 from .debiased.estimate import debiased_estimate
-from .diagnostics.doubts import cluster_notes, design_notes, dominance_notes, withheld_notes
+from .diagnostics.doubts import design_notes, dominance_notes, few_pieces_notes, withheld_notes
 from .fit import Fit
 from .moments import Moments
 from .repair_maps import RepairMaps
@@ -33,16 +33,16 @@ def fit_moments(moments: Moments, dispersion: str) -> Fit:
     }
 
     notes = [*moments.source.notes, *design_notes(maps, gmm)]
-    notes += cluster_notes(moments.source, j_test, dispersion)
+    notes += few_pieces_notes(moments.source.limits, j_test, dispersion)
     notes += dominance_notes(maps, sensitivities)
     if likelihood and (quiet := likelihood.left_out):
         text = f"REML leaves out {counted(quiet, 'combination')} of moments with no sampling noise."
         notes.append(Note(text, is_doubt=True))
-    reason, has_mean = moments.source.why_no_dispersion, not moments.source.not_exchangeable
+    reason, has_mean = moments.source.why_no_dispersion, not moments.source.linear.not_exchangeable
     if not has_mean:
         notes.append(Note(f"μ, σ², BC and EB are withheld: {reason}.", is_doubt=True))
         notes += withheld_notes({"The J test": j_test})
-    elif reason and not moments.source.moment_clusters:
+    elif reason and not moments.source.limits.moment_pieces:
         text = f"σ², BC, EB and the tests are withheld: {reason}. {_BC_WITHOUT_DISPERSION}"
         notes.append(Note(text, is_doubt=True))
     elif reason:
@@ -54,8 +54,8 @@ def fit_moments(moments: Moments, dispersion: str) -> Fit:
     if hausman.withheld and not reason:
         notes.append(Note(f"The Hausman test is undefined: {hausman.withheld}."))
     debiased = None
-    if moments.source.joint:
-        debiased, doubts = debiased_estimate(moments.source.joint, maps)
+    if moments.source.linear.joint:
+        debiased, doubts = debiased_estimate(moments.source.linear.joint, maps)
         notes += doubts
 
     return Fit(
@@ -81,7 +81,7 @@ def fit_moments(moments: Moments, dispersion: str) -> Fit:
 
 def _j_test(maps: RepairMaps) -> ChiSquareTest:
     m, p = maps.jacobian.shape
-    if reason := maps.moments.source.why_no_inverse(m):
+    if reason := maps.moments.source.limits.why_no_inverse(m):
         return ChiSquareTest(np.nan, m - p, reason)
     if not maps.cov_factor.is_full_rank:
         return ChiSquareTest(np.nan, m - p, "the moment covariance is singular")

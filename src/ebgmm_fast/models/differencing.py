@@ -4,13 +4,13 @@ See Kline (2026), section 5 and appendix C.
 """
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from ..inference.checks import check_layout
 from ..inference.diagnostics.doubts import weak_kappa
-from ..inference.moments import Moments, Provenance
+from ..inference.moments import Moments
+from ..inference.provenance import Provenance
 from ..inference.repair_maps import RepairMaps, common_error_cancels
 from ..linalg.dense import Complement, symmetrised
 from ..linalg.implicit import Matrix
@@ -102,14 +102,13 @@ def _differenced_source(levels: RepairMaps) -> Provenance:
     if why := weak_kappa(levels):
         text = f"Differencing leaves the parameters weakly identified (in levels {why})."
         notes.append(Note(f"{text} All three estimates are unreliable.", is_doubt=True))
-    if source.first_stage_f is not None:
+    if source.linear.first_stage_f is not None:
         notes.append(
             Note(
                 "V and any F above are those of the levels; iv(differenced=True) computes its own."
             )
         )
     description = (*source.description, DESCRIPTION)
-    of_levels: dict[str, Any] = dict.fromkeys(["first_stage_f", "effective_f", "sums_of_squares"])
-    return replace(
-        source, description=description, notes=tuple(notes), kappa_noise=0.0, **of_levels
-    )
+    linear = replace(source.linear, first_stage_f=None, effective_f=None, sums_of_squares=None)
+    sample = replace(source.sample, kappa_noise=0.0)
+    return Provenance(description, tuple(notes), sample, source.limits, linear)

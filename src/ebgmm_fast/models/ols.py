@@ -11,10 +11,10 @@ from ..regression.refinement import Regression
 from ..regression.residuals import Residuals
 from ..support.errors import InputError, announce
 from .reduced import minimiser
-from .sample_estimate import SampleEstimate, checked_for_clusters
+from .sample_estimate import SampleEstimate
 
 
-def least_squares_fit(first_pass: FirstPass) -> SampleEstimate:
+def least_squares_fit(first_pass: FirstPass, covariance: Covariance) -> SampleEstimate:
     """OLS, with the covariance (T̃′T̃)⁻¹·meat·(T̃′T̃)⁻¹ and no small-sample factor.
 
     In `first_pass` the treatments must be their own instruments. It raises `InputError` if a
@@ -23,15 +23,15 @@ def least_squares_fit(first_pass: FirstPass) -> SampleEstimate:
     regression, spec, summary = Regression.of(first_pass), first_pass.spec, first_pass.summary
     partialled = regression.partial
     params = minimiser(partialled.yy)
-    meat = Covariance.of(spec).meat(regression, Residuals(partialled.residual(params)))
+    meat = covariance.meat(regression, Residuals(partialled.residual(params)))
     bread, line = np.linalg.inv(partialled.yy[1:, 1:]), np.append(1.0, -params)
     cov = symmetrised(bread @ as_dense(meat.structural) @ bread)
-    cov, doubts = checked_for_clusters(cov, meat.counts)
+    cov, doubts = meat.checked(cov)
     homoscedastic = bread.diagonal() * (line @ partialled.yy @ line) / summary.nobs
     if (is_zero := cov.diagonal() <= NEGLIGIBLE * homoscedastic).any():
         raise InputError(
             f"The treatment {spec.treatment[is_zero.argmax()]!r} varies only in rows that "
-            f"are fitted exactly{', or in one cluster' if spec.cluster else ''}, so there "
+            f"are fitted exactly{', or in one cluster' if meat.n_clusters else ''}, so there "
             "is no sampling error to measure."
         )
     return SampleEstimate(
@@ -40,6 +40,7 @@ def least_squares_fit(first_pass: FirstPass) -> SampleEstimate:
         param_names=spec.treatment,
         nobs=summary.nobs,
         n_dropped=summary.dropped.total,
-        n_clusters=min(meat.counts.values(), default=None),
+        n_clusters=meat.n_clusters,
         notes=announce(regression.notes(meat.notes) + doubts, depth=2),
+        _errors=meat.title,
     )

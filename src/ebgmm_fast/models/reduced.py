@@ -5,7 +5,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..inference.moments import Moments, Provenance
+from ..inference.moments import Moments
+from ..inference.provenance import Provenance
 from ..inference.repair_maps import NEGLIGIBLE, common_error_cancels, cov_scale, mean_direction
 from ..inference.sums_of_squares import SumsOfSquares
 from ..linalg.implicit import Matrix
@@ -65,16 +66,15 @@ class ReducedForm:
     def moments(self, weighting: str, cov: Matrix, source: Provenance | None = None) -> Moments:
         """The moments at the GMM estimate.
 
-        `cov` is the original moments' V at `first_step`. Efficient two-step GMM keeps it, so that
+        `cov` is V at `first_step`, already `in_basis`. Efficient two-step GMM keeps it, so that
         W = V⁻¹, and raises `InputError` if it has no usable inverse.
         """
         coefficients, params = self.coefficients, self.first_step(weighting)
-        cov = self.in_basis(cov)
         weight = (
             identity_like(self.second_moment) if weighting == "identity" else self.second_moment
         )
         if weighting == "efficient":
-            if source and (reason := source.why_no_inverse(weight.shape[-1])):
+            if source and (reason := source.limits.why_no_inverse(weight.shape[-1])):
                 raise InputError(f"Efficient weighting is not available: {reason}.")
             noise = operator_of(cov)
             scale = cov_scale(noise, operator_of(weight))

@@ -13,7 +13,8 @@ import numpy as np
 
 from ..inference.diagnostics.doubts import weak_first_stage
 from ..inference.joint import JointEstimates
-from ..inference.moments import Moments, Provenance, require_overidentified
+from ..inference.moments import Moments, require_overidentified
+from ..inference.provenance import LinearFacts, Provenance, SampleFacts
 from ..linalg.dense import COLLINEAR, PivotedCholesky, symmetrised
 from ..linalg.implicit import Matrix, as_dense
 from ..linalg.low_rank import SparsePlusLowRank, added
@@ -76,11 +77,9 @@ def summary_moments(
     f_statistic = float(np.linalg.eigvalsh(standardised.T @ (inverse @ standardised))[0] / m)
     source = Provenance(
         description,
-        first_stage_f=f_statistic,
-        notes=(*_orientation_notes(standardised, orient), *weak_first_stage(f_statistic, debias)),
-        effective_f=joint.effective_f(weight),
-        joint=joint if debias else None,
-        has_rows=False,
+        (*_orientation_notes(standardised, orient), *weak_first_stage(f_statistic, debias)),
+        SampleFacts(has_size=False),
+        linear=LinearFacts(f_statistic, joint.effective_f(weight), joint=joint if debias else None),
     )
     return Moments(
         params,

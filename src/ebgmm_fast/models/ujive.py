@@ -13,8 +13,7 @@ from functools import partial
 
 import numpy as np
 
-from ..covariance.assumption import require_clusters, require_noise
-from ..covariance.two_way import nesting
+from ..covariance.assumption import Covariance, Meat, ScoreSums, require_noise
 from ..data.spec import CONSTANT, Key
 from ..inference.diagnostics.doubts import reproduced_treatments
 from ..linalg.dense import symmetrised
@@ -28,7 +27,7 @@ from ..regression.refinement import Refinement, Regression
 from ..support.arrays import Floats
 from ..support.errors import InputError, Note, announce, counted, listing
 from .reduced import minimiser
-from .sample_estimate import SampleEstimate, checked_for_clusters
+from .sample_estimate import SampleEstimate
 
 # A dropped row keeps this share of its weight, so that no level of an effect is left empty.
 _VANISHING = 1e-100
@@ -62,14 +61,14 @@ class _FullRegression:
 
 @dataclass(frozen=True)
 class _Sums:
-    """The pass that sums F′(y, T), and the scores F ⊗ (ỹ - T̃·start, T̃) by row or by cluster."""
+    """The pass that sums F′(y, T), and the scores F ⊗ (ỹ - T̃·start, T̃) by row or by key."""
 
     full: _FullRegression
     refinement: Refinement  # this and the next two are of the controls and effects alone
     leverage: Quadratic
     residuals: list[LinearFunction]
     first_outcome: int  # y's place in v
-    clusters: list[Key]
+    keys: list[Key]  # by which the covariance wants the scores summed
 
     def __call__(self, rows: Rows) -> Tables:
         full, weights = self.full, rows.weighted(0)
@@ -95,8 +94,8 @@ class _Sums:
             _WITH_DATA: with_data[None],
             _DROPPED: np.full((1, 1, 1), float(dropped)),
         }
-        if self.clusters:
-            codings = {key: rows.codings[key] for key in self.clusters}
+        if self.keys:
+            codings = {key: rows.codings[key] for key in self.keys}
             _, each = level_sums(
                 [scored], len(values), [*codings.values()], [1] * len(codings), False
             )
@@ -108,7 +107,7 @@ class _Sums:
         return Tables({}, {**sums, (VALUES, VALUES): gram})
 
 
-def ujive_fit(first_pass: FirstPass) -> SampleEstimate:
+def ujive_fit(first_pass: FirstPass, covariance: Covariance) -> SampleEstimate:
     """UJIVE, with robust or clustered standard errors. Rows that are fitted exactly are dropped.
 
     `first_pass` must be able to read the rows again. It raises `InputError` if the leave-one-out
@@ -121,10 +120,10 @@ def ujive_fit(first_pass: FirstPass) -> SampleEstimate:
     full = _FullRegression(
         regression.refinement, leverage(regression.partial), residuals, spec.has_sampling_weights
     )
-    tables, start = _sum_scores(full, regression)
+    tables, start = _sum_scores(full, regression, covariance.keys)
     if dropped := round(np.asarray(tables.sums[_DROPPED]).item()):
         regression = regression.reweighted(full.without_exact_fits)
-        tables, start = _sum_scores(full, regression)
+        tables, start = _sum_scores(full, regression, covariance.keys)
 
     with_data, yy = np.asarray(tables.sums[_WITH_DATA])[0], regression.partial.yy
     lengths = np.sqrt(yy.diagonal()[1:])
@@ -140,10 +139,14 @@ def ujive_fit(first_pass: FirstPass) -> SampleEstimate:
     require_noise(regression, line @ yy @ line)
 
     tables, reading = first_pass.with_typed_labels(tables)
-    gram, counts, nested = _gram_of_scores(tables, spec.cluster_keys)
+    meat = _meat(tables, covariance)
     to_residual = bread @ np.kron(np.eye(p), np.append(1.0, start - params))
-    cov, doubts = checked_for_clusters(symmetrised(to_residual @ gram @ to_residual.T), counts)
-    notes = [*regression.notes(reading + nested), *_notes(dropped, slopes, bool(counts)), *doubts]
+    cov, doubts = meat.checked(symmetrised(to_residual @ meat.structural @ to_residual.T))
+    notes = [
+        *regression.notes([*reading, *meat.notes]),
+        *_notes(dropped, slopes, bool(meat.n_clusters)),
+        *doubts,
+    ]
     explained = (regression.partial.zy * regression.partial.coefficients).sum(axis=0)
     notes += reproduced_treatments(spec.treatment, explained[1:] / yy.diagonal()[1:])
     return SampleEstimate(
@@ -152,13 +155,16 @@ def ujive_fit(first_pass: FirstPass) -> SampleEstimate:
         param_names=spec.treatment,
         nobs=first_pass.summary.nobs - dropped,
         n_dropped=first_pass.summary.dropped.total + dropped,
-        n_clusters=min(counts.values(), default=None),
+        n_clusters=meat.n_clusters,
         notes=announce(notes, depth=2),
         _title="UJIVE",
+        _errors=meat.title,
     )
 
 
-def _sum_scores(full: _FullRegression, regression: Regression) -> tuple[Tables, Floats]:
+def _sum_scores(
+    full: _FullRegression, regression: Regression, keys: list[Key]
+) -> tuple[Tables, Floats]:
     """The tables of `_Sums`, and the OLS estimate that they use as `start`.
 
     Scores about OLS keep ỹ - T̃θ̂ from being a small difference of large sums.
@@ -172,27 +178,22 @@ def _sum_scores(full: _FullRegression, regression: Regression) -> tuple[Tables, 
         leverage(of_controls, with_instruments=False),
         lines,
         terms.first_column + regression.layout.controls,
-        first_pass.spec.cluster_keys,
+        keys,
     )
-    keys = [*terms.keys, *work.clusters]
+    keys = [*terms.keys, *work.keys]
     return first_pass.reduce(work, partial(merge_tables, first_pass.threads), keys), start
 
 
-def _gram_of_scores(tables: Tables, keys: list[Key]) -> tuple[Floats, dict[str, int], list[Note]]:
-    """Σ ss′ by row or cluster; the number of clusters in each way that counts; and notes."""
-    if not keys:
-        return tables.by_level(CONSTANT)[1:, 0, 1:], {}, []
-    sums = [tables.by_level(key)[0] for key in keys]
-    grams = [each[:, 1:].T @ each[:, 1:] for each in sums]
-    sizes = [int(np.count_nonzero(each[:, 0])) for each in sums]
-    counts = {key[0]: require_clusters(key[0], n) for key, n in zip(keys[:2], sizes, strict=False)}
-    if len(keys) == 1:
-        return grams[0], counts, []
-    (first, second, intersection), (_, _, intersections) = grams, sizes
-    gram = first + second - intersection
-    if nested := nesting(counts, intersections):
-        return gram, {nested.coarser: counts[nested.coarser]}, [nested.note]
-    return gram, counts, []
+def _meat(tables: Tables, covariance: Covariance) -> Meat:
+    """Σ ss′ from the tables of `_Sums`, in which each level's weight comes before its scores."""
+    if not covariance.keys:
+        return Meat([tables.by_level(CONSTANT)[1:, 0, 1:]])
+    by_key = []
+    for key in covariance.keys:
+        sums = tables.by_level(key)[0]
+        is_kept = sums[:, 0] != 0
+        by_key.append(ScoreSums([each[is_kept] for each in tables.labels[key]], sums[is_kept, 1:]))
+    return covariance.meat_of_sums(by_key)
 
 
 def _notes(dropped: int, slopes: Floats, is_clustered: bool) -> list[Note]:

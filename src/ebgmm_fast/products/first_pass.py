@@ -29,7 +29,7 @@ class RowSummary:
     notes: tuple[Note, ...]  # on how the rows were read
     cell_labels: dict[Key, list[tuple[Any, ...]]]  # for each key of cells, the labels in order
     instrument_values: list[frozenset[float] | None]  # None for one with over two values
-    has_numbered_clusters: bool = False  # whether their labels were all seen to be plain numbers
+    is_dependence_numbered: bool = False  # whether all its labels were seen to be plain numbers
 
 
 class FirstPass(ABC):
@@ -43,7 +43,7 @@ class FirstPass(ABC):
     """
 
     threads = 1
-    reads_rows = False  # whether a later pass reads the data again
+    rows_per_pass = 0  # a measure of a later pass's cost: 0 if it needs no data
 
     def __init__(
         self, spec: Spec, terms: Terms, origin: Floats, tables: Tables, summary: RowSummary

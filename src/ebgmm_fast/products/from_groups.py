@@ -30,16 +30,12 @@ class FromGroups(FirstPass):
         self._table, self._rows_per_group = table, len(table.summed) + 1
         self._codings: dict[Key, Coding] = {}
         cell_labels: dict[Key, list[tuple[object, ...]]] = {CONSTANT: [()]}
-        for key in dict.fromkeys([*terms.keys, *table.spec.cluster_keys]):
-            labels = [table.labels[name] for name in key]
-            codes, first = number_groups([each.codes for each in labels], len(table.counts))
+        for key in terms.keys:
+            coding = self._codings[key] = self._coding(key)
             if key in terms.cell_keys:
-                of_cells = [each.levels[each.codes[first]] for each in labels]
-                places, cell_labels[key] = sorted_cells(of_cells)
-                codes = places[codes]
-            numbers = np.arange(len(first), dtype=np.int32)
-            self._codings[key] = Coding(codes.repeat(self._rows_per_group), [numbers], numbers)
-
+                places, cell_labels[key] = sorted_cells(coding.labels)
+                labels = [each[np.argsort(places)] for each in coding.labels]
+                self._codings[key] = Coding(places[coding.codes], labels, coding.numbers)
         values = {name: typical(v) for name, v in table.discrete.items()}
         origin = terms.origin(values | dict(zip(table.summed, table.origin, strict=True)))
         self._rows = self._stand_ins(table.sums, terms, origin)
@@ -62,10 +58,17 @@ class FromGroups(FirstPass):
         for_meat: bool = False,
     ) -> Result:
         """Apply `work` to the stand-in rows. See `FirstPass.reduce` for the arguments."""
-        # The rows are one chunk, already coded by every key, so there is nothing to combine.
+        self._codings |= {key: self._coding(key) for key in keys if key not in self._codings}
+        # The rows are one chunk, so there is nothing to combine.
         if for_meat and self.spec.has_sampling_weights:
             return work(self._stand_ins(self._table.meat_sums, self.terms, self.origin))
         return work(self._rows)
+
+    def _coding(self, key: Key) -> Coding:
+        columns = [self._table.labels[name] for name in key]
+        codes, first = number_groups([each.codes for each in columns], len(self._table.counts))
+        labels = [each.levels[each.codes[first]] for each in columns]
+        return Coding(codes.repeat(self._rows_per_group), labels, np.arange(len(first), dtype="i4"))
 
     def _stand_ins(self, sums: Sums, terms: Terms, origin: Floats) -> Rows:
         """Make each group's d + 1 rows: its mean plus its covariance's root times a simplex."""

@@ -26,8 +26,6 @@ class FromRows(FirstPass):
     The preview, a sample of the source's rows, gives the origin.
     """
 
-    reads_rows = True
-
     def __init__(self, source: RowSource, preview: Preview, terms: Terms) -> None:
         self._source, self.threads, spec = source, source.threads, source.spec
         origin = terms.origin({name: typical(values) for name, values in preview.numbers.items()})
@@ -46,14 +44,14 @@ class FromRows(FirstPass):
         self._known = {key: KnownLevels(key, as_read.labels[key], numbers[key]) for key in numbers}
         complete = frozenset(spec.numeric).difference(tally.dropped.missing)
         self._reader = replace(reader, known=self._known, unscanned=complete)
-        self._rows = tally.rows
+        self.rows_per_pass = tally.rows
         summary = RowSummary(
             int(min(tally.nobs, 2.0**62)),  # more are refused
             tally.dropped,
             tuple(dict.fromkeys([*source.notes(), *doubts])),
             cell_labels,
             tally.instrument_values,
-            tally.has_numbered_clusters,
+            tally.is_dependence_numbered,
         )
         super().__init__(spec, terms, origin, as_read.renumbered(numbers, labels), summary)
 
@@ -73,7 +71,7 @@ class FromRows(FirstPass):
         outcome = self.terms.first_column + len(self.spec.controls)
         fingerprint = Fingerprint.of(self.tables, [k for k in keys if k in self._known], outcome)
         result, tally = self._run(replace(reader, fingerprint=fingerprint), work, combine)
-        if tally.rows != self._rows or not fingerprint.matches(tally.fingerprint):
+        if tally.rows != self.rows_per_pass or not fingerprint.matches(tally.fingerprint):
             raise data_changed()
         return result
 

@@ -2,10 +2,11 @@
 
 from contextlib import suppress
 
-from ..data.sources.base import ONE_SHOT, RowSource, StartAgain
+from ..data.sources.base import ONE_SHOT, RowSource
 from ..data.sources.held import InMemory
 from ..groups.compression import compress
 from ..groups.plan import Plan, expected_groups, looks_discrete
+from ..support.errors import StartAgain
 from .first_pass import FirstPass
 from .from_groups import FromGroups
 from .from_rows import FromRows
@@ -28,14 +29,14 @@ def first_pass(source: RowSource, terms: Terms, needs_rows: bool = False) -> Fir
 
     if not source.is_repeatable:
         plan = Plan.of(spec, preview, discrete, ONE_SHOT)
-        if not spec.cluster:
+        if not spec.dependence:
             plan.refuse_continuous_regressors()
         return FromGroups(compress(source, plan), terms)
     is_discrete, limit = len(discrete) == len(spec.regressors), _most_groups(source)
     if needs_rows:
         is_promising = False
     elif source.may_not_repeat:  # so one pass is tried wherever it might do
-        is_promising = is_discrete or bool(spec.cluster)
+        is_promising = is_discrete or bool(spec.dependence)
     else:
         is_promising = is_discrete and expected_groups(preview, discrete) <= limit
     if is_promising:

@@ -90,7 +90,7 @@ class Tally:
     nobs: float = 0  # their number, with frequency weights counted as repeats
     dropped: Dropped = field(default_factory=lambda: Dropped(0, {}))
     instrument_values: list[frozenset[float] | None] = field(default_factory=list)
-    has_numbered_clusters: bool = True  # whether the clusters' labels are all plain numbers
+    is_dependence_numbered: bool = True  # as in `RowSummary`
 
     def __add__(self, other: "Tally") -> "Tally":
         pairs = zip_longest(
@@ -102,7 +102,7 @@ class Tally:
             self.nobs + other.nobs,
             self.dropped + other.dropped,
             [None if a is None or b is None or len(a | b) > 2 else a | b for a, b in pairs],
-            self.has_numbered_clusters and other.has_numbered_clusters,
+            self.is_dependence_numbered and other.is_dependence_numbered,
         )
 
 
@@ -175,5 +175,5 @@ class Reader:
             nobs=float(rows.weighted(0).sum()) if is_counted else rows.count,
             dropped=chunk.dropped,
             instrument_values=[up_to_two_values(chunk.numbers[n]) for n in self.terms.instruments],
-            has_numbered_clusters=all(batch.labels[n].holds_numbers for n in self.spec.cluster),
+            is_dependence_numbered=all(batch.labels[n].holds_numbers for n in self.spec.dependence),
         )

@@ -185,7 +185,7 @@ def blas_beside_passes(first_pass: FirstPass) -> AbstractContextManager[None]:
     size = sum(tables.count(each.cells) * len(each.entries) for each in terms.sets)
     size += len(terms.columns)
     size += sum(count for count in levels if count <= MOST_DENSE_LEVELS)
-    is_mostly_rows = first_pass.reads_rows and size**3 < _FLOPS_PER_ROW * first_pass.summary.nobs
+    is_mostly_rows = size**3 < _FLOPS_PER_ROW * first_pass.rows_per_pass
     return serial_blas() if is_mostly_rows or size in _BETTER_SERIAL else nullcontext()
 
 

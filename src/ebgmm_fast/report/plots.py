@@ -60,7 +60,7 @@ def _obstacle(fit: Any, kind: str) -> str | None:
     if kind == "visual_iv" and len(fit.moments.params) > 1:
         return "it shows one parameter, and this fit has several"
     withheld = {
-        "visual_iv": fit.moments.source.not_exchangeable,
+        "visual_iv": fit.moments.source.linear.not_exchangeable,
         "path": fit.moments.source.why_no_dispersion or fit.bc.withheld,
         "errors": fit.eb.withheld,
     }.get(kind)
@@ -69,7 +69,7 @@ def _obstacle(fit: Any, kind: str) -> str | None:
 
 def _visual_iv(fit: Any, k: int, ax: Any) -> None:
     """Plot the reduced forms against the first stages, with the estimators' lines."""
-    line, cells = fit.visual_iv(), fit.moments.source.cells
+    line, cells = fit.visual_iv(), fit.moments.source.linear.cells
     x, y = line.first_stage[:, 0], line.reduced_form
     shares = np.ones(len(x)) if cells is None else cells.shares
     areas = shares / shares.max() * np.clip(12_000 / len(x), 6, 30 if cells is None else 240)

@@ -1,12 +1,12 @@
 """Summaries as plain text, from plain values."""
 
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .layout import WIDTH, bullets, number, page, pairs, shared_format, table
+from .layout import WIDTH, bullets, number, pairs, shared_format, table
 
 Plain = Mapping[str, Any]
 
@@ -34,7 +34,7 @@ def summarise(fit: Plain) -> Summary:
         f"n = {n:,}   moments m = {m:,}   m²/n = {m * m / n:.3g}" if n else f"moments m = {m:,}"
     )
     estimates = {f"  {title}": fit[key] for key, title in ESTIMATORS.items() if key in fit}
-    blocks = [_block(name, estimates, k) for k, name in enumerate(fit["param_names"])]
+    blocks = [parameter_block(name, estimates, k) for k, name in enumerate(fit["param_names"])]
     return Summary({**fit["model"], "Sample": sample}, blocks, _diagnostics(fit), fit["notes"])
 
 
@@ -59,47 +59,6 @@ def fit_summary(fit: Plain) -> str:
     return "\n".join(lines + bullets(notes))
 
 
-def coefficient_summary(
-    title: str, estimates: Sequence[tuple[Sequence[str], Plain]], footer: str, notes: Sequence[str]
-) -> str:
-    """Lay out a page with a row for each parameter of some estimates.
-
-    Each estimate is given as its parameters' names and its `to_dict()`.
-    """
-    blocks = [
-        _block("", {name: estimate}, k)
-        for names, estimate in estimates
-        for k, name in enumerate(names)
-    ]
-    return page(title, [blocks[-1][0], *(row for _, row in blocks)], footer, notes)
-
-
-def permutation_summary(
-    forms: Mapping[str, Sequence[float]], noether_ratio: float, draws: int, level: float
-) -> str:
-    """Lay out the page that a `PermutationCheck` prints.
-
-    Each form has six numbers: its exact and simulated means, its exact and simulated variances, its
-    Noether ratio and its miss rate. The last two are left blank if the ratio is NaN.
-    `noether_ratio` is that of the permuted values, and `level` is the coverage of the interval
-    whose misses were counted.
-    """
-    rows = [
-        ["", "Mean", "Mean", "Variance", "Variance", "Noether", "Interval"],
-        ["Form", "exact", "simulated", "exact", "simulated", "ratio", "misses"],
-    ]
-    for name, (*moments, ratio, misses) in forms.items():
-        shape = ["", ""] if np.isnan(ratio) else [f"{ratio:.3f}", f"{misses:.1%}"]
-        rows.append([name, *map(number, moments), *shape])
-    error = np.sqrt(level * (1 - level) / draws)
-    footer = (
-        f"The permuted values c have Noether ratio {noether_ratio:.3f}; the normal approximation "
-        f"needs small ratios. A {100 * level:g}% interval should miss {1 - level:.1%} of the time "
-        f"(simulation error {error:.1%}). This is not a test of exchangeability."
-    )
-    return page(f"Permutation check of the normal approximation, {draws:,} draws", rows, footer)
-
-
 def chi_square(test: Plain) -> str:
     """A χ² test on one line, from its `to_dict()`."""
     if test["withheld"]:
@@ -107,7 +66,7 @@ def chi_square(test: Plain) -> str:
     return f"χ²({test['df']}) = {test['statistic']:,.2f}   p = {test['pvalue']:.3f}"
 
 
-def _block(heading: str, estimates: Mapping[str, Plain], k: int) -> list[list[str]]:
+def parameter_block(heading: str, estimates: Mapping[str, Plain], k: int) -> list[list[str]]:
     """A header row, then a row for parameter k of each estimate."""
     errors = [e["std_errors"][k] for e in estimates.values() if not e["withheld"]]
     style = shared_format(errors or [1.0])

@@ -46,7 +46,7 @@ class MaketablesPlugIn:
 
     @property
     def __maketables_fixef_string__(self: Any) -> str | None:
-        return "+".join(self.moments.source.absorbed) or None
+        return "+".join(self.moments.source.linear.absorbed) or None
 
     def __maketables_stat__(self: Any, key: str) -> Any:
         return self.to_dict().get("nobs" if key == "N" else key)

@@ -97,7 +97,7 @@ class Study:
         return columns
 
     def _fit(self, form: ReducedForm, cov_at: CovAt) -> estimators.Estimates:
-        moments = form.moments("2sls", cov_at(form.first_step("2sls")))
+        moments = form.moments("2sls", form.in_basis(cov_at(form.first_step("2sls"))))
         return estimators.estimate(moments, self.dispersion)
 
     def _comparisons(self, levels: ReducedForm, cov_at: CovAt) -> dict[str, Estimate]:

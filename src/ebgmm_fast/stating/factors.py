@@ -51,7 +51,7 @@ class Factors:
 
         inputs = distinct((name for _, name in each.columns) for each in expressions)
         numbers = given_as("numbers") + statement.weights
-        labels = distinct([given_as("labels"), statement.cluster])
+        labels = distinct([given_as("labels"), statement.dependence])
         needs = Needs(numbers, labels, distinct([given_as("either"), inputs]))
         sample = source.sample(needs) if needs.undecided else {}
         results, transforms = _evaluated(expressions, sample, source.is_whole)

@@ -30,7 +30,7 @@ def stated(
     roles: Roles,
     weights: Names = None,
     weight_type: str = "sampling",
-    cluster: Names = None,
+    dependence: tuple[str, ...] = (),
     needs_instruments: bool = True,
 ) -> Statement:
     """Check a call's description of its model, by formula or by `roles`, and put it in one form.
@@ -54,14 +54,12 @@ def stated(
         raise InputError("There are no instruments: give instruments, cells, or both.")
 
     require_choice("weight_type", weight_type, WEIGHT_TYPES)
-    weights, cluster = parse_names("weights", weights), _clusters(cluster)
+    weights = parse_names("weights", weights)
     if len(weights) > 1:
         raise InputError(f"weights must name one column, not {len(weights)}.")
     if weight_type == "frequency" and not weights:
         raise InputError("weight_type is 'frequency', but weights names no column.")
-    if len(cluster) > 2:
-        raise InputError(f"cluster must name one column or two, not {len(cluster)}.")
-    return replace(statement, weights=weights, cluster=cluster, weight_type=weight_type)
+    return replace(statement, weights=weights, dependence=dependence, weight_type=weight_type)
 
 
 def _from_keywords(roles: Roles) -> Statement:
@@ -99,13 +97,6 @@ def _effects(absorb: Effects) -> list[tuple[str, ...]]:
     given = _as_list(absorb)
     parse_names("absorb", [each for each in given if not isinstance(each, tuple | list)])
     return [key for each in given if (key := parse_names("absorb", each))]
-
-
-def _clusters(cluster: Names) -> tuple[str, ...]:
-    given = _as_list(cluster)
-    if any(isinstance(each, tuple) for each in given):
-        raise InputTypeError("To cluster by the combinations of labels, put them in one column.")
-    return parse_names("cluster", given)
 
 
 def _as_list(given: Any) -> list[Any]:

@@ -93,7 +93,7 @@ class _RoleAssigner:
             self._columns(controls, effects, levels),
             tuple(each.key for each in effects),
             statement.weights,
-            statement.cluster,
+            statement.dependence,
             statement.weight_type,
             tuple(sorted(self._base_levels)),
         )
@@ -153,7 +153,7 @@ class _RoleAssigner:
             for wanted in (False, True)
         )
         # Every column takes part, so that the rows are those that the fit will keep.
-        spec = Spec(numbers, (), (), (), (labels,), statement.weights, statement.cluster)
+        spec = Spec(numbers, (), (), (), (labels,), statement.weights, statement.dependence)
         self._source.select(Selection(spec, factors.needs, factors.transforms))
         return find_levels(self._source, list(dict.fromkeys(each.key for each in keyed)))
 

@@ -33,7 +33,7 @@ class Statement:
     instruments: tuple[Term, ...]
     controls: tuple[Term, ...]
     weights: tuple[str, ...] = ()  # at most one column
-    cluster: tuple[str, ...] = ()  # at most two columns
+    dependence: tuple[str, ...] = ()  # as in `Spec`
     weight_type: str = "sampling"  # "sampling" or "frequency"
     reports_controls: bool = False
     has_constant: bool = True  # False if a formula removes the constant, as 0 + x does

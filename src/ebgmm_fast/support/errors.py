@@ -25,6 +25,10 @@ class InferenceWarning(UserWarning):
     """A statistical doubt about a result. A fit also keeps each one in its notes."""
 
 
+class StartAgain(Exception):
+    """Raised to abandon a pass whose plan does not suit the data, so that another can be tried."""
+
+
 PUBLIC = (InputError, ConvergenceError, InputTypeError, InferenceWarning)
 
 

@@ -88,7 +88,7 @@ class TestAgainstTheReference:
     def test_many_moments_keep_their_structure(self, roles):
         data = sample(n=5000, cells=320)
         fit = ebgmm.iv(data, **roles, debias=True)
-        assert isinstance(fit.moments.source.joint.cov[0][1], SparsePlusLowRank)
+        assert isinstance(fit.moments.source.linear.joint.cov[0][1], SparsePlusLowRank)
         expected = reference.debiased(**reference.joint_estimates(data, **roles))
         assert_equals_reference(fit.debiased, expected, rtol=1e-6)
 

@@ -10,7 +10,7 @@ from ...support.arrays import Mask
 from ...support.errors import Note, counted, listing
 from .passes import Clusters
 
-_ONE_CLUSTER, _FEW_CLUSTERS = 0.9, 10
+_ONE_CLUSTER, FEW_CLUSTERS = 0.9, 10
 _LINKED = 0.1  # the share of a moment's sum of squares that ties it to a cluster
 
 
@@ -26,8 +26,6 @@ def cluster_doubts(
     kept, and `rank` counts the independent ones. The result is the reason that V holds the errors b
     (None if it does not), and any warnings of few clusters.
     """
-    if not ways:
-        return None, []
     shares = {name: clusters.concentration * varies for name, clusters in ways.items()}
     for name, concentration in shares.items():
         if 2 * np.sum(concentration > _ONE_CLUSTER) > varies.sum():
@@ -38,10 +36,10 @@ def cluster_doubts(
             return reason, []
     count, notes = min(clusters.count for clusters in ways.values()), list[Note]()
     # Rounding must not decide for exactly ten.
-    is_few = np.max(list(shares.values()), axis=0) * _FEW_CLUSTERS > 1 + 1e-9
+    is_few = np.max(list(shares.values()), axis=0) * FEW_CLUSTERS > 1 + 1e-9
     if few := [labels[j] for j in np.flatnonzero(is_few)]:
         text = (
-            f"In effect under {_FEW_CLUSTERS} clusters lie behind {counted(len(few), 'moment')}: "
+            f"In effect under {FEW_CLUSTERS} clusters lie behind {counted(len(few), 'moment')}: "
             f"{listing(few)}. Their variances are noisy and hold part of their errors, which "
             "biases σ² down."
         )
@@ -52,15 +50,15 @@ def cluster_doubts(
             "EB leans on what is missing, and its standard error may be much too small."
         )
         notes.append(Note(text, is_doubt=True))
-    elif weighting == "efficient" and count < _FEW_CLUSTERS * rank:
+    elif weighting == "efficient" and count < FEW_CLUSTERS * rank:
         text = (
             f"Efficient weights from {count:,} clusters for {rank:,} moments are noisy, which "
             "makes every standard error too small. Use weighting='2sls'."
         )
         notes.append(Note(text, is_doubt=True))
-    elif len(ways) == 2 and count < _FEW_CLUSTERS * rank:
+    elif len(ways) == 2 and count < FEW_CLUSTERS * rank:
         text = (
-            f"One way has only {count:,} clusters for {rank:,} moments, under {_FEW_CLUSTERS} for "
+            f"One way has only {count:,} clusters for {rank:,} moments, under {FEW_CLUSTERS} for "
             "each. EB's standard error may then be much too small: report BC."
         )
         notes.append(Note(text, is_doubt=True))

@@ -13,7 +13,6 @@ from itertools import pairwise
 
 import numpy as np
 
-from ...data.sources.base import StartAgain
 from ...data.spec import Key
 from ...kernels.keys import MIX
 from ...linalg.implicit import Matrix
@@ -24,7 +23,7 @@ from ...products.terms import Rows
 from ...regression.refinement import Regression
 from ...regression.residuals import Residuals
 from ...support.arrays import Array, Floats, Ints, Mask
-from ...support.errors import Note
+from ...support.errors import Note, StartAgain
 from .scores import LookedUpScores, meats_of_many_moments
 from .tabulator import ClusterSums, ClusterTabulator
 
@@ -76,7 +75,7 @@ def sum_over_clusters(
     """
     scores = LookedUpScores.if_affordable(regression)
     # Only numbers have an order and a hash that are the same in every batch and process.
-    is_numbered = regression.first_pass.summary.has_numbered_clusters
+    is_numbered = regression.first_pass.summary.is_dependence_numbered
     tabulator = ClusterTabulator.of(regression, key, residuals)
     work = _Work(tabulator, scores if is_numbered else None, leading)
     while True:  # the first share shows how many there must be

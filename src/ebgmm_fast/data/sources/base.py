@@ -22,10 +22,6 @@ ONE_SHOT = (
 )
 
 
-class StartAgain(Exception):
-    """Raised to abandon a pass whose plan does not suit the data, so that another can be tried."""
-
-
 class RowSource(ABC):
     """Rows that are read as a sequence of batches.
 

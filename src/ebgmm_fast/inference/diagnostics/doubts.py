@@ -9,8 +9,8 @@ import numpy as np
 
 from ...linalg.dense import PivotedCholesky
 from ...support.arrays import Floats
-from ...support.errors import Note
-from ..moments import Provenance
+from ...support.errors import Note, counted
+from ..provenance import CovarianceLimits
 from ..repair_maps import NEGLIGIBLE, RepairMaps, common_error_cancels
 from ..results import ChiSquareTest, Estimate
 
@@ -18,7 +18,7 @@ _MANY_MOMENTS, _FAR_TOO_MANY = 0.5, 10.0  # m²/n; the paper's simulations reach
 _WEAK_KAPPA, _KAPPA_OVER_NOISE = 0.01, 4.0
 _LOOSE_OPTIMUM = 0.05  # standard errors
 _DOMINANT_SHARE = 0.5
-_J_PER_CLUSTER = 0.2
+_J_PER_PIECE = 0.2
 _WEAK_F = 10.0
 _ALL_BUT_EXACT = 0.9999  # a partial R²; a copy that was rounded to three digits still reaches it
 
@@ -30,7 +30,7 @@ def steps_left(maps: RepairMaps, gmm: Estimate) -> Floats:
 
 def weak_kappa(maps: RepairMaps) -> str | None:
     """The reason that μ, though identified, is only weakly so; or None if κ̂ is large enough."""
-    if maps.kappa < _KAPPA_OVER_NOISE * maps.moments.source.kappa_noise:
+    if maps.kappa < _KAPPA_OVER_NOISE * maps.moments.source.sample.kappa_noise:
         size = "no more than noise in the Jacobian could give"
     elif maps.kappa < _WEAK_KAPPA:
         size = "near zero"
@@ -98,14 +98,14 @@ def design_notes(maps: RepairMaps, gmm: Estimate) -> Iterator[Note]:
             is_doubt=True,
         )
     crowding = len(moments.values) ** 2 / moments.nobs
-    if moments.source.has_rows and crowding > _MANY_MOMENTS:
+    if moments.source.sample.has_size and crowding > _MANY_MOMENTS:
         far = ": the fit is far outside it" if crowding > _FAR_TOO_MANY else ""
         yield Note(
             f"m²/n = {crowding:,.2f} is not small, as the theory requires{far}. The estimates may "
             "carry many-moment bias and the standard errors may be too small. Use fewer moments.",
             is_doubt=True,
         )
-    if moments.source.not_exchangeable:
+    if moments.source.linear.not_exchangeable:
         return
     if maps.mu_identified:
         if why := weak_kappa(maps):
@@ -124,23 +124,25 @@ def design_notes(maps: RepairMaps, gmm: Estimate) -> Iterator[Note]:
         )
 
 
-def cluster_notes(source: Provenance, j_test: ChiSquareTest, dispersion: str) -> Iterator[Note]:
-    """Raise doubts if J is not far below the number of clusters.
+def few_pieces_notes(
+    limits: CovarianceLimits, j_test: ChiSquareTest, dispersion: str
+) -> Iterator[Note]:
+    """Raise doubts if J is not far below the number of independent pieces that V is summed over.
 
     V is uncentred, so it holds rr′ divided by that number, which r′V⁻¹r therefore cannot exceed.
     Near this cap J understates misfit, and the "j" and "reml" estimates of σ² fall toward zero.
     """
-    count = source.n_clusters
-    if count is None or source.why_cov_holds_errors or j_test.statistic < _J_PER_CLUSTER * count:
+    count = limits.pieces
+    if count is None or limits.why_no_dispersion or j_test.statistic < _J_PER_PIECE * count:
         return
+    pieces = counted(count, limits.piece)
     if not j_test.withheld:
-        text = (
-            f"J cannot exceed the {count:,} clusters and is not far below: it understates misfit."
+        yield Note(
+            f"J cannot exceed the {pieces} and is not far below: it understates misfit.", True
         )
-        yield Note(text, is_doubt=True)
     if dispersion != "moments":
         yield Note(
-            f"With only {count:,} clusters, dispersion={dispersion!r} is biased toward zero, and "
+            f"With only {pieces}, dispersion={dispersion!r} is biased toward zero, and "
             "the standard errors of BC and EB may be far too small. Use dispersion='moments'.",
             is_doubt=True,
         )

@@ -8,8 +8,7 @@ import numpy as np
 
 from ...linalg.dense import cholesky
 from ...linalg.stacks import diagonal, times
-from ...report.layout import page
-from ...report.text import chi_square
+from ...report.pages import feature_test_page
 from ...support.arrays import Floats, Numbers, read_only
 from ...support.errors import InputError, Note, announce, listing
 from ...support.tabular import Names
@@ -55,18 +54,7 @@ class FeatureTest(ChiSquareTest):
     notes: tuple[str, ...]
 
     def __repr__(self) -> str:
-        rows = [["Feature", "t", "P>|t|", "Visible share"]]
-        each = zip(self.names, self.tstats, self.pvalues, self.visible_shares, strict=True)
-        for name, t, pvalue, share in each:
-            tested = ["withheld", ""] if np.isnan(t) else [f"{t:.2f}", f"{pvalue:.3f}"]
-            rows.append([name, *tested, "" if np.isnan(share) else f"{share:.1%}"])
-        footer = (
-            f"Joint test: {chi_square(vars(self))}. A rejection is evidence that the errors are "
-            "not exchangeable. The visible share is the part of a feature's variance that the "
-            "Jacobian (the first stage) does not explain; the test is blind to the rest."
-        )
-        title = "Test of exchangeability against features of the moments"
-        return page(title, rows, footer, self.notes)
+        return feature_test_page(self)
 
 
 class Statistics(NamedTuple):
@@ -132,7 +120,7 @@ def statistics(maps: RepairMaps, s: Numbers, features: Floats) -> Statistics:
 def _columns(
     moments: Moments, features: Any, cell_noise: bool, categorical: Names
 ) -> tuple[dict[str, Floats], list[Note]]:
-    cells, columns, notes = moments.source.cells, {}, list[Note]()
+    cells, columns, notes = moments.source.linear.cells, {}, list[Note]()
     if cell_noise:
         if cells is None:
             raise InputError(

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from ... import permutation
 from ...linalg.implicit import as_dense
-from ...report.text import permutation_summary
+from ...report.pages import permutation_page
 from ...support.arrays import Floats, as_floats
 from ...support.errors import InputError, require_count
 from ...support.memory import require_memory
@@ -66,17 +66,7 @@ class PermutationCheck:
     level: float
 
     def __repr__(self) -> str:
-        forms = {"c′M′Mc": self.quadratic}
-        for estimator, checks in (("BC", self.bc), ("EB", self.eb)):
-            forms |= {f"{estimator} {name}": check for name, check in checks.items()}
-        rows = {
-            name: (
-                *(f.exact.mean, f.simulated.mean, f.exact.variance, f.simulated.variance),
-                *(f.noether_ratio, f.miss_rate),
-            )
-            for name, f in forms.items()
-        }
-        return permutation_summary(rows, self.noether_ratio, self.draws, self.level)
+        return permutation_page(self)
 
 
 def check_permutations(

@@ -6,14 +6,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...linalg.implicit import gram_entries
-from ...report.layout import number, page, shared_format
+from ...report.layout import number
+from ...report.pages import predicted_errors_page
 from ...support.arrays import Floats, read_only
 from ...support.errors import InputError
 from ..repair_maps import RepairMaps
-from ..results import critical_value
 from ..shrinkage import SINGULAR_REASON
 
-_SHOWN = 10
 # A moment with less than this share of itself outside span[G, 1] is fitted exactly.
 _UNSEEN = 1e-12
 
@@ -50,27 +49,7 @@ class PredictedErrors:
     _has_rows: bool = True
 
     def __repr__(self) -> str:
-        m = len(self.labels)
-        shown = np.argsort(-np.abs(self.zscores), kind="stable")[:_SHOWN]
-        columns = {
-            "b": (self.values, self.std_errors),
-            "b - μ": (self.deviations, self.deviation_std_errors),
-        }
-        columns = {name: pair for name, pair in columns.items() if not np.isnan(pair[0]).all()}
-        _, leading_errors = next(iter(columns.values()))
-        style = shared_format(leading_errors[shown].tolist())
-        rows = [["Moment", *(cell for name in columns for cell in (name, "Std. err.")), "z"]]
-        for j in shown:
-            cells = [format(array[j], style) for pair in columns.values() for array in pair]
-            rows.append([str(self.labels[j]), *cells, f"{self.zscores[j]:.2f}"])
-        footer = (
-            f"b is {'√n times ' * self._has_rows}a moment's error. z is the moment's standardised "
-            "residual; among "
-            f"{m:,} moments, one beyond ±{critical_value(1 - 0.05 / m):.2f} is unusual at the 5% "
-            "level (Bonferroni). Standard errors take σ² as known."
-        )
-        title = f"Predicted errors: the {len(shown)} of {m:,} moments that stand out most"
-        return page(title, rows, footer, self.notes)
+        return predicted_errors_page(self, self._has_rows)
 
 
 def predict_errors(maps: RepairMaps, s: float) -> PredictedErrors:
@@ -115,7 +94,7 @@ def predict_errors(maps: RepairMaps, s: float) -> PredictedErrors:
     arrays = (values, np.sqrt(np.maximum(total, 0.0)), deviations, np.sqrt(variances), zscores)
     values, errors, deviations, deviation_errors, zscores = map(read_only, arrays)
     labels = maps.moments.labels
-    has_rows = maps.moments.source.has_rows
+    has_rows = maps.moments.source.sample.has_size
     return PredictedErrors(
         labels, values, errors, deviations, deviation_errors, zscores, (*notes,), has_rows
     )

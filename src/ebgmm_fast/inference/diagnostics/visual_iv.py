@@ -6,7 +6,7 @@ import numpy as np
 
 from ...linalg.operators import operator_of
 from ...linalg.stacks import with_column
-from ...report.text import coefficient_summary
+from ...report.pages import visual_iv_page
 from ...support.arrays import Floats, read_only
 from ...support.errors import InputError
 from ..moments import Moments
@@ -44,22 +44,7 @@ class VisualIV:
     _moments: Moments
 
     def __repr__(self) -> str:
-        estimates = [
-            (["Intercept μ_W/√n"], self.intercept.to_dict()),
-            (["Implied μ_W"], self.mu.to_dict()),
-            ([f"Slope, {name}" for name in self._moments.param_names], self.slope.to_dict()),
-        ]
-        if not self._moments.source.has_rows:
-            estimates[:2] = [(["Intercept μ_W"], self.intercept.to_dict())]
-        footer = (
-            "Conventional GLS standard errors, which take the weight matrix to be the moments' "
-            "precision. They can be too small: for inference, use BC or EB."
-        )
-        why = self.mu.withheld
-        title = f"Visual IV: {len(self.reduced_form):,} reduced forms on their first stages"
-        return coefficient_summary(
-            title, estimates, footer, [f"There is no intercept: {why}."] if why else []
-        )
+        return visual_iv_page(self, self._moments.param_names, self._moments.source.sample.has_size)
 
 
 def visual_iv(maps: RepairMaps) -> VisualIV:

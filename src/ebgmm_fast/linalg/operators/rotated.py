@@ -54,9 +54,11 @@ class Rotated(DefiniteInverses):
         both = np.hstack([self._thin, projected])
 
         def forms(s: Floats) -> Forms:
-            batches = np.array_split(s, min(len(s), 1 + len(s) * both.size // _BATCH_ENTRIES))
-            parts = (diagonal_forms(self._values, both, each) for each in batches)
-            whole = Forms(*map(np.concatenate, zip(*parts, strict=True)))
+            step = max(1, _BATCH_ENTRIES // both.size)
+            starts = range(0, len(s), step)
+            whole, *more = (diagonal_forms(self._values, both, s[k : k + step]) for k in starts)
+            if more:
+                whole = Forms(*map(np.concatenate, zip(whole, *more, strict=True)))
             return whole.without(len(self._precisions), self._precisions)
 
         def trace_of_square(s: float) -> float:

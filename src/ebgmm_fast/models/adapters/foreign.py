@@ -11,14 +11,11 @@ import numpy as np
 from ...inference.estimators import gmm_estimate
 from ...inference.moments import Moments
 from ...inference.repair_maps import RepairMaps
-from ...products.routes import first_pass
-from ...products.terms import Terms
-from ...stating.keywords import Roles, stated
-from ...stating.roles import open_model
 from ...support.arrays import Floats
 from ...support.errors import InputError, Note, counted
-from ..linear_iv.assembly import iv_moments
 
+# The instruments come before the labels, and so keep their names.
+_ROLES = ("outcome", "treatment", "instruments", "controls", "absorb", "weights", "cluster")
 _SAME_ESTIMATE = 1e-3  # standard errors; other packages absorb effects to a tolerance
 NO_CONSTANT = "it has no constant, and iv always includes one", "Add one"
 AUTOCORRELATED = "its errors allow for autocorrelation", "Use robust or clustered errors"
@@ -42,14 +39,10 @@ class Foreign:
     lacks_a_level: bool = False
 
 
-def moments_of(model: Foreign, threads: int | None, debias: bool) -> Moments:
-    """Fit another package's model again, and check that the estimates agree.
-
-    It raises `InputError` if they differ by over a thousandth of a standard error.
-    """
+def as_table(model: Foreign) -> tuple[dict[str, Any], dict[str, list[str]]]:
+    """The model's columns under distinct names, and the names in each role."""
     roles, data = dict[str, list[str]](), dict[str, Any]()
-    # The instruments come before the labels, and so keep their names.
-    for role in (*Roles._fields, "weights", "cluster"):
+    for role in _ROLES:
         columns = model.columns.get(role, {})
         if role == "controls":  # iv brings its own constant
             columns = {name: values for name, values in columns.items() if np.ptp(values)}
@@ -61,26 +54,27 @@ def moments_of(model: Foreign, threads: int | None, debias: bool) -> Moments:
             roles[role].append(name)
     if not roles["treatment"]:
         raise refusal("it has no endogenous regressor", "Name one, with its instruments")
-    weights, cluster = roles.pop("weights"), roles.pop("cluster")
-    statement = stated(None, Roles(**roles), weights, model.weight_type, cluster)
-    source = open_model(data, statement, threads)
-    first = first_pass(source, Terms.of_iv(source.spec))
-    moments = iv_moments(first, model.weighting, False, debias)
+    return data, roles
 
+
+def checked_against(model: Foreign, moments: Moments, kind: str) -> Moments:
+    """Add notes to the moments of the model's refit, whose standard errors are of this `kind`.
+
+    It raises `InputError` if the two estimates differ by over a thousandth of a standard error.
+    """
     errors = gmm_estimate(RepairMaps(moments)).std_errors
     if not (np.abs(moments.params - model.params) <= _SAME_ESTIMATE * errors).all():
         cause = f"its estimate is {model.params}, and iv gives {moments.params} for those columns"
         raise refusal(cause, "Fit it by 2SLS, or by two-step GMM with the weights of its errors")
-    return moments._with_source(*_notes(model, moments, errors), n_dropped=model.n_dropped)
+    return moments._with_source(*_notes(model, moments, errors, kind), n_dropped=model.n_dropped)
 
 
-def _notes(model: Foreign, moments: Moments, errors: Floats) -> list[Note]:
+def _notes(model: Foreign, moments: Moments, errors: Floats, kind: str) -> list[Note]:
     notes = []
     if model.n_dropped:
         rows = counted(model.n_dropped, "row")
         notes.append(Note(f"{model.package} had already dropped {rows}."))
     if not np.allclose(errors, model.std_errors, rtol=1e-5, atol=0):
-        kind = "clustered" if moments.source.n_clusters else "robust"
         text = (
             f"GMM's standard error here is {kind}, with no small-sample factor: {errors[0]:.5g}, "
             f"where {model.package} reports {model.std_errors[0]:.5g}."

@@ -11,13 +11,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from ...covariance.assumption import Covariance, Meat
-from ...covariance.clusters.identification import cluster_doubts, number_moment_clusters
-from ...covariance.clusters.passes import squares_by_cluster
-from ...covariance.two_way import negative_part
+from ...covariance.assumption import Covariance
 from ...data.spec import title
 from ...inference.diagnostics.doubts import reproduced_treatments, weak_first_stage
-from ...inference.moments import Moments, Provenance, require_overidentified
+from ...inference.moments import Moments, require_overidentified
+from ...inference.provenance import LinearFacts, Provenance, SampleFacts
 from ...inference.sums_of_squares import SumsOfSquares
 from ...linalg.dense import COLLINEAR, symmetrised
 from ...linalg.implicit import Matrix, as_dense
@@ -37,7 +35,7 @@ _NO_FIRST_STAGE = 1e-14  # a partial R² that is rounding error
 
 
 def iv_moments(
-    first_pass: FirstPass, weighting: str, differenced: bool, debias: bool = False
+    first_pass: FirstPass, covariance: Covariance, weighting: str, differenced: bool, debias: bool
 ) -> Moments:
     """Fit linear IV, and gather its moments, their covariance and the notes on the fit.
 
@@ -69,63 +67,35 @@ def iv_moments(
     partialled, summary = regression.partial, first_pass.summary
     residuals = Residuals(partialled.residual(form.first_step(weighting)))
     joint = JointResiduals.of(regression, form.first_step("2sls")) if debias else None
-    meat = Covariance.of(spec).meat(regression, replace(residuals, joint=joint))
-    why_cov_holds_errors, doubts = cluster_doubts(
-        meat.clusters, labels, partialled.varies, rank, weighting
-    )
-    weak = weak_first_stage(f_statistic, debias, not (why_cov_holds_errors or not_exchangeable))
+    meat = covariance.meat(regression, replace(residuals, joint=joint))
+    limits, doubts = meat.limits(regression, residuals, labels, weighting)
+    weak = weak_first_stage(f_statistic, debias, not (limits.why_no_dispersion or not_exchangeable))
     notes = *regression.notes(meat.notes), *_notes(regression, labels, rank, weak), *set_notes
     source = Provenance(
-        (*description(first_pass, meat.counts), *options),
-        summary.dropped.total,
-        f_statistic,
+        (*description(first_pass), *meat.description, *options),
         (*notes, *copies, *doubts),
-        described_cells(first_pass, labels, partialled.varies),
-        form.sums_of_squares,
-        why_cov_holds_errors=why_cov_holds_errors,
-        not_exchangeable=not_exchangeable,
-        n_clusters=min(meat.counts.values(), default=None),
-        is_weighted=spec.has_sampling_weights,
-        absorbed=tuple(map(title, spec.effects)),
-        moment_clusters=_moment_clusters(regression, meat, residuals)
-        if why_cov_holds_errors
-        else None,
+        SampleFacts(summary.dropped.total, meat.n_clusters),
+        limits,
+        LinearFacts(
+            f_statistic,
+            cells=described_cells(first_pass, labels, partialled.varies),
+            absorbed=tuple(map(title, spec.effects)),
+            sums_of_squares=form.sums_of_squares,
+            allows_k_class=not (covariance.columns or spec.has_sampling_weights),
+            not_exchangeable=not_exchangeable,
+        ),
     )
     if joint:
         source = joint.added_to(source, regression, form, meat)
-    cov = partialled.zz.sandwich(meat.structural) * summary.nobs
-    if len(meat.clusters) == 2:
-        form, cov, source = _with_semidefinite_cov(form, cov, source)
+    cov = form.in_basis(partialled.zz.sandwich(meat.structural) * summary.nobs)
+    if meat.may_be_indefinite:
+        lacking, repairs = meat.negative_part(cov := as_dense(cov))
+        if lacking.size:
+            cov = cov + lacking @ lacking.T
+            excess = lacking if form.basis is None else form.basis.mT @ lacking
+            limits = replace(limits, excess=excess)
+            source = replace(source, limits=limits, notes=(*source.notes, *repairs))
     return form.moments(weighting, cov, source)
-
-
-def _moment_clusters(
-    regression: Regression, meat: Meat, residuals: Residuals
-) -> tuple[int, ...] | None:
-    """Each moment's cluster; None if two-way clusters or several instrument sets link them."""
-    if len(meat.clusters) > 1 or len(regression.layout.terms.sets) > 1:
-        return None
-    squares = squares_by_cluster(regression, tuple(meat.clusters), residuals)
-    return number_moment_clusters(squares, regression.layout.block_size, regression.partial.varies)
-
-
-def _with_semidefinite_cov(
-    form: ReducedForm, cov: Matrix, source: Provenance
-) -> tuple[ReducedForm, Matrix, Provenance]:
-    """Set the negative eigenvalues of a two-way clustered V to zero, in the fit's basis.
-
-    The V that is returned is in that basis already, so the returned form's `in_basis` does nothing.
-    """
-    cov = as_dense(form.in_basis(cov))
-    if (lacking := negative_part(cov)).size:
-        text = (
-            f"The two-way clustered V is not positive semidefinite, so {lacking.shape[1]:,} of "
-            f"its {len(cov):,} eigenvalues are set to zero. That makes EB's standard error "
-            "unreliable: report BC. GMM's is from V as it was, unless that makes it negative."
-        )
-        excess = lacking if form.basis is None else form.basis.mT @ lacking
-        source = replace(source, cov_excess=excess, notes=(*source.notes, Note(text, True)))
-    return replace(form, in_basis=lambda matrix: matrix), cov + lacking @ lacking.T, source
 
 
 def _reduced_form(regression: Regression, labels: list[Hashable]) -> ReducedForm:

@@ -1,18 +1,15 @@
 """A linear model in words, for the head of its summary."""
 
-from collections.abc import Mapping
-
 from ...data.spec import InstrumentSet, title
 from ...products.first_pass import FirstPass
 
 _MOST_LISTED = 20
 
 
-def description(first_pass: FirstPass, clusters: Mapping[str, int]) -> tuple[tuple[str, str], ...]:
+def description(first_pass: FirstPass) -> tuple[tuple[str, str], ...]:
     """The lines that describe a linear model at the head of its summary.
 
-    There is a heading and its text for each role that the model fills. `clusters` has the number of
-    clusters, by the column's name.
+    There is a heading and its text for each role that the model fills.
     """
     spec, tables = first_pass.spec, first_pass.tables
     rows = {
@@ -21,7 +18,6 @@ def description(first_pass: FirstPass, clusters: Mapping[str, int]) -> tuple[tup
         "Controls": _abridged(spec.controls),
         "Absorbed": ", ".join(f"{title(key)} ({tables.count(key):,})" for key in spec.effects),
         "Weights": "".join(f"{name} ({spec.weight_type})" for name in spec.weights),
-        "Clusters": " and ".join(f"{name} ({count:,})" for name, count in clusters.items()),
     }
     return tuple((role, names) for role, names in rows.items() if names)
 

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...covariance.clusters.passes import Clusters
+from ...covariance.assumption import Pieces
 from ...data.spec import CONSTANT, Key
 from ...products.quadratic import Quadratic
 from ...products.terms import Rows
@@ -34,40 +34,40 @@ class LostNoise(NamedTuple):
     notes: list[Note]
 
 
-def lost_freedom(regression: Regression, ways: Iterable[Clusters]) -> LostNoise:
+def lost_freedom(regression: Regression, ways: Iterable[Pieces]) -> LostNoise:
     """Approximate the share of the noise that the reduced-form residuals have lost.
 
     `ways` has each way of clustering, if any. Of two, the one that loses more decides.
     """
-    each = [_lost_freedom(regression, clusters) for clusters in ways]
+    each = [_lost_freedom(regression, pieces) for pieces in ways]
     return max(each, key=lambda found: found.share) if each else _lost_freedom(regression, None)
 
 
-def _lost_freedom(regression: Regression, clusters: Clusters | None) -> LostNoise:
+def _lost_freedom(regression: Regression, pieces: Pieces | None) -> LostNoise:
     first_pass, layout, partialled = regression.first_pass, regression.layout, regression.partial
     rows, fitted, notes = first_pass.summary.nobs, partialled.rank, list[Note]()
     # What a cell's own effect takes is counted with its moments.
     cells = sum(layout.levels[key] for key in layout.effect_within)
-    if clusters:
-        # An effect that lies within the clusters takes nothing from their scores.
-        links = zip(layout.effect_levels, clusters.links, strict=True)
+    if pieces:
+        # An effect that lies within the pieces takes nothing from their scores.
+        links = zip(layout.effect_levels, pieces.links, strict=True)
         nested = min(fitted, sum(levels for levels, pairs in links if pairs <= levels))
         rows, fitted = rows - nested, fitted - nested
-        by_moment, design_effect = clusters.concentration, 1.0
+        by_moment, design_effect = pieces.concentration, 1.0
     else:
         by_moment, design_effect = _lost_within_cells(regression)
     instruments = partialled.instrument_rank
     plain = (instruments + fitted) / rows
     beyond_cells = max(fitted - cells, 0) * design_effect / rows
     lost = max(plain, float(by_moment[partialled.varies].mean()) + beyond_cells)
-    if not (clusters or first_pass.spec.has_sampling_weights):
+    if not (pieces or first_pass.spec.has_sampling_weights):
         text = (
             "The effects have too many levels for exact leverages, so the debiased estimate uses "
             "their mean."
         )
         notes.append(Note(text))
     if (lost - plain) * instruments**0.5 > MOST_UNCERTAIN:
-        cause = "Few clusters" if clusters else "With small cells or unequal weights, few rows"
+        cause = f"Few {pieces.name}s" if pieces else "With small cells or unequal weights, few rows"
         text = (
             f"{cause} lie behind each moment, so the debiased estimate measures their noise only "
             "roughly. Its tests may be off, the score test included."

@@ -15,7 +15,7 @@ import numpy as np
 
 from ...covariance.assumption import Meat
 from ...inference.joint import JointEstimates, symmetric_blocks
-from ...inference.moments import Provenance
+from ...inference.provenance import Provenance
 from ...inference.repair_maps import mean_direction
 from ...linalg.implicit import Matrix
 from ...linalg.low_rank import added
@@ -35,8 +35,8 @@ _MOST_LOST = 0.9  # the largest lost share of the noise that rescaling is truste
 class JointResiduals:
     """The reduced-form residuals of ỹ - T̃·origin and of each treatment, scaled alike.
 
-    `leverage` is None with clusters, sampling weights or effects solved by iteration, for which
-    `lost_freedom` gives one factor for all rows.
+    `leverage` is None with dependent rows, sampling weights or effects solved by iteration, for
+    which `lost_freedom` gives one factor for all rows.
     """
 
     origin: Floats  # (p,): a first estimate of θ
@@ -54,7 +54,9 @@ class JointResiduals:
             np.maximum(np.vecdot(columns.T, columns.T @ partialled.yy), partialled.yy_scale * 1e-12)
         )
         lines = [partialled.reduced_form_residual(column) for column in (columns / scales).T]
-        is_exact = not (spec.cluster or spec.has_sampling_weights or regression.layout.is_iterated)
+        is_exact = not (
+            spec.dependence or spec.has_sampling_weights or regression.layout.is_iterated
+        )
         return cls(origin, scales, lines, leverage(partialled) if is_exact else None)
 
     def __call__(self, rows: Rows) -> list[Floats]:
@@ -76,18 +78,18 @@ class JointResiduals:
         `meat` holds the meat of ê, then those of these residuals and of their pairs.
         """
         if source.why_no_dispersion:
-            return replace(source, joint=source.why_no_dispersion)
+            return _with_joint(source, source.why_no_dispersion)
         if self.leverage:
             lost = 0.0
             unmeasured, doubts = unmeasured_noise(regression, self.leverage)
         else:
             unmeasured = 0.0
-            lost, doubts = lost_freedom(regression, meat.clusters.values())
+            lost, doubts = lost_freedom(regression, meat.pieces)
         if max(lost, unmeasured) > _MOST_LOST:
-            return replace(source, joint="too few independent rows lie behind each moment")
+            return _with_joint(source, "too few independent rows lie behind each moment")
         joint = self._estimates(regression, form, meat, lost)
         effective_f = joint.effective_f(form.second_moment)
-        return replace(source, joint=joint, effective_f=effective_f, notes=(*source.notes, *doubts))
+        return _with_joint(replace(source, notes=(*source.notes, *doubts)), joint, effective_f)
 
     def _estimates(
         self, regression: Regression, form: ReducedForm, meat: Meat, lost: float
@@ -109,3 +111,9 @@ class JointResiduals:
         pooled = zz.inverse(regression.layout.is_low_rank)
         direction = mean_direction(form.basis, len(form.labels))
         return JointEstimates(self.origin, columns, cov, form.in_basis(pooled), direction)
+
+
+def _with_joint(
+    source: Provenance, joint: JointEstimates | str, effective_f: float | None = None
+) -> Provenance:
+    return replace(source, linear=replace(source.linear, joint=joint, effective_f=effective_f))

@@ -5,7 +5,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from ...data.spec import InstrumentSet, title
-from ...inference.moments import Cells
+from ...inference.provenance import Cells
 from ...products.first_pass import FirstPass
 from ...products.terms import CellTerm
 from ...regression.block_layout import BlockLayout

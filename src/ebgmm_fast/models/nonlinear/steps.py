@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from ...inference.checks import check_layout
 from ...inference.diagnostics.doubts import steps_left
 from ...inference.estimators import gmm_estimate
-from ...inference.moments import Moments, Provenance
+from ...inference.moments import Moments
+from ...inference.provenance import Provenance
 from ...inference.repair_maps import RepairMaps, weight_root
 from ...linalg.dense import symmetrised
 from ...linalg.operators import operator_of

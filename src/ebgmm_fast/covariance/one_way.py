@@ -1,0 +1,91 @@
+"""Errors that may covary within the clusters of one column."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+from ..inference.provenance import CovarianceLimits
+from ..regression.refinement import Regression
+from ..regression.residuals import Residuals
+from ..support.arrays import Floats
+from ..support.errors import InputError, Note, counted
+from .assumption import Covariance, Meat, Pieces, ScoreSums, require_noise
+from .clusters.identification import FEW_CLUSTERS, cluster_doubts, number_moment_clusters
+from .clusters.passes import Clusters, squares_by_cluster, sum_over_clusters
+
+
+@dataclass(frozen=True)
+class ClusteredMeat(Meat):
+    """A meat summed by cluster. `ways` has each way of clustering that counts, by its column."""
+
+    ways: Mapping[str, Clusters] = field(default_factory=dict)
+
+    @property
+    def title(self) -> str:
+        """The kind of standard error, with the number of clusters."""
+        return f"Clustered ({self.n_clusters:,})"
+
+    @property
+    def description(self) -> tuple[tuple[str, str], ...]:
+        """The line that names each way, with its number of clusters."""
+        return (("Clusters", " and ".join(f"{k} ({c.count:,})" for k, c in self.ways.items())),)
+
+    @property
+    def n_clusters(self) -> int:
+        """The number of clusters, or the lesser of two."""
+        return min(each.count for each in self.ways.values())
+
+    @property
+    def pieces(self) -> list[Pieces]:
+        """The clusters of each way."""
+        return [Pieces("cluster", each.concentration, each.links) for each in self.ways.values()]
+
+    def limits(
+        self, regression: Regression, residuals: Residuals, labels: list[Hashable], weighting: str
+    ) -> tuple[CovarianceLimits, list[Note]]:
+        """σ² is not identified if the cells nest inside the clusters, and few of them limit V⁻¹."""
+        layout, partialled, nests = regression.layout, regression.partial, None
+        varies, rank = partialled.varies, partialled.instrument_rank
+        reason, notes = cluster_doubts(self.ways, labels, varies, rank, weighting)
+        if reason and len(self.ways) == len(layout.terms.sets) == 1:  # or the moments are linked
+            squares = squares_by_cluster(regression, tuple(self.ways), residuals)
+            nests = number_moment_clusters(squares, layout.block_size, varies)
+        return CovarianceLimits(reason, self.n_clusters, "cluster", nests), notes
+
+    def checked(self, cov: Floats) -> tuple[Floats, list[Note]]:
+        """Warn of few clusters."""
+        few = {name: each.count for name, each in self.ways.items() if each.count < FEW_CLUSTERS}
+        described = (f"{counted(count, 'cluster')} of {name!r}" for name, count in few.items())
+        return cov, [Note(f"With {d}, standard errors are unreliable.", True) for d in described]
+
+
+@dataclass(frozen=True)
+class OneWay(Covariance):
+    """The meat Σ ss′ over the scores s = Σ wêz̃ of the clusters in the column `name`."""
+
+    name: str
+    title = "clustered"
+
+    @property
+    def columns(self) -> tuple[str, ...]:
+        """The column of clusters."""
+        return (self.name,)
+
+    def meat(self, regression: Regression, residuals: Residuals) -> ClusteredMeat:
+        """Sum ê times the raw columns by cluster, and turn those sums into scores."""
+        clusters = sum_over_clusters(regression, self.columns, residuals)
+        meat = self._meat(clusters)
+        require_noise(regression, clusters.residual_squares)
+        return meat
+
+    def meat_of_sums(self, by_key: Sequence[ScoreSums]) -> ClusteredMeat:
+        """Σ ss′ over the clusters' sums."""
+        ((_, sums),) = by_key
+        return self._meat(Clusters(len(sums), [sums.T @ sums]))
+
+    def _meat(self, clusters: Clusters) -> ClusteredMeat:
+        if clusters.count == 1:
+            raise InputError(
+                f"All rows lie in one cluster of {self.name!r}, which leaves no sampling error "
+                "to measure. Cluster at a finer level."
+            )
+        return ClusteredMeat(clusters.meats, clusters.notes, {self.name: clusters})
