@@ -15,12 +15,13 @@ for one problem. L stands for any (k, m) array of rows, and X for any (m, k) arr
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from ..linalg.dense import symmetrised
 from ..linalg.implicit import Matrix
-from ..linalg.operators import Inverse, Operator, operator_of
+from ..linalg.operators import Factor, Inverse, Metric, Operator, metric_of, operator_of
 from ..linalg.stacks import outer, times, with_column
 from ..support.arrays import Floats, Numbers
 from ..support.errors import InputError, listing
@@ -66,8 +67,6 @@ class RepairMaps:
         An orthonormal basis of span[G, a]; or (m, p), of G alone, if μ is unidentified.
     cov_scale : (m,) array
         The scale against which each variance is judged to be zero.
-    cov_factor : factorisation
-        Of V, with its rank.
     variance_floor : (1,) array
         A λ + s at or below it is rounding error.
     """
@@ -75,15 +74,14 @@ class RepairMaps:
     def __init__(self, moments: Moments) -> None:
         self.moments = moments
         weight, cov, self.basis = moments._matrices
-        self.jacobian, self.cov, metric = moments.jacobian, operator_of(cov), operator_of(weight)
+        self.jacobian, self.cov, metric = moments.jacobian, operator_of(cov), metric_of(weight)
         self.root_n = float(np.sqrt(moments.nobs))
         self.residuals = self.root_n * moments.values  # r
         root = weight_root(metric)
         self.sensitivity = least_squares(root, -self.jacobian, moments.param_names) @ root.mT  # Λ
 
         self.cov_scale = cov_scale(self.cov, metric)
-        self.cov_factor = self.cov.factor(NEGLIGIBLE, self.cov_scale)
-        if self.cov.is_indefinite(self.cov_factor, self.cov_scale):
+        if isinstance(cov, np.ndarray) and self.cov.is_indefinite(self.cov_factor, self.cov_scale):
             raise InputError("cov must be positive semidefinite, but it has a negative eigenvalue.")
 
         self.n_original = len(moments.labels)
@@ -104,6 +102,11 @@ class RepairMaps:
         fitted = with_column(self.jacobian, masked) if self.mu_identified else self.jacobian
         self.span: Floats = np.linalg.qr(fitted).Q  # of [G, a], or of G if μ is unidentified
         self.variance_floor = _SINGULAR * self.cov.scale.max(axis=-1, keepdims=True)
+
+    @cached_property
+    def cov_factor(self) -> Factor:
+        """The factorisation of V, with its rank."""
+        return self.cov.factor(NEGLIGIBLE, self.cov_scale)
 
     def inverse(self, s: Numbers) -> Inverse:
         """Factorise R(s) = K diag(1/(λ + s)) K′ for one error variance s."""
@@ -161,7 +164,7 @@ class RepairMaps:
         return NEGLIGIBLE * times(sensitivity**2, self.cov_scale)
 
 
-def cov_scale(cov: Operator, weight: Operator) -> Floats:
+def cov_scale(cov: Operator, weight: Metric) -> Floats:
     """Choose the scale against which each moment's variance is judged to be zero.
 
     It is V's diagonal, with a floor in proportion to 1/W_jj: a variance that is zero but for
@@ -182,15 +185,14 @@ def common_error_cancels(direction: Floats, count: int) -> bool:
     return bool(direction @ direction <= UNIDENTIFIED_KAPPA * count)
 
 
-def weight_root(weight: Operator) -> Matrix:
+def weight_root(weight: Metric) -> Matrix:
     """A root R (m, m) with W = RR′. It raises `InputError` unless W is positive definite."""
-    factor = weight.factor(_SINGULAR_WEIGHT)
-    if not factor.is_full_rank:
+    if (root := weight.root(_SINGULAR_WEIGHT)) is None:
         raise InputError(
             "weight must be positive definite, but it is singular or indefinite. Remove redundant "
             "moments, or check how it was inverted."
         )
-    return factor.root
+    return root
 
 
 def least_squares(root: Matrix, columns: Floats, names: Sequence[str]) -> Floats:

@@ -159,6 +159,10 @@ class Complement:
             np.triu(gram) - diagonal(gram)[..., None] * np.eye(self._rank) / 2
         )
 
+    def factors(self) -> tuple[Floats, Floats]:
+        """The (..., m, k) arrays A and B for which N′ is the last m - k rows of I - AB′."""
+        return self._reflectors @ self._mixing.mT, self._reflectors
+
     def rows(self) -> SparsePlusLowRank:
         """Form N′, (m - k, m), as a sparse plus low-rank matrix. It does not take a stack."""
         size = len(self._reflectors)

@@ -9,6 +9,7 @@ from scipy import linalg
 
 from ..support.arrays import Array, Floats
 from .implicit import Implicit, Matrix, Sparse, as_dense, sparse_module
+from .unformed import Unformed
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,7 +51,7 @@ class SparsePlusLowRank(Implicit):
             self.sparse, np.hstack([self.left, left]), np.hstack([self.right, right])
         )
 
-    def part(self, rows: Array, columns: Array) -> "SparsePlusLowRank":
+    def part(self, rows: Array | slice, columns: Array | slice) -> "SparsePlusLowRank":
         """Select the submatrix of the given rows and columns."""
         return SparsePlusLowRank(
             self.sparse[rows][:, columns], self.left[rows], self.right[columns]
@@ -172,7 +173,10 @@ def minus_symmetric_product(matrix: Matrix, left: Floats, right: Floats) -> Matr
 
 
 def added(first: Matrix, second: Matrix) -> Matrix:
-    """Add two matrices. The sum is sparse plus low rank if both are, and else an array."""
+    """Add two matrices. The sum is an array unless both are sparse plus low rank, or unformed."""
+    for one, other in ((first, second), (second, first)):
+        if isinstance(one, Unformed) and isinstance(other, Implicit):
+            return one.plus(other)
     if isinstance(first, SparsePlusLowRank) and isinstance(second, SparsePlusLowRank):
         both = SparsePlusLowRank(first.sparse + second.sparse, first.left, first.right)
         return both.plus_thin(second.left, second.right)
@@ -190,7 +194,7 @@ def trace_of_product(first: Matrix, second: Matrix) -> float:
 
 def identity_like(matrix: Matrix) -> Matrix:
     """Make the identity with the order and form of a square matrix, or of one in a stack."""
-    if isinstance(matrix, SparsePlusLowRank):
+    if isinstance(matrix, Implicit):
         return SparsePlusLowRank.diagonal_of(np.ones(matrix.shape[0]))
     return np.eye(matrix.shape[-1])
 

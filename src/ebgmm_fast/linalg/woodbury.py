@@ -1,29 +1,103 @@
-"""Solve with a block-diagonal matrix minus a low-rank one."""
+"""Solve with a matrix that is easy to factorise, such as a block-diagonal one, minus a thin one."""
+
+from abc import ABC, abstractmethod
 
 import numpy as np
 
 from ..support.arrays import Floats, Mask
-from .dense import Complement
-from .implicit import Matrix, as_dense
-from .low_rank import SparsePlusLowRank, block_diagonal
+from .dense import Complement, PivotedCholesky, symmetrised
+from .implicit import Implicit, Matrix, as_dense
+from .low_rank import SparsePlusLowRank, block_diagonal, submatrix
 
 
-class BlocksMinusLowRank:
-    """S = B - UU′, positive semidefinite, with B block diagonal and U of k columns.
+class MinusLowRank(ABC):
+    """S = B - UU′, positive semidefinite, where U has k columns and a subclass factorises B.
 
     With R′BR = I and A = R′UE, where E holds the eigenvectors of U′B⁻¹U and ρ² its eigenvalues,
     Woodbury's identity reads S⁻¹ = R(I + A diag(1/(1 - ρ²)) A′)R′. At k = 1 it is
-    Sherman-Morrison. A solve costs O(mk), and S is singular just where some ρ² is 1, which makes
-    the test of rank free of scale.
+    Sherman-Morrison. A solve costs O(mk) more than one with B, and S is singular just where B is or
+    some ρ² is 1, which makes the test of rank free of scale.
 
-    `blocks` (C, d, d) are those of B, with positive diagonals, and `factor` is U (m, k), where
-    m = Cd. `noise` (m, j) is the part of S's own error that the diagonal of B does not bound. S is
-    taken to annihilate v when
+    `low_rank` is U, (m, k). `scale`, (m,), is the size to which the rounding error of B is
+    relative, and `noise`, (m, j), is the part of S's own error that this does not bound. S is taken
+    to annihilate v when
 
-        v′Sv ≤ tolerance · Σ B_jj v_j² + ‖v′ noise‖².
-
-    The attribute `nullity` is m minus the rank of S.
+        v′Sv ≤ tolerance · Σ scale_j v_j² + ‖v′ noise‖².
     """
+
+    def __init__(self, low_rank: Floats, scale: Floats, tolerance: float, noise: Floats) -> None:
+        whitened = self._whiten(low_rank)
+        if whitened.shape[1] <= whitened.shape[0]:
+            overlaps, rotation = np.linalg.eigh(whitened.T @ whitened)
+            self._directions = whitened @ rotation
+        else:
+            overlaps, rotation = np.linalg.eigh(whitened @ whitened.T)
+            self._directions = rotation * np.sqrt(np.maximum(overlaps, 0.0))
+        self.thin = self._unwhiten(self._directions)  # RA, so that S⁻¹ = B⁻¹ + RA diag(gains) A′R′
+        limit = tolerance * (scale @ self.thin**2) + ((noise.T @ self.thin) ** 2).sum(axis=0)
+        is_null = (overlaps > 0.5) & (1 - overlaps <= limit)
+        self.gains = 1 / np.where(is_null, -overlaps, 1 - overlaps)  # projects null ones out
+        self._joint_nulls = self.thin[:, is_null]  # the null vectors of S that B does not have
+
+    @property
+    @abstractmethod
+    def nullity(self) -> int:
+        """The number of independent null vectors of S."""
+
+    def solve(self, x: Floats) -> Floats:
+        """S⁻¹x for an (m, j) matrix x; by a generalised inverse if S is singular."""
+        whitened = self._whiten(x)
+        whitened += self._directions @ (self.gains[:, None] * (self._directions.T @ whitened))
+        return self._unwhiten(whitened)
+
+    @abstractmethod
+    def sandwich(self, meat: Matrix) -> Matrix:
+        """Compute S⁻¹ · meat · S⁻¹ for a symmetric (m, m) meat. It is dense if the meat is."""
+
+    @abstractmethod
+    def matrix(self, is_low_rank: bool) -> Matrix:
+        """Form S, (m, m): in O(m) numbers if `is_low_rank`, and else as an array."""
+
+    @abstractmethod
+    def inverse(self, is_low_rank: bool) -> Matrix:
+        """Form the inverse, or generalised inverse, that `solve` multiplies by, likewise."""
+
+    @abstractmethod
+    def selected_inverse(self, is_low_rank: bool, kept: Mask) -> Floats | SparsePlusLowRank:
+        """A matrix that equals `inverse` on the pattern of B, and is zero where not `kept`."""
+
+    @abstractmethod
+    def collinear(self) -> Mask:
+        """Mark the coordinates that take part in a linear dependence, as an (m,) mask."""
+
+    @abstractmethod
+    def range_basis(self, kept: Mask) -> Implicit:
+        """Orthonormal rows that span the range of a singular S on the `kept` coordinates.
+
+        They mix only what they must, since coordinates may differ widely in scale. The result is
+        (rank, kept coordinates).
+        """
+
+    @abstractmethod
+    def rank_of(self, columns: Mask, tolerance: float) -> int:
+        """The rank of the part of S in some rows and columns."""
+
+    def in_basis(self, matrix: Matrix, kept: Mask, basis: Matrix | None) -> Matrix:
+        """Take a matrix that this object made to the `kept` coordinates, then to their basis."""
+        matrix = matrix if kept.all() else submatrix(matrix, np.flatnonzero(kept))
+        return symmetrised(matrix if basis is None else basis @ matrix @ basis.mT)
+
+    @abstractmethod
+    def _whiten(self, x: Floats) -> Floats:
+        """R′x."""
+
+    @abstractmethod
+    def _unwhiten(self, x: Floats) -> Floats:
+        """Rx."""
+
+
+class BlocksMinusLowRank(MinusLowRank):
+    """S = B - UU′ for a B whose `blocks`, (C, d, d), lie along its diagonal, which is positive."""
 
     def __init__(self, blocks: Floats, factor: Floats, tolerance: float, noise: Floats) -> None:
         self._blocks, self._factor = blocks, factor
@@ -33,31 +107,15 @@ class BlocksMinusLowRank:
         else:
             values, vectors = np.linalg.eigh(blocks / self._lengths / self._lengths.mT)
         vectors /= self._lengths
-        is_flat = values <= tolerance
-        self._root = vectors / np.sqrt(np.where(is_flat, np.inf, values))[:, None, :]
+        self._is_flat = values <= tolerance
+        self._root = vectors / np.sqrt(np.where(self._is_flat, np.inf, values))[:, None, :]
+        self._block_nulls = vectors * self._is_flat[:, None, :]
+        super().__init__(factor, self._lengths.ravel() ** 2, tolerance, noise)
 
-        whitened = _block_product(self._root.mT, factor)
-        if whitened.shape[1] <= whitened.shape[0]:
-            overlaps, rotation = np.linalg.eigh(whitened.T @ whitened)
-            self._directions = whitened @ rotation
-        else:
-            overlaps, rotation = np.linalg.eigh(whitened @ whitened.T)
-            self._directions = rotation * np.sqrt(np.maximum(overlaps, 0.0))
-        candidates = _block_product(self._root, self._directions)
-        limit = tolerance * ((candidates * self._lengths.reshape(-1, 1)) ** 2).sum(axis=0)
-        limit += ((noise.T @ candidates) ** 2).sum(axis=0)
-        is_null = (overlaps > 0.5) & (1 - overlaps <= limit)
-        self._gains = 1 / np.where(is_null, -overlaps, 1 - overlaps)  # projects null ones out
-
-        self._block_nulls = vectors * is_flat[:, None, :]  # the null vectors of single blocks
-        self._joint_nulls = candidates[:, is_null]  # and those of the whole
-        self.nullity = int(is_flat.sum() + is_null.sum())
-
-    def solve(self, x: Floats) -> Floats:
-        """S⁻¹x for an (m, j) matrix x; by a generalised inverse if S is singular."""
-        whitened = _block_product(self._root.mT, x)
-        whitened += self._directions @ (self._gains[:, None] * (self._directions.T @ whitened))
-        return _block_product(self._root, whitened)
+    @property
+    def nullity(self) -> int:
+        """The null vectors of single blocks, and those of the whole."""
+        return int(self._is_flat.sum()) + self._joint_nulls.shape[1]
 
     def sandwich(self, meat: Matrix) -> Matrix:
         """Compute S⁻¹ · meat · S⁻¹ for a symmetric (m, m) meat, in the form that the meat has."""
@@ -70,29 +128,35 @@ class BlocksMinusLowRank:
         """Form S, (m, m): sparse plus low rank if `is_low_rank`, and else as an array."""
         return _blocks_plus_thin(self._blocks, -self._factor, self._factor, is_low_rank)
 
-    def inverse(self, is_low_rank: bool, kept: Mask | None = None) -> Matrix:
-        """Form the inverse, or generalised inverse, that `solve` multiplies by.
+    def inverse(self, is_low_rank: bool) -> Matrix:
+        """Form the inverse, in the form that `is_low_rank` asks for."""
+        return self.selected_inverse(is_low_rank, np.ones(self._lengths.size, bool))
 
-        It is (m, m), in the form that `is_low_rank` asks for. If the mask `kept` (m,) is given, the
-        rows and columns of all other coordinates are set to zero.
-        """
-        root = self._root if kept is None else self._root * kept.reshape(*self._lengths.shape)
-        thin = _block_product(root, self._directions)
-        return _blocks_plus_thin(root @ root.mT, thin * self._gains, thin, is_low_rank)
+    def selected_inverse(self, is_low_rank: bool, kept: Mask) -> Floats | SparsePlusLowRank:
+        """Form the whole inverse, with zeros in the rows and columns that are not `kept`."""
+        root, thin = self._root * kept.reshape(*self._lengths.shape), self.thin * kept[:, None]
+        return _blocks_plus_thin(root @ root.mT, thin * self.gains, thin, is_low_rank)
+
+    def rank_of(self, columns: Mask, tolerance: float) -> int:
+        """The rank of a part of S, by a dense factorisation."""
+        part = as_dense(self.matrix(is_low_rank=False))[np.ix_(columns, columns)]
+        return len(PivotedCholesky(part, part.diagonal(), tolerance).kept)
+
+    def _whiten(self, x: Floats) -> Floats:
+        return _block_product(self._root.mT, x)
+
+    def _unwhiten(self, x: Floats) -> Floats:
+        return _block_product(self._root, x)
 
     def collinear(self) -> Mask:
         """Mark the coordinates that take part in a linear dependence, as an (m,) mask."""
-        in_blocks = _involved(self._block_nulls, self._lengths).ravel()
-        return in_blocks | _involved(self._joint_nulls, self._lengths.reshape(-1, 1))
+        in_blocks = involved_in(self._block_nulls, self._lengths).ravel()
+        return in_blocks | involved_in(self._joint_nulls, self._lengths.reshape(-1, 1))
 
     def range_basis(self, kept: Mask) -> SparsePlusLowRank:
-        """Orthonormal rows that span the range of a singular S on the `kept` coordinates.
-
-        They mix only what they must, since coordinates may differ widely in scale. The result is
-        (rank, kept coordinates).
-        """
+        """Orthonormal rows that span the range of S, on the `kept` coordinates."""
         rows = self._block_ranges(kept)
-        involved = _involved(self._joint_nulls, self._lengths.reshape(-1, 1))
+        involved = involved_in(self._joint_nulls, self._lengths.reshape(-1, 1))
         mixed = abs(rows.sparse) @ involved.astype(np.float64) > 0
         # The complement eliminates its leading coordinates, which must be mixed ones.
         rows = rows.part(np.argsort(~mixed, kind="stable"), np.arange(len(kept)))
@@ -108,7 +172,7 @@ class BlocksMinusLowRank:
         count, size, _ = self._blocks.shape
         rows, kept = np.tile(np.eye(size), (count, 1, 1)), kept.reshape(count, size).copy()
         described = np.hstack(
-            [_involved(self._block_nulls, self._lengths), self._block_nulls.any(axis=1)]
+            [involved_in(self._block_nulls, self._lengths), self._block_nulls.any(axis=1)]
         )
         packed = np.packbits(described, axis=1)  # `unique` is slow on wide rows
         _, first, which = np.unique(packed, axis=0, return_index=True, return_inverse=True)
@@ -122,7 +186,9 @@ class BlocksMinusLowRank:
         return SparsePlusLowRank.of(block_diagonal(rows)[np.flatnonzero(kept)])
 
 
-def _blocks_plus_thin(blocks: Floats, left: Floats, right: Floats, is_low_rank: bool) -> Matrix:
+def _blocks_plus_thin(
+    blocks: Floats, left: Floats, right: Floats, is_low_rank: bool
+) -> Floats | SparsePlusLowRank:
     if is_low_rank:
         return SparsePlusLowRank(block_diagonal(blocks), left, right)
     (count, size, _), matrix = blocks.shape, left @ right.T
@@ -131,7 +197,7 @@ def _blocks_plus_thin(blocks: Floats, left: Floats, right: Floats, is_low_rank: 
     return matrix
 
 
-def _involved(null_vectors: Floats, lengths: Floats) -> Mask:
+def involved_in(null_vectors: Floats, lengths: Floats) -> Mask:
     """Mark the coordinates on which some null vector loads, once scaled by their `lengths`."""
     loadings = np.abs(null_vectors) * lengths
     return np.any(loadings > 1e-9 * loadings.max(axis=-2, keepdims=True), axis=-1)

@@ -11,7 +11,7 @@ from ..inference.repair_maps import NEGLIGIBLE, common_error_cancels, cov_scale,
 from ..inference.sums_of_squares import SumsOfSquares
 from ..linalg.implicit import Matrix
 from ..linalg.low_rank import identity_like
-from ..linalg.operators import Operator, operator_of
+from ..linalg.operators import Operator, metric_of, operator_of
 from ..linalg.stacks import diagonal, outer, times
 from ..support.arrays import Floats
 from ..support.errors import InputError
@@ -36,11 +36,16 @@ class ReducedForm:
     basis: Matrix | None = None  # (m, m₀): the combinations of them that the fit uses, if any
     in_basis: Callable[[Matrix], Matrix] = lambda cov: cov
 
+    @property
+    def common_error_cancels(self) -> bool:
+        """Whether an error common to all the original moments leaves those in use as they are."""
+        return common_error_cancels(mean_direction(self.basis, len(self.labels)), len(self.labels))
+
     def differenced(self) -> "ReducedForm":
         """The model whose instruments are DS⁻¹z̃; or this one, if a common error cancels."""
-        direction = mean_direction(self.basis, len(self.labels))
-        if common_error_cancels(direction, len(self.labels)):
+        if self.common_error_cancels:
             return self
+        direction = mean_direction(self.basis, len(self.labels))
         differencing = Differencing(direction, len(self.param_names))
         lost = times(self.coefficients.mT, differencing.removed(self.second_moment))
         sums_of_squares = replace(
@@ -77,7 +82,7 @@ class ReducedForm:
             if source and (reason := source.limits.why_no_inverse(weight.shape[-1])):
                 raise InputError(f"Efficient weighting is not available: {reason}.")
             noise = operator_of(cov)
-            scale = cov_scale(noise, operator_of(weight))
+            scale = cov_scale(noise, metric_of(weight))
             weight = efficient_weight(noise, "weighting='2sls'", scale)
             params = minimiser(coefficients.mT @ weight @ coefficients)
         return Moments(

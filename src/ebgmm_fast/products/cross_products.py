@@ -8,8 +8,7 @@ import numpy as np
 
 from ..data.spec import CONSTANT, Key
 from ..linalg.blocks import Block, joined
-from ..linalg.implicit import as_dense
-from ..linalg.low_rank import block_diagonal
+from ..linalg.implicit import as_dense, sparse_module
 from ..support.arrays import Floats
 from .pair_tables import as_block, shape_of
 from .tables import Tables
@@ -114,14 +113,15 @@ def _among_instruments(tables: Tables, terms: Terms) -> Block:
 
     if len(terms.sets) == 1:
         return between(terms.sets[0], terms.sets[0])
-    return np.block([[as_dense(between(a, b)) for b in terms.sets] for a in terms.sets])
+    return joined([[between(a, b) for b in terms.sets] for a in terms.sets])
 
 
 def _block_diagonal(blocks: Floats) -> Block:
-    """Lay blocks along a diagonal: sparse if they are square and many, and else as an array."""
+    """Lay blocks along a diagonal: sparse if they are many, and else as an array."""
     count, height, width = blocks.shape
-    if count > 1 and count * height > _DENSE_MOMENTS and height == width:
-        return block_diagonal(blocks)
+    if count > 1 and count * height > _DENSE_MOMENTS:
+        parts = np.ascontiguousarray(blocks), np.arange(count), np.arange(count + 1)
+        return sparse_module().bsr_array(parts, shape=(count * height, count * width)).tocsr()
     matrix = np.zeros((count, height, count, width))
     matrix[np.arange(count), :, np.arange(count)] = blocks
     return matrix.reshape(count * height, count * width)

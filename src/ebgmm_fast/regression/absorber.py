@@ -26,7 +26,6 @@ from ..linalg.dense import gram_root, symmetrised
 from ..linalg.implicit import Matrix, as_dense
 from ..linalg.low_rank import (
     SparsePlusLowRank,
-    diagonal_blocks,
     minus_symmetric_product,
     scale_rows,
 )
@@ -42,11 +41,11 @@ _WORTH_THREADS = 1 << 17  # the entries of F′z from which threads pay
 class Absorbed(NamedTuple):
     """Cross-products of the instruments z and the columns x, with the effects absorbed.
 
-    z̃′z̃ is the block-diagonal matrix of `cell_blocks` minus UU′. Rounding errors in the
+    z̃′z̃ is `zz` minus UU′. Rounding errors in the
     cross-products reach a residual in proportion to its `loadings`.
     """
 
-    cell_blocks: Floats  # (m/q, q, q), where q is `BlockLayout.block_size`
+    zz: Block  # (m, m): block diagonal, unless the layout is sparse
     root: Floats  # (m, j): U
     zx: Floats  # (m, d): z̃′x̃
     xx: Floats  # (d, d): x̃′x̃
@@ -97,7 +96,7 @@ class Absorber:
             for on, each in zip(self.on_effects, products.effect_sets, strict=True)
         ]
         self.absorbed = Absorbed(
-            cell_blocks=diagonal_blocks(zz, np.arange(m).reshape(-1, layout.block_size)),
+            zz=zz,
             root=np.hstack([main_root, root[:m]]),
             zx=products.zx - cross(self.z_means, products.fx) - root[:m] @ root[m:].T,
             xx=symmetrised(within - root[m:] @ root[m:].T),
@@ -215,8 +214,8 @@ class Absorber:
         if not is_low_rank:
             mixed = cross(z.means, z.adjusted)
             return as_dense(zz) - mixed - mixed.T
-        if self.layout.keeps_cells_apart:
-            mixed = as_sparse(z.means).T @ as_sparse(z.adjusted)
+        if self.layout.keeps_cells_apart or self.layout.is_sparse:
+            mixed = as_sparse(as_sparse(z.means).T) @ as_sparse(z.adjusted)
             return SparsePlusLowRank.of(as_sparse(zz) - mixed - mixed.T)
         return minus_symmetric_product(
             SparsePlusLowRank.of(zz), as_dense(z.means), as_dense(z.adjusted)
@@ -225,10 +224,14 @@ class Absorber:
     def _without_main(self, products: CrossProducts) -> tuple[Block, Floats]:
         """z′z within the levels of the main effect, as B - UU′: the (m, m) B and the (m, j) U.
 
-        B is block diagonal. U is empty if each level lies in one cell, since the means then change
-        only the blocks. Otherwise UU′ = z′F(F′F)⁻¹F′z, and U has at most m columns.
+        U is empty on the sparse route, and if each level lies in one cell, since the means then
+        change only the cells' blocks. Otherwise B = z′z, UU′ = z′F(F′F)⁻¹F′z, and U has at most m
+        columns.
         """
         m = self.layout.moments
+        if self.layout.is_sparse:
+            explained = as_sparse(as_sparse(self.z_means).T) @ as_sparse(products.fz)
+            return as_sparse(products.zz) - explained, np.zeros((m, 0))
         if self.layout.keeps_cells_apart:
             return products.zz - self.z_means.T @ products.fz, np.zeros((m, 0))
         if len(products.ff) <= m:

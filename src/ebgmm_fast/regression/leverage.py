@@ -68,8 +68,10 @@ def _inverse(partialled: Partialled, with_instruments: bool) -> dict[tuple[str, 
     if with_instruments:
         removed = controls @ partialled.z_on_controls  # z - z̃, likewise
         removed[parts["e"]] += on_effects[:, :m]
-        inverse["z", "z"] = partialled.zz.inverse(absorber.layout.is_low_rank, partialled.varies)
-        with_z = -removed @ inverse["z", "z"]
+        zz, varies = partialled.zz, partialled.varies
+        # Only moments that share a level of the largest effect meet in a row's leverage.
+        inverse["z", "z"] = zz.selected_inverse(absorber.layout.is_low_rank, varies)
+        with_z = -zz.solve((removed * varies).T).T
         dense -= with_z @ removed.T
         for name, part in parts.items():
             inverse[name, "z"], inverse["z", name] = with_z[part], with_z[part].T
@@ -100,13 +102,12 @@ def _blocks(
     yield main, Term(CONSTANT, 1, range(1)), own[:, None]
     for term, name, at in places:
         yield main, term, with_main[name][:, at] * -2
-        own_block = inverse[
-            name, name
-        ]  # only that of a lone set of instruments can be in low-rank form
-        yield (
-            term,
-            term,
-            own_block if isinstance(own_block, SparsePlusLowRank) else own_block[at, at],
-        )
+        yield term, term, _part(inverse[name, name], at, at)
     for (a, a_name, a_at), (b, b_name, b_at) in combinations(places, 2):
-        yield a, b, 2 * inverse[a_name, b_name][a_at, b_at]
+        yield a, b, _part(inverse[a_name, b_name], a_at, b_at) * 2
+
+
+def _part(block: Block, rows: slice, columns: slice) -> Block:
+    return (
+        block.part(rows, columns) if isinstance(block, SparsePlusLowRank) else block[rows, columns]
+    )

@@ -20,11 +20,12 @@ from functools import cached_property
 import numpy as np
 
 from ..data.spec import Key
-from ..linalg.blocks import Block
+from ..linalg.blocks import Block, as_sparse
 from ..linalg.dense import COLLINEAR, PivotedCholesky, symmetrised
-from ..linalg.implicit import Matrix
-from ..linalg.low_rank import minus_symmetric_product
-from ..linalg.woodbury import BlocksMinusLowRank
+from ..linalg.implicit import Matrix, as_dense, sparse_module
+from ..linalg.low_rank import SparsePlusLowRank, diagonal_blocks, minus_symmetric_product
+from ..linalg.sparse_gram import SparseMinusLowRank
+from ..linalg.woodbury import BlocksMinusLowRank, MinusLowRank
 from ..products.cross_products import CrossProducts
 from ..products.terms import LinearFunction
 from ..support.arrays import Floats, Mask
@@ -96,12 +97,12 @@ class Partialled:
         self.yy = symmetrised(net[k:, k:])
         self.yy_scale = np.maximum(self.x_scale, error * (_PRODUCT_ERROR / COLLINEAR))[k:]
 
-        # Z̃′Z̃ is the cells' blocks minus root·root′. An instrument that is left with no more
+        # Z̃′Z̃ is `absorbed.zz` minus root·root′. An instrument that is left with no more
         # than rounding error is zeroed.
         noise = np.hstack([absorbed.loadings[:m], self.z_on_controls.T * np.sqrt(gross[:k])])
         noise *= np.sqrt(_PRODUCT_ERROR)
         root = np.hstack([absorbed.root, z_on_basis])
-        z_left = np.diagonal(absorbed.cell_blocks, axis1=1, axis2=2).ravel() - np.vecdot(root, root)
+        z_left = absorbed.zz.diagonal() - np.vecdot(root, root)
         least = COLLINEAR * np.maximum(absorbed.z_squares, z_floor) + np.vecdot(noise, noise)
         self.varies: Mask = z_left > least
         keep = self.varies[:, None]
@@ -109,9 +110,14 @@ class Partialled:
         self._z_root, self._z_noise = root * keep, noise * keep
 
     @cached_property
-    def zz(self) -> BlocksMinusLowRank:
-        """The (m, m) Z̃′Z̃, ready for solves. A moment without variation has the identity's row."""
-        blocks = _where_both_vary(self.absorber.absorbed.cell_blocks, self.varies)
+    def zz(self) -> MinusLowRank:
+        """The (m, m) Z̃′Z̃, ready for solves, in which a moment without variation has no part."""
+        absorbed, layout = self.absorber.absorbed, self.absorber.layout
+        if layout.is_sparse:
+            arguments = self._z_root, self.varies, absorbed.z_squares, COLLINEAR, self._z_noise
+            return SparseMinusLowRank(absorbed.zz, *arguments, layout.analysis)
+        members = np.arange(layout.moments).reshape(-1, layout.block_size)
+        blocks = _where_both_vary(diagonal_blocks(absorbed.zz, members), self.varies)
         return BlocksMinusLowRank(blocks, self._z_root, COLLINEAR, self._z_noise)
 
     @cached_property
@@ -181,6 +187,25 @@ class Partialled:
         m = len(self.varies)
         on_x = np.vstack([-self.z_on_controls, np.zeros((len(self.yy), m))])
         return -self.z_on_controls, self.absorber.coefficients(np.eye(m), on_x)
+
+    def instrument_map(self) -> SparsePlusLowRank:
+        """The matrix that takes a row's [z, f, controls, e] to its z̃, if no effect is iterated."""
+        absorber, (k, m) = self.absorber, self.z_on_controls.shape
+        on_main, *on_others = absorber.coefficients(None, np.eye(k + len(self.yy), k)).values()
+        left, right = (
+            np.vstack([np.zeros((m, k)), on_main, np.eye(k), *on_others]),
+            self.z_on_controls,
+        )
+        for means, on_set in zip(absorber.effect_means, absorber.on_effects, strict=True):
+            size = len(on_set)
+            own = np.vstack(
+                [np.zeros((m, size)), -as_dense(means), np.zeros((k, size)), np.eye(size)]
+            )
+            left, right = np.hstack([left, own]), np.vstack([right, on_set[:, :m]])
+        sparse = sparse_module()
+        parts = [sparse.eye_array(m), -as_sparse(absorber.z_means)]
+        whole = sparse.vstack([*parts, sparse.csr_array((len(left) - m - len(on_main), m))], "csr")
+        return SparsePlusLowRank(whole, -left, right.T)
 
     def _line(self, on_x: Floats, on_z: Floats | None = None) -> LinearFunction:
         """The residual of x·on_x + z·on_z on the effects, as a function of a row."""

@@ -15,12 +15,15 @@ from ...kernels.products import BLOCK, add_gram
 from ...kernels.sparse import add_product
 from ...linalg.blocks import as_sparse, compressed, cross, joined
 from ...linalg.dense import from_lower_triangle
-from ...linalg.implicit import Matrix, Sparse
+from ...linalg.implicit import Matrix, Sparse, sparse_module
 from ...linalg.low_rank import SparsePlusLowRank
+from ...linalg.sparse_factor import least_work
+from ...linalg.sparse_gram import most_work
+from ...linalg.unformed import Unformed
 from ...products.cross_products import CrossProducts, SetProducts
 from ...regression.refinement import Regression
 from ...regression.residuals import meat_pairs
-from ...support.arrays import Floats
+from ...support.arrays import Floats, Ints
 from ...support.threads import ordered_map
 from .tabulator import ClusterSums
 
@@ -98,21 +101,37 @@ def meats_of_many_moments(
     as in `LookedUpScores.meats`.
     """
     pairs = (sums[a].plus(sums[b]) for a, b in meat_pairs(len(sums)))
-    return [_meat(regression, each, shares) for each in chain(sums, pairs)]
+    is_sparse = regression.layout.is_sparse and _link_few_cells(regression, sums[0])
+    return [_meat(regression, each, shares, is_sparse) for each in chain(sums, pairs)]
 
 
-def _meat(regression: Regression, sums: ClusterSums, shares: int) -> Matrix:
-    """One residual's (m, m) Σ ss′, in low-rank form if clusters are few or lie in cells."""
+def _link_few_cells(regression: Regression, sums: ClusterSums) -> bool:
+    """Whether Σ ss′ is sparse enough to form, judging by a few of its rows."""
+    z, f, m = as_sparse(sums.z), as_sparse(sums.effects[0]), regression.layout.moments
+    means = as_sparse(regression.partial.absorber.z_means)
+
+    def rows_of(moments: Ints) -> Sparse:
+        scores = (abs(z[:, moments]) + abs(f) @ abs(means[:, moments])).T
+        return scores @ abs(z) + (scores @ abs(f)) @ abs(means)
+
+    return least_work(rows_of, m) <= most_work(m)
+
+
+def _meat(regression: Regression, sums: ClusterSums, shares: int, is_sparse: bool) -> Matrix:
+    """One residual's (m, m) Σ ss′, in low-rank form if clusters are few or link few cells."""
     layout, partialled, count = regression.layout, regression.partial, len(sums.controls)
     z, x, f = as_sparse(sums.z), sums.controls, as_sparse(sums.effects[0])
     by_effect = dict(zip(layout.terms.effects, sums.effects, strict=True))
     effect_sets = [
         as_sparse(joined([[by_effect[effect] for effect in each]])) for each in layout.effect_sets
     ]
-    if layout.is_low_rank and not sums.lie_in_cells and layout.stays_thin(count * shares):
+    is_low_rank = is_sparse or (layout.is_low_rank and sums.lie_in_cells and not layout.is_sparse)
+    if layout.is_low_rank and not is_low_rank and layout.stays_thin(count * shares):
         scores = partialled.instrument_residuals(z, x, f, effect_sets).T
         return SparsePlusLowRank.diagonal_of(np.zeros(len(scores))).plus_thin(scores, scores)
-    is_low_rank = layout.is_low_rank and sums.lie_in_cells
+    if layout.is_sparse and not is_low_rank and not layout.fits_dense:
+        rows = sparse_module().hstack([z, f, as_sparse(x), *effect_sets], "csr")
+        return Unformed(rows, partialled.instrument_map())
     layout.require_memory(is_low_rank)
 
     # Many small clusters stay sparse. A few large ones would link every level to every other.

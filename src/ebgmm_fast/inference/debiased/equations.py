@@ -21,13 +21,21 @@ from typing import NamedTuple
 import numpy as np
 
 from ...linalg.dense import COLLINEAR, PivotedCholesky
-from ...linalg.operators import DefiniteInverses, Forms, Profile, Traces, operator_of
+from ...linalg.operators import (
+    DefiniteInverses,
+    Forms,
+    InterpolatedTraces,
+    Profile,
+    Traces,
+    operator_of,
+)
 from ...support.arrays import Floats, Ints
 from ..joint import JointEstimates
 from ..likelihood import Curve
 from ..repair_maps import common_error_cancels
 
 _LEAST_NOISE = 1e-14  # of the moments' mean square
+_WORTH_INTERPOLATING = 5e6  # nanoseconds a score
 _MANY_MOMENTS = 30  # from here on, the error in τ̂² leaves normal intervals their size
 
 
@@ -65,6 +73,11 @@ class EstimatingEquations:
         """Y′R(0)Y for the columns Y, and the part tr R(0)C_uv of it that noise should give."""
         return self._products_and_noise(0.0)
 
+    @property
+    def cost(self) -> float:
+        """Roughly the nanoseconds that one exact score takes."""
+        return self._traces.cost
+
     def solve(self) -> Solution:
         """Solve ψ(θ) = 0, with Ω from a first step.
 
@@ -86,7 +99,7 @@ class EstimatingEquations:
         if not slopes.is_full_rank:
             return Solution(np.full(p, np.nan), np.full((p, p), np.nan), strength)
         step = slopes.solve(signal[1:, :1])[:, 0]
-        score = self._score(s, np.append(1.0, -step), s * scale)
+        score = self._score(s, np.append(1.0, -step), s * scale, self._traces)
         cov, df = slopes.solve(slopes.solve(score.cov).T), None
         if self.inverses.rank < _MANY_MOMENTS:  # Satterthwaite's, as for EB under REML
             precision = self.inverses.at(s).times(np.eye(len(self.joint.columns)))
@@ -96,25 +109,27 @@ class EstimatingEquations:
             df = (cov.diagonal() / np.vecdot(rows, rows) * np.linalg.norm(precision) / scale) ** 2
         return Solution(self.joint.origin + step, cov, strength, df)
 
-    def score(self, combination: Floats) -> Score:
+    def score(self, combination: Floats, is_one_of_many: bool = False) -> Score:
         """Evaluate ψ and its covariance B at the θ of a `combination`.
 
-        c and τ² are estimated as if that θ were true, so nothing relies on the first stage.
+        c and τ² are estimated as if that θ were true, so nothing relies on the first stage. If
+        the score `is_one_of_many` and its traces are costly, those are interpolated in τ².
         """
         combination = combination / self._noise_scale(combination) ** 0.5
         s = Curve(self._profile, combination, self._on_grid).best
-        return self._score(s, combination, s)
+        is_smoothed = is_one_of_many and self.cost > _WORTH_INTERPOLATING
+        return self._score(s, combination, s, self._smooth_traces if is_smoothed else self._traces)
 
-    def _score(self, s: float, combination: Floats, error_variance: float) -> Score:
+    def _score(self, s: float, combination: Floats, error_variance: float, traces: Traces) -> Score:
         """ψ, and B_kl = π̂_k′Ω(C(θ) + τ²I)Ωπ̂_l + tr ΩC_k(θ)ΩC_l(θ), with τ² = `error_variance`."""
         columns, places = self.joint.columns, self._places[1:] - 1
         weights = self.inverses.at(s).times(columns[:, 1:])  # Ωπ̂
-        values = weights.T @ (columns @ combination) - self._traces.single(s)[places] @ combination
+        values = weights.T @ (columns @ combination) - traces.single(s)[places] @ combination
         cov = error_variance * weights.T @ weights
         for u, v in zip(*np.triu_indices(len(combination)), strict=True):
             share = combination[u] * combination[v] * (1 if u == v else 2)
             cov += share * weights.T @ (self.joint.cov[u][v] @ weights)
-        paired = self._traces.paired(s)[places][:, :, places]
+        paired = traces.paired(s)[places][:, :, places]
         return Score(values, cov + np.einsum("u,kulv,v->kl", combination, paired, combination))
 
     def _products_and_noise(self, s: float) -> tuple[Floats, Floats]:
@@ -166,6 +181,10 @@ class EstimatingEquations:
         """The traces with each C_uv of that triangle but C_00, which no score needs."""
         upper = [each for u, row in enumerate(self.joint.cov) for each in row[u:]]
         return self.inverses.traces(upper[1:])
+
+    @cached_property
+    def _smooth_traces(self) -> Traces:
+        return InterpolatedTraces(self._traces, self.inverses.least)
 
     @cached_property
     def _outcome_traces(self) -> Traces:

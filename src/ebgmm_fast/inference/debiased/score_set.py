@@ -32,7 +32,7 @@ def score_set(equations: EstimatingEquations, critical: float) -> list[tuple[flo
     @cache
     def signed_root(angle: float) -> float:
         combination = np.array([np.cos(angle), -centre * np.cos(angle) - spread * np.sin(angle)])
-        score = equations.score(combination)
+        score = equations.score(combination, is_one_of_many=True)
         return score.values.item() / max(score.cov.item(), 1e-300) ** 0.5
 
     def excess(sign: float, angle: float) -> float:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...linalg.operators import operator_of
+from ...linalg.operators import metric_of
 from ...linalg.stacks import with_column
 from ...report.pages import visual_iv_page
 from ...support.arrays import Floats, read_only
@@ -55,7 +55,7 @@ def visual_iv(maps: RepairMaps) -> VisualIV:
     if the residuals are zero.
     """
     moments, first_stage = maps.moments, -maps.jacobian
-    (m, p), root = first_stage.shape, weight_root(operator_of(moments._matrices.weight))
+    (m, p), root = first_stage.shape, weight_root(metric_of(moments._matrices.weight))
     columns = with_column(first_stage, maps.direction) if maps.mu_identified else first_stage
     solver = least_squares(root, columns, [*moments.param_names, "the intercept"])
     steps = solver @ (root.mT @ moments.values)  # from θ̂ and a zero intercept

@@ -27,6 +27,11 @@ class DenseOperator(Operator):
         """The diagonal."""
         return diagonal(self.matrix)
 
+    def root(self, tolerance: float) -> Matrix | None:
+        """A root from the factorisation, if that has full rank."""
+        factor = cholesky(self.matrix, tolerance)
+        return factor.root if factor.is_full_rank else None
+
     def trace_with(self, other: Matrix) -> float:
         """The trace of the product with another symmetric matrix."""
         return trace_of_product(self.matrix, other)

@@ -18,18 +18,15 @@ import numpy as np
 
 from ...support.arrays import Floats, Numbers
 from ..implicit import Matrix
+from ..interpolation import Interpolated
 
 
 class Factor(Protocol):
-    """A factorisation A = RR′. Unless it has full rank, nothing else of it may be used."""
+    """A factorisation of A. Unless it has full rank, nothing else of it may be used."""
 
     @property
     def is_full_rank(self) -> bool:
         """Whether A is nonsingular."""
-
-    @property
-    def root(self) -> Matrix:
-        """R, with m rows."""
 
     def solve(self, x: Floats) -> Floats:
         """Compute A⁻¹x for x of shape (m, k)."""
@@ -49,11 +46,11 @@ class Inverse(ABC):
 
     @abstractmethod
     def diagonal(self, basis: Matrix | None = None) -> Floats:
-        """The diagonal of D′RD for the (m, m₀) `basis` D that A was taken in, or else of R."""
+        """The diagonal of D′RD for the (m, m₀) `basis` D that A was taken in, or None if none."""
 
     def trace(self) -> Floats:
-        """The trace of R."""
-        return self.diagonal().sum(axis=-1)
+        """The trace of R, which no basis changes."""
+        return self.diagonal(None).sum(axis=-1)
 
 
 class Forms(NamedTuple):
@@ -120,6 +117,10 @@ class Inverses(ABC):
 class Traces(Protocol):
     """Traces of R(s) with some symmetric matrices C_a, which have the form that A has."""
 
+    @property
+    def cost(self) -> float:
+        """Roughly the nanoseconds that the traces take at one shift."""
+
     def single(self, s: float) -> Floats:
         """Compute tr RC_a for each matrix."""
 
@@ -127,14 +128,36 @@ class Traces(Protocol):
         """Compute tr RC_aRC_b for each pair of matrices."""
 
 
+class InterpolatedTraces:
+    """Some `Traces` at any shift, from their values at a few, for a search that visits many.
+
+    A score subtracts the single traces, so those get twelve digits. The paired ones get seven.
+    """
+
+    def __init__(self, exact: Traces, least: float) -> None:
+        self.cost = exact.cost
+        self._single = Interpolated(lambda s: [exact.single(s)], least, 17)
+        self._paired = Interpolated(lambda s: [exact.paired(s)], least, 9)
+
+    def single(self, s: float) -> Floats:
+        """Interpolate tr RC_a."""
+        return self._single(np.array([s]))[0][0]
+
+    def paired(self, s: float) -> Floats:
+        """Interpolate tr RC_aRC_b."""
+        return self._paired(np.array([s]))[0][0]
+
+
 class DefiniteInverses(ABC):
     """R(s) for many shifts, of one matrix A that is known to be positive definite.
 
-    `rank` is that of R. `is_precise` says whether the least λ can be told from rounding error.
+    `rank` is that of R. `least` is near the least λ or below it, and `is_precise` says whether
+    that λ can be told from rounding error.
     """
 
     rank: int
     is_precise: bool
+    least: float
 
     @abstractmethod
     def at(self, s: float) -> Inverse:
@@ -149,8 +172,8 @@ class DefiniteInverses(ABC):
         """Prepare the traces of R(s) with some matrices, for any s."""
 
 
-class Operator(ABC):
-    """A symmetric positive semidefinite matrix A. Under `@` it stands in for an array."""
+class Metric(ABC):
+    """A symmetric matrix A that weighs errors, as W does. Under `@` it stands in for an array."""
 
     __array_ufunc__ = None  # so that NumPy hands `array @ self` over
     matrix: Matrix
@@ -165,6 +188,14 @@ class Operator(ABC):
     @abstractmethod
     def scale(self) -> Floats:
         """The diagonal of A, or something near enough to it to set tolerances: (m,)."""
+
+    @abstractmethod
+    def root(self, tolerance: float) -> Matrix | None:
+        """An R with m rows and RR′ = A; or None if, scaled, A has a pivot under `tolerance`."""
+
+
+class Operator(Metric):
+    """A symmetric positive semidefinite matrix A, such as a covariance."""
 
     def trace(self) -> Floats:
         """The trace of A."""

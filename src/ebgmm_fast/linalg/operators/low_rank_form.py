@@ -40,6 +40,11 @@ class LowRankOperator(Operator):
         """The diagonal."""
         return self.matrix.diagonal()
 
+    def root(self, tolerance: float) -> Matrix | None:
+        """A root from the factorisation, if that has full rank."""
+        factor = LowRankCholesky(self.matrix, self.scale, tolerance)
+        return factor.root if factor.is_full_rank else None
+
     def trace_with(self, other: Matrix) -> float:
         """The trace of the product with another symmetric matrix."""
         return trace_of_product(self.matrix, other)

@@ -33,7 +33,8 @@ class Rotated(DefiniteInverses):
     ) -> None:
         self.rotation, self._values = rotation, values
         self.rank = len(values) - directions.shape[1]
-        self.is_precise = bool(values.min() > _LEAST_EIGENVALUE * values.max())
+        self.least = float(values.min())
+        self.is_precise = bool(self.least > _LEAST_EIGENVALUE * values.max())
         self._directions = np.linalg.qr(directions).Q
         gains, vectors = thin_spectrum(self._projected(left), self._projected(right))
         self._total = float(values.sum() + np.abs(gains).sum())
@@ -65,8 +66,9 @@ class Rotated(DefiniteInverses):
             inverse = self.at(s).rotated()
             return trace_of_product(inverse, inverse)
 
-        least, squares = float(self._values.min()), projected.T @ projected
-        return Profile(forms, trace_of_square, squares, least, self._total, self.rank)
+        return Profile(
+            forms, trace_of_square, projected.T @ projected, self.least, self._total, self.rank
+        )
 
     def traces(self, matrices: Sequence[Matrix]) -> "_Traces":
         """Prepare the traces of R(s) with some matrices, by rotating those too."""
@@ -112,6 +114,14 @@ class _Shifted(Inverse):
 class _Traces:
     inverses: Rotated
     matrices: list[Matrix]  # rotated
+
+    @property
+    def cost(self) -> float:
+        sizes = (
+            c.left.size if isinstance(c, SparsePlusLowRank) else c.shape[0] ** 2
+            for c in self.matrices
+        )
+        return 4.0 * len(self.matrices) * sum(sizes)
 
     def single(self, s: float) -> Floats:
         r = self.inverses.at(s)

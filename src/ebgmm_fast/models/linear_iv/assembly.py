@@ -8,18 +8,19 @@ computed.
 
 from collections.abc import Hashable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from ...covariance.assumption import Covariance
+from ...covariance.assumption import Covariance, Meat
 from ...data.spec import title
 from ...inference.diagnostics.doubts import reproduced_treatments, weak_first_stage
 from ...inference.moments import Moments, require_overidentified
-from ...inference.provenance import LinearFacts, Provenance, SampleFacts
+from ...inference.provenance import CovarianceLimits, LinearFacts, Provenance, SampleFacts
 from ...inference.sums_of_squares import SumsOfSquares
 from ...linalg.dense import COLLINEAR, symmetrised
 from ...linalg.implicit import Matrix, as_dense
-from ...linalg.low_rank import submatrix
+from ...linalg.sparse_gram import SparseMinusLowRank
 from ...products.first_pass import FirstPass
 from ...regression.refinement import Regression
 from ...regression.residuals import Residuals
@@ -44,7 +45,7 @@ def iv_moments(
     over-identified, or leaves no sampling error to measure.
     """
     regression, spec, labels = Regression.of(first_pass), first_pass.spec, moment_labels(first_pass)
-    form = _reduced_form(regression, labels)
+    form, layout = _reduced_form(regression, labels), regression.layout
     f_statistic = _first_stage_f(
         form.sums_of_squares,
         f"The instruments do not identify the effect of {listing(spec.treatment)}: the "
@@ -58,9 +59,13 @@ def iv_moments(
     if differenced:
         if not_exchangeable:
             raise InputError(f"There is no common error to difference away: {not_exchangeable}.")
+        if layout.is_sparse and not form.common_error_cancels:
+            layout.require_memory(is_low_rank=False)
         form = form.differenced()
         f_statistic = _first_stage_f(form.sums_of_squares, differencing.UNIDENTIFIED)
         options.append(differencing.DESCRIPTION)
+    if weighting == "efficient" and layout.is_sparse:
+        layout.require_memory(is_low_rank=False)
     if weighting != "2sls":
         options.append(("Weighting", WEIGHTINGS[weighting]))
 
@@ -69,6 +74,7 @@ def iv_moments(
     joint = JointResiduals.of(regression, form.first_step("2sls")) if debias else None
     meat = covariance.meat(regression, replace(residuals, joint=joint))
     limits, doubts = meat.limits(regression, residuals, labels, weighting)
+    meat, limits = _factorisable(regression, meat, limits)
     weak = weak_first_stage(f_statistic, debias, not (limits.why_no_dispersion or not_exchangeable))
     notes = *regression.notes(meat.notes), *_notes(regression, labels, rank, weak), *set_notes
     source = Provenance(
@@ -98,6 +104,25 @@ def iv_moments(
     return form.moments(weighting, cov, source)
 
 
+def _factorisable(
+    regression: Regression, meat: Meat, limits: CovarianceLimits
+) -> tuple[Meat, CovarianceLimits]:
+    """Make a meat dense if its sparse factor would fill in; with no room for that, give up σ²."""
+    zz, layout = regression.partial.zz, regression.layout
+    if not isinstance(zz, SparseMinusLowRank) or limits.why_no_dispersion:
+        return meat, limits
+    if zz.can_factorise(meat.structural):
+        return meat, limits
+    if layout.fits_dense:
+        return replace(meat, matrices=list(map(as_dense, meat.matrices))), limits
+    reason = (
+        f"the {limits.piece}s link so many cells that V cannot stay sparse, and a dense V of "
+        f"{layout.moments:,} moments does not fit in memory. Cluster by cell, by the largest "
+        "effect, or by labels that each lie in a few nearby cells"
+    )
+    return meat, replace(limits, why_no_dispersion=reason)
+
+
 def _reduced_form(regression: Regression, labels: list[Hashable]) -> ReducedForm:
     """δ, π and S for the moments that vary, in an orthonormal basis if they are collinear."""
     partialled, first_pass = regression.partial, regression.first_pass
@@ -108,15 +133,9 @@ def _reduced_form(regression: Regression, labels: list[Hashable]) -> ReducedForm
 
     # Dropping a reference level instead would make the answer depend on the level dropped.
     basis: Matrix | None = zz.range_basis(varies) if zz.nullity else None
-    if basis is not None and len(spec.sets) > 1:  # several sets have no low-rank form
-        basis = as_dense(basis)
-    kept, total = np.flatnonzero(varies), first_pass.total_weight
-
-    def in_basis(matrix: Matrix) -> Matrix:
-        if len(kept) < len(varies):
-            matrix = submatrix(matrix, kept)
-        return symmetrised(matrix if basis is None else basis @ matrix @ basis.mT)
-
+    if basis is not None and len(spec.sets) > 1 and not regression.layout.is_sparse:
+        basis = as_dense(basis)  # as S and V then are
+    in_basis, total = partial(zz.in_basis, kept=varies, basis=basis), first_pass.total_weight
     coefficients = partialled.coefficients
     explained = symmetrised(partialled.zy.T @ coefficients)
     return ReducedForm(

@@ -4,12 +4,11 @@ Each column of each set has an error of its own, and a row's direct effect is th
 model of the errors even where sets overlap, unless it rests on how they happen to be written.
 """
 
+from functools import partial
+
 import numpy as np
 
-from ...linalg.dense import PivotedCholesky
-from ...linalg.implicit import as_dense
 from ...regression.refinement import Regression
-from ...support.arrays import Floats, Mask
 from ...support.errors import Note
 from .moment_cells import is_dummy, set_title
 
@@ -36,15 +35,15 @@ def exchangeability_of_sets(regression: Regression) -> tuple[str | None, list[No
         return None, []
     share_units = are_dummies or len({frozenset(each.instruments) for each in moments}) == 1
     if partialled.zz.nullity:
-        zz = as_dense(partialled.zz.matrix(is_low_rank=False))
-        whole = _rank(zz, partialled.varies)
+        rank = partial(partialled.zz.rank_of, tolerance=_DEPENDENT)
+        whole = rank(partialled.varies)
         for stated, own in reversed(moments.items()):
-            if _rank(zz, partialled.varies & ~own) == whole:
+            if rank(partialled.varies & ~own) == whole:
                 return (
                     f"the instruments {set_title(stated)} add nothing to the other sets, so the "
                     "errors' model would depend on whether they are listed. Leave them out"
                 ), []
-        if not share_units and sum(_rank(zz, own) for own in moments.values()) > whole:
+        if not share_units and sum(rank(own) for own in moments.values()) > whole:
             return (
                 "the sets of instruments overlap and are in different units, so a direct effect "
                 "can be credited to either, and a common error has no meaning. Use one instrument "
@@ -54,8 +53,3 @@ def exchangeability_of_sets(regression: Regression) -> tuple[str | None, list[No
     if share_units:
         return None, [Note(text)]
     return None, [Note(f"{text} That holds only if their instruments share their units.", True)]
-
-
-def _rank(products: Floats, columns: Mask) -> int:
-    part = products[np.ix_(columns, columns)]
-    return len(PivotedCholesky(part, part.diagonal(), _DEPENDENT).kept)

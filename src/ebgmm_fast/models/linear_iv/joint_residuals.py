@@ -108,7 +108,8 @@ class JointResiduals:
         cov = symmetric_blocks(count, block)
         columns = form.coefficients.copy()
         columns[:, 0] -= columns[:, 1:] @ self.origin
-        pooled = zz.inverse(regression.layout.is_low_rank)
+        is_dense = regression.layout.is_sparse and isinstance(own[0], np.ndarray)
+        pooled = zz.inverse(regression.layout.is_low_rank and not is_dense)
         direction = mean_direction(form.basis, len(form.labels))
         return JointEstimates(self.origin, columns, cov, form.in_basis(pooled), direction)
 
