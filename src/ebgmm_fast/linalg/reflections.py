@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -54,7 +55,7 @@ class Reflections(Implicit):
         size, count = self.removed.shape
         return (size, size - count) if self.is_transposed else (size - count, size)
 
-    @property
+    @cached_property
     def mT(self) -> "Reflections":
         """The transpose."""
         return replace(self, is_transposed=not self.is_transposed)
@@ -69,15 +70,20 @@ class Reflections(Implicit):
 
     def __matmul__(self, other: Any) -> Floats:
         x = as_dense(other)
-        if not self.is_transposed:
-            for left, right, rows in self.steps:
-                x = (x - left @ (right.T @ x))[rows]
-            return x
-        for left, right, rows in reversed(self.steps):
-            whole = np.zeros((left.shape[0], *x.shape[1:]))
-            whole[rows] = x
-            x = whole - right @ (left.T @ whole)
+        for first, second, rows in self._ready_steps:
+            if self.is_transposed:
+                x, given = np.zeros((first.shape[0], *x.shape[1:])), x
+                x[rows] = given
+            x = x - first @ (second @ x)
+            x = x if self.is_transposed else x.take(rows, axis=0)
         return x
+
+    @cached_property
+    def _ready_steps(self) -> list[tuple[Sparse, Sparse, Ints]]:
+        """The steps in the order to apply them. SciPy takes longer to transpose than to multiply."""
+        if self.is_transposed:
+            return [(right, left.T, rows) for left, right, rows in reversed(self.steps)]
+        return [(left, right.T, rows) for left, right, rows in self.steps]
 
     def gram_entries(self, rows: Array, columns: Array) -> Floats:
         """Some entries of D′D."""

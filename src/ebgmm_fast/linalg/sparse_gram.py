@@ -15,18 +15,21 @@ import numpy as np
 
 from ..support.arrays import Floats, Ints, Mask
 from ..support.memory import require_memory
-from .implicit import Implicit, Matrix, Sparse, as_dense
+from .implicit import Implicit, Matrix, Sparse, as_dense, sparse_module
 from .low_rank import SparsePlusLowRank, scale_rows, thin_spectrum
 from .reflections import Reflections
 from .sparse_factor import Elimination, SparseFactor
 from .woodbury import MinusLowRank, involved_in
 
+# A sparse fit costs about as much as a dense one whose m³ is so many times its `Elimination.work`.
+_DENSE_ADVANTAGE = 200
+_MOST_WORK = 1e11  # which is some ten minutes for a fit
 _PIVOT_SHARE = 0.1  # of the tolerance, since the probes measure a pivot's scale only roughly
 
 
 def most_work(size: int) -> float:
     """The `Elimination.work` beyond which dense algebra is faster, or both take too long."""
-    return min(size**3 / 200, 1e11)
+    return min(size**3 / _DENSE_ADVANTAGE, _MOST_WORK)
 
 
 class SparseMinusLowRank(MinusLowRank):
@@ -132,7 +135,9 @@ class SparseMinusLowRank(MinusLowRank):
     def project(self, x: Floats) -> Floats:
         """Project the columns x on the range of S₀."""
         x = x * self.kept[:, None]
-        return x - self._null_vectors @ (self._null_vectors.T @ x)
+        nulls, transposed = self._null_vectors
+        x -= nulls @ (transposed @ x)
+        return x
 
     @cached_property
     def components(self) -> Ints:
@@ -184,14 +189,20 @@ class SparseMinusLowRank(MinusLowRank):
         return blocks
 
     @cached_property
-    def _null_vectors(self) -> Sparse:
-        return Reflections.identity(len(self.kept)).without(self._blocks).removed
+    def _null_vectors(self) -> tuple[Sparse, Sparse]:
+        nulls = self._basis_of_sparse.removed
+        whole = sparse_module().eye_array(len(self.kept), format="csc")[:, self.kept] @ nulls
+        return whole.tocsr(), whole.T
+
+    @cached_property
+    def _basis_of_sparse(self) -> Reflections:
+        places = self.kept.cumsum() - 1
+        groups = [(places[members], vectors) for members, vectors in self._blocks]
+        return Reflections.identity(int(self.kept.sum())).without(groups)
 
     @cached_property
     def _basis(self) -> Reflections:
-        places = self.kept.cumsum() - 1
-        groups = [(places[members], vectors) for members, vectors in self._blocks]
-        basis = Reflections.identity(int(self.kept.sum())).without(groups)
+        basis = self._basis_of_sparse
         if not self._joint_nulls.size:
             return basis
         joint = basis @ self._joint_nulls[self.kept]

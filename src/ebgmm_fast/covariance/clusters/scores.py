@@ -29,6 +29,7 @@ from .tabulator import ClusterSums
 
 MOST_LOOKED_UP = 200  # moments
 BLOCK_ENTRIES = 1 << 21  # of the scores that are held at once
+_FEW = 64  # clusters, whose scores are cheaper to keep than any sparse meat
 _CLUSTERS_PER_TASK, _AT_ONCE = 1 << 15, 8 * BLOCK
 
 
@@ -101,7 +102,9 @@ def meats_of_many_moments(
     as in `LookedUpScores.meats`.
     """
     pairs = (sums[a].plus(sums[b]) for a, b in meat_pairs(len(sums)))
-    is_sparse = regression.layout.is_sparse and _link_few_cells(regression, sums[0])
+    layout, count = regression.layout, len(sums[0].controls) * shares
+    are_few = count <= _FEW and layout.stays_thin(count)
+    is_sparse = layout.is_sparse and not are_few and _link_few_cells(regression, sums[0])
     return [_meat(regression, each, shares, is_sparse) for each in chain(sums, pairs)]
 
 

@@ -30,15 +30,30 @@ def score_set(equations: EstimatingEquations, critical: float) -> list[tuple[flo
     grid = np.union1d(even, np.arctan((by_noise - centre) / spread)).tolist()
 
     @cache
-    def signed_root(angle: float) -> float:
+    def signed_root(angle: float, is_one_of_many: bool = True) -> float:
         combination = np.array([np.cos(angle), -centre * np.cos(angle) - spread * np.sin(angle)])
-        score = equations.score(combination, is_one_of_many=True)
+        score = equations.score(combination, is_one_of_many)
         return score.values.item() / max(score.cov.item(), 1e-300) ** 0.5
 
     def excess(sign: float, angle: float) -> float:
         return sign * signed_root(angle) - critical
 
-    angles = sorted(a for sign in (-1, 1) for a in _crossings(partial(excess, sign), grid))
+    def made_exact(sign: float, angle: float) -> float:
+        """Move a crossing by what the search's interpolation has missed there."""
+        missed = sign * (signed_root(angle, False) - signed_root(angle))
+        if not missed:
+            return angle
+        step = 1e-6
+        for _ in range(3):  # the secant method
+            here = excess(sign, angle)
+            if not (rise := excess(sign, angle + step) - here) or abs(here + missed) < 1e-10:
+                break
+            step = -float(np.clip((here + missed) * step / rise, -0.01, 0.01))
+            angle += step
+        return angle
+
+    crossings = ((sign, a) for sign in (-1, 1) for a in _crossings(partial(excess, sign), grid))
+    angles = sorted(made_exact(sign, angle) for sign, angle in crossings)
     ends = (equations.joint.origin[0] + centre + spread * np.tan(angles)).tolist()
     if abs(signed_root(grid[0])) <= critical:
         ends.insert(0, -np.inf)

@@ -131,13 +131,13 @@ class Traces(Protocol):
 class InterpolatedTraces:
     """Some `Traces` at any shift, from their values at a few, for a search that visits many.
 
-    A score subtracts the single traces, so those get twelve digits. The paired ones get seven.
+    The single traces, which a score subtracts, get nine digits. The paired ones get three or four.
     """
 
     def __init__(self, exact: Traces, least: float) -> None:
         self.cost = exact.cost
         self._single = Interpolated(lambda s: [exact.single(s)], least, 17)
-        self._paired = Interpolated(lambda s: [exact.paired(s)], least, 9)
+        self._paired = Interpolated(lambda s: [exact.paired(s)], least, 7)
 
     def single(self, s: float) -> Floats:
         """Interpolate tr RC_a."""
@@ -253,3 +253,9 @@ def at_each_shift(forms_at: Callable[[float], Sequence[Numbers]]) -> Callable[[F
     """
     kept = cache(forms_at)
     return lambda s: Forms(*map(np.array, zip(*map(kept, s.tolist()), strict=True)))
+
+
+def trace_of_square_from(forms: Callable[[Floats], Forms], s: float, step: float) -> float:
+    """tr R(s)², as minus the slope at s of a polynomial through tr R at six shifts just above."""
+    traces = forms(s + step * np.arange(1, 7)).trace
+    return float(np.polyfit(np.arange(1, 7), traces, 5)[-2] / -step)

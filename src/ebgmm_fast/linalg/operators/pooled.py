@@ -18,7 +18,7 @@ from ..implicit import Matrix
 from ..interpolation import Interpolated
 from ..sparse_factor import Elimination, SparseFactor
 from ..sparse_gram import Sandwich, SparseMinusLowRank
-from .interface import DefiniteInverses, Forms, Inverse, Profile
+from .interface import DefiniteInverses, Forms, Inverse, Profile, trace_of_square_from
 from .thin_update import ThinUpdate
 
 _POINTS = 17  # on each panel, which leaves the likelihood's terms about twelve digits
@@ -52,24 +52,19 @@ class PooledInverses(DefiniteInverses):
         def forms_at(s: float) -> list[Numbers]:
             return self.at(s).update.forms(whole)
 
-        def trace_of_square(s: float) -> float:
-            step = 1e-4 * (s + self.least)
-            return float(forms(s + step * np.arange(3))[1] @ [3, -4, 1] / (2 * step))
+        def forms(s: Floats) -> Forms:
+            return Forms(*interpolated(s))
 
-        forms = Interpolated(forms_at, self.least, _POINTS)
+        def trace_of_square(s: float) -> float:
+            return trace_of_square_from(forms, s, 0.01 * (s + self.least))
+
+        interpolated = Interpolated(forms_at, self.least, _POINTS)
         grounded = self.gram.factor.selected_inverse()[0, 0, self.gram.analysis.on_diagonal].sum()
         _, vectors, gains = self.matrix.parts
         nulls = self.gram.null_layers
         total = grounded - np.vdot(nulls, self.gram.factor.solve(nulls))
         total += np.maximum(gains, 0.0) @ (vectors**2).sum(axis=0)
-        return Profile(
-            lambda s: Forms(*forms(s)),
-            trace_of_square,
-            whole.T @ whole,
-            self.least,
-            total,
-            self.rank,
-        )
+        return Profile(forms, trace_of_square, whole.T @ whole, self.least, total, self.rank)
 
     def traces(self, matrices: Sequence[Matrix]) -> "_SparseTraces":
         """Prepare the traces of R(s) with some sandwiches of the same S."""

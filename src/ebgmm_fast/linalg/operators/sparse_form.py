@@ -16,7 +16,7 @@ import numpy as np
 
 from ...support.arrays import Floats, Numbers
 from ..implicit import Implicit, Matrix, as_dense
-from ..low_rank import trace_of_product
+from ..low_rank import thin_spectrum, trace_of_product
 from ..sparse_factor import Elimination, SparseFactor
 from ..sparse_gram import Gram, Sandwich
 from .dense_form import DenseOperator
@@ -30,15 +30,17 @@ from .interface import (
     Profile,
     Refactorised,
     at_each_shift,
+    trace_of_square_from,
 )
 from .pooled import PooledInverses
+from .spectral import spectral_profile
 from .thin_update import ThinUpdate
 
 _ROUNDING = 1e-13  # of the diagonal of B₀
 # Refinement ends once a correction is this small a share of the solution. If none is, the last must
 # be under the second share.
 _CONVERGED, _TOLERABLE, _MOST_REFINEMENTS = 1e-9, 1e-6, 20
-_LEAST_SHIFT = 1e3  # times the floor, for a singular V: below it, 1/s drowns the other terms
+_LEAST_SHIFT = 1e5  # times the floor, for a singular V: below it, 1/s drowns the other terms
 
 
 class SparseOperator(Operator):
@@ -208,28 +210,41 @@ class _SparseInverses(Refactorised):
         That holds since no column of a linear model's residuals has a part along them.
         """
         operator, directions = self._operator, self._directions
-        whole = operator.matrix.up(columns - directions @ (directions.T @ columns))
+        columns = columns - directions @ (directions.T @ columns)
+        if not operator.matrix.parts.sparse_meat.nnz:
+            return [self._thin_profile(columns)]
+        whole = operator.matrix.up(columns)
         left_out = operator.inverse(directions, 0.0, self._floor).negatives
         least_shift = self._floor.item() * (_LEAST_SHIFT if left_out else 1.001)
         rank, total = len(columns) - directions.shape[1] - left_out, float(operator.trace())
 
         def forms_at(s: float) -> list[Numbers]:
-            s = max(s, least_shift)
-            logs, trace, *quadratic = operator.inverse(directions, s, self._floor).update.forms(
-                whole
-            )
-            return [logs - left_out * np.log(s), trace - left_out / s, *quadratic]
+            at = max(s, least_shift)
+            update = operator.inverse(directions, at, self._floor).update
+            logs, trace, of_inverse, of_square = update.forms(whole)
+            logs, trace = logs - left_out * np.log(at), trace - left_out / at
+            # Below the least shift, follow the tangents.
+            return [logs + (s - at) * trace, trace, of_inverse - (s - at) * of_square, of_square]
 
         forms = at_each_shift(forms_at)
         least = 1 / max(forms(np.zeros(1)).trace[0], 1 / total)
 
         def trace_of_square(s: float) -> float:
-            """Minus the slope of tr R, by differences of the fourth order."""
-            step = (s + least) * (1e-3 if s else 1e-2)
-            traces = forms(max(s, least_shift) + step * np.arange(5)).trace
-            return float(traces @ [25, -48, 36, -16, 3] / (12 * step))
+            # Near 0 the subtraction of 1/s leaves noise, so the differences keep their distance.
+            step = max(0.01 * (s + least), 2e-4 * total / rank * bool(left_out))
+            bound = forms(np.array([s + step])).trace[0] ** 2 / rank
+            return max(trace_of_square_from(forms, s, step), bound)
 
         return [Profile(forms, trace_of_square, whole.T @ whole, least, total, rank, left_out)]
+
+    def _thin_profile(self, columns: Floats) -> Profile:
+        """The profile where V is its thin part alone, and has only a few eigenvalues."""
+        matrix, directions = self._operator.matrix, self._directions
+        vectors = matrix.down(matrix.parts.vectors)
+        vectors -= directions @ (directions.T @ vectors)
+        values, vectors = thin_spectrum(vectors * matrix.parts.gains, vectors)
+        profile = spectral_profile(values, vectors.T @ columns, self._floor)
+        return profile._replace(left_out=len(columns) - directions.shape[1] - profile.rank)
 
 
 class _WholeFactor:

@@ -55,8 +55,8 @@ class Spectral(Inverses):
         """The profile of some columns, for each problem."""
         scores = self._vectors.mT @ columns
         if self._values.ndim == 1:
-            return [_profile(self._values, scores, self._floor)]
-        return list(map(_profile, self._values, scores, self._floor))
+            return [spectral_profile(self._values, scores, self._floor)]
+        return list(map(spectral_profile, self._values, scores, self._floor))
 
     def _reciprocals(self, s: Floats) -> Floats:
         """1/(λ + s), a row for each s; NaN where that would be made of rounding error."""
@@ -64,7 +64,8 @@ class Spectral(Inverses):
         return 1 / (np.where(is_regular, s, np.nan)[..., None] + self._values[..., None, :])
 
 
-def _profile(values: Floats, scores: Floats, floor: Floats) -> Profile:
+def spectral_profile(values: Floats, scores: Floats, floor: Floats) -> Profile:
+    """The profile from the eigenvalues λ, (k,), and the `scores` K′Y, (k, columns)."""
     counts = values > floor
     values, scores = values[counts], scores[counts]
     return Profile(
