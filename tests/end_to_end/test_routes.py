@@ -9,7 +9,7 @@ import ebgmm_fast as ebgmm
 import reference
 from ebgmm_fast.covariance.clusters import passes, scores
 from ebgmm_fast.data import batch
-from ebgmm_fast.linalg import blocks
+from ebgmm_fast.linalg import blocks, sparse_gram
 from ebgmm_fast.products import pair_tables, routes
 from ebgmm_fast.regression import block_layout, large_effects
 
@@ -25,6 +25,9 @@ SPARSE = {
 }
 ITERATED = {(block_layout, "MOST_DENSE_LEVELS"): 0, (block_layout, "MOST_SMALL_LEVELS"): 8}
 MANY_MOMENTS = {(scores, "MOST_LOOKED_UP"): 0}
+LOW_RANK = SPARSE | {
+    (block_layout.BlockLayout, "stays_thin"): lambda self, more: more <= self.moments
+}
 # The limits that push a small design down each route.
 ROUTES = {
     "as chosen": {},
@@ -38,8 +41,13 @@ ROUTES = {
     | SPARSE
     | ITERATED
     | {(large_effects, "PLAIN_ITERATIONS"): 0},
-    "low-rank form": SPARSE
-    | {(block_layout.BlockLayout, "stays_thin"): lambda self, more: more <= self.moments},
+    "low-rank form": LOW_RANK,
+    "sparse factor": LOW_RANK
+    | {
+        (block_layout, name): 0
+        for name in ("FEWEST_FOR_LOW_RANK", "THINNESS", "FEWEST_SPARSE_LEVELS")
+    }
+    | {(sparse_gram, "_DENSE_ADVANTAGE"): 1e-3, (scores, "_FEW"): 0},
     "scores of many moments": ITERATED | MANY_MOMENTS,
     "products of clusters": SPARSE | ITERATED | MANY_MOMENTS | {(scores, "BLOCK_ENTRIES"): 50},
     "clusters in shares": IN_CHUNKS | {(passes, "MOST_OPEN_FLOATS"): 2500},
@@ -166,7 +174,7 @@ def test_every_source_equals_the_reference(seed, tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("seed", range(90, 105))
 @pytest.mark.parametrize(
-    "route", ["in chunks", "iterated, sparse, on the graph", "clusters in shares"]
+    "route", ["in chunks", "iterated, sparse, on the graph", "clusters in shares", "sparse factor"]
 )
 def test_any_thread_count_gives_the_same_bits(seed, route, monkeypatch):
     rows, _, roles = random_design(seed)

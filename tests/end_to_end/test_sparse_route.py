@@ -6,10 +6,12 @@ from contextlib import contextmanager
 import numpy as np
 import pandas as pd
 import pytest
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
 import ebgmm_fast as ebgmm
 from ebgmm_fast.covariance.clusters import scores
-from ebgmm_fast.inference.debiased import equations
+from ebgmm_fast.inference.debiased import equations, estimate
 from ebgmm_fast.linalg import sparse_gram
 from ebgmm_fast.regression import block_layout
 from leniency import ROLES, cases, chain
@@ -167,12 +169,40 @@ def test_a_judge_who_is_alone_in_every_room_is_dropped():
     assert_close(fit.to_dict(), dense.to_dict())
 
 
+def test_eb_keeps_its_digits_on_a_chain_too_long_for_the_dense_route():
+    """At σ² = 0, EB is GMM on Z̃′ê under the inverse of the meat, which needs no solve with S."""
+    rows = pd.DataFrame(chain(3000, per_judge=30))
+    y, t = (rows[k] - rows.groupby("office")[k].transform("mean") for k in ("y", "t0"))
+    fit = ebgmm.iv(rows, **ROLES)
+    judges, offices = (
+        sparse.csr_array((np.ones(len(rows)), (rows.index, rows[k]))) for k in ("judge", "office")
+    )
+    means = sparse.diags_array(1 / offices.sum(axis=0)) @ offices.T @ judges
+    z = (judges - offices @ means)[:, 1:]
+    meat = z.T @ sparse.diags_array((y - t * fit.gmm.params[0]).to_numpy() ** 2) @ z
+    weights = spsolve(meat.tocsc(), z.T @ t)
+    expected, error = weights @ (z.T @ y) / (weights @ (z.T @ t)), (weights @ (z.T @ t)) ** -0.5
+    assert fit.sigma2 == 0
+    np.testing.assert_allclose(
+        [*fit.eb.params, *fit.eb.std_errors], [expected, error], 0, 1e-4 * error
+    )
+
+
 def test_interpolated_traces_give_the_same_confidence_set(monkeypatch):
     exact = ebgmm.iv(THIN, **ROLES | EFFECTS, debias=True).debiased.conf_set()
     monkeypatch.setattr(equations, "_WORTH_INTERPOLATING", 0)
     found = ebgmm.iv(THIN, **ROLES | EFFECTS, debias=True).debiased
     np.testing.assert_allclose(found.conf_set(), exact, 0, 5e-7 * found.std_errors[0])
     assert found.conf_set() != exact
+
+
+def test_a_summary_does_not_wait_for_a_slow_confidence_set(monkeypatch):
+    monkeypatch.setattr(estimate, "_SLOW_SCORE", 0)
+    fit = ebgmm.iv(DATA, **ROLES, debias=True)
+    assert fit.to_dict()["debiased"]["conf_set"] is None
+    assert "call debiased.conf_set()" in str(fit)
+    assert fit.debiased.conf_set() == [tuple(fit.to_dict()["debiased"]["conf_set"][0])]
+    assert "call debiased.conf_set()" not in str(fit)
 
 
 def test_a_pickled_fit_stays_sparse_and_whole():

@@ -9,6 +9,8 @@ cross_products
     The cross-products of columns from which fixed effects are absorbed.
 woodbury_solve
     Solve with a diagonal matrix minus one of low rank.
+sparse_cholesky
+    Factorise a sparse matrix: solves, its determinant and selected entries of its inverse.
 shrinkage
     The shrinkage operator Π(s) of Kline (2026), for any s, from one decomposition.
 """
@@ -17,14 +19,17 @@ from ..inference.shrinkage import Shrinkage
 from ..kernels.cell_moments import CellMoments
 from .absorbing import AbsorbedProducts, cross_products
 from .cells import cell_moments
+from .factorising import SparseCholesky, sparse_cholesky
 from .matrices import shrinkage, woodbury_solve
 
 __all__ = [
     "AbsorbedProducts",
     "CellMoments",
     "Shrinkage",
+    "SparseCholesky",
     "cell_moments",
     "cross_products",
     "shrinkage",
+    "sparse_cholesky",
     "woodbury_solve",
 ]

@@ -91,7 +91,7 @@ def shrunk_rows(maps: RepairMaps, s: Numbers) -> Floats:
     if inverse.is_singular:
         return np.full_like(rows, np.nan)
     limit = maps.in_span(rows)
-    return rows - limit + inverse.times(maps.cov @ limit.mT).mT
+    return rows - limit + inverse.times_after(maps.cov, limit.mT).mT
 
 
 def gmm_estimate(maps: RepairMaps) -> Estimate:

@@ -80,7 +80,7 @@ class Reflections(Implicit):
 
     @cached_property
     def _ready_steps(self) -> list[tuple[Sparse, Sparse, Ints]]:
-        """The steps in the order to apply them. SciPy takes longer to transpose than to multiply."""
+        """The steps in the order to apply them. SciPy's transposes are slower than products."""
         if self.is_transposed:
             return [(right, left.T, rows) for left, right, rows in reversed(self.steps)]
         return [(left, right.T, rows) for left, right, rows in self.steps]

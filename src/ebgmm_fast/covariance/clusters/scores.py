@@ -110,12 +110,13 @@ def meats_of_many_moments(
 
 def _link_few_cells(regression: Regression, sums: ClusterSums) -> bool:
     """Whether Σ ss′ is sparse enough to form, judging by a few of its rows."""
-    z, f, m = as_sparse(sums.z), as_sparse(sums.effects[0]), regression.layout.moments
-    means = as_sparse(regression.partial.absorber.z_means)
+    blocks = sums.z, sums.effects[0], regression.partial.absorber.z_means
+    # Copies, since `abs` sorts in place the columns that a block shares with its table.
+    (z, f, means), m = (abs(as_sparse(each).copy()) for each in blocks), regression.layout.moments
 
     def rows_of(moments: Ints) -> Sparse:
-        scores = (abs(z[:, moments]) + abs(f) @ abs(means[:, moments])).T
-        return scores @ abs(z) + (scores @ abs(f)) @ abs(means)
+        scores = (z[:, moments] + f @ means[:, moments]).T
+        return scores @ z + (scores @ f) @ means
 
     return least_work(rows_of, m) <= most_work(m)
 

@@ -21,10 +21,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...linalg.dense import COLLINEAR, PivotedCholesky
+from ...linalg.implicit import Matrix
+from ...linalg.interpolation import Interpolated
 from ...linalg.operators import (
     DefiniteInverses,
     Forms,
-    InterpolatedTraces,
     Profile,
     Traces,
     operator_of,
@@ -35,7 +36,7 @@ from ..likelihood import Curve
 from ..repair_maps import common_error_cancels
 
 _LEAST_NOISE = 1e-14  # of the moments' mean square
-_WORTH_INTERPOLATING = 5e6  # nanoseconds a score
+_WORTH_INTERPOLATING, _POINTS = 5e6, 9  # nanoseconds a score, and the points on each panel
 _MANY_MOMENTS = 30  # from here on, the error in τ̂² leaves normal intervals their size
 
 
@@ -99,7 +100,7 @@ class EstimatingEquations:
         if not slopes.is_full_rank:
             return Solution(np.full(p, np.nan), np.full((p, p), np.nan), strength)
         step = slopes.solve(signal[1:, :1])[:, 0]
-        score = self._score(s, np.append(1.0, -step), s * scale, self._traces)
+        score = self._score(np.append(1.0, -step), s * scale, self._terms(s))
         cov, df = slopes.solve(slopes.solve(score.cov).T), None
         if self.inverses.rank < _MANY_MOMENTS:  # Satterthwaite's, as for EB under REML
             precision = self.inverses.at(s).times(np.eye(len(self.joint.columns)))
@@ -113,29 +114,47 @@ class EstimatingEquations:
         """Evaluate ψ and its covariance B at the θ of a `combination`.
 
         c and τ² are estimated as if that θ were true, so nothing relies on the first stage. If
-        the score `is_one_of_many` and its traces are costly, those are interpolated in τ².
+        the score `is_one_of_many` and its traces are costly, they are interpolated in τ², to
+        about four digits.
         """
         combination = combination / self._noise_scale(combination) ** 0.5
         s = Curve(self._profile, combination, self._on_grid).best
         is_smoothed = is_one_of_many and self.cost > _WORTH_INTERPOLATING
-        return self._score(s, combination, s, self._smooth_traces if is_smoothed else self._traces)
+        terms = (
+            [each[0] for each in self._smooth_terms(np.array([s]))]
+            if is_smoothed
+            else self._terms(s)
+        )
+        return self._score(combination, s, terms)
 
-    def _score(self, s: float, combination: Floats, error_variance: float, traces: Traces) -> Score:
+    def _score(self, combination: Floats, error_variance: float, terms: list[Floats]) -> Score:
         """ψ, and B_kl = π̂_k′Ω(C(θ) + τ²I)Ωπ̂_l + tr ΩC_k(θ)ΩC_l(θ), with τ² = `error_variance`."""
+        signal, squares, noise = terms
+        cov = error_variance * squares + noise @ combination @ combination
+        return Score(signal @ combination, cov)
+
+    def _terms(self, s: float) -> list[Floats]:
+        """What ψ and B are made of at one s, whatever θ is.
+
+        They are the (p, 1 + p) map from a combination to ψ, π̂′Ω²π̂, and the (p, p, 1 + p, 1 + p)
+        form in the combination that gives the rest of B.
+        """
         columns, places = self.joint.columns, self._places[1:] - 1
         weights = self.inverses.at(s).times(columns[:, 1:])  # Ωπ̂
-        values = weights.T @ (columns @ combination) - traces.single(s)[places] @ combination
-        cov = error_variance * weights.T @ weights
-        for u, v in zip(*np.triu_indices(len(combination)), strict=True):
-            share = combination[u] * combination[v] * (1 if u == v else 2)
-            cov += share * weights.T @ (self.joint.cov[u][v] @ weights)
-        paired = traces.paired(s)[places][:, :, places]
-        return Score(values, cov + np.einsum("u,kulv,v->kl", combination, paired, combination))
+        signal = weights.T @ columns - self._traces.single(s)[places]
+        own = np.array([weights.T @ (each @ weights) for each in self._upper])[self._places]
+        paired = self._traces.paired(s)[places][:, :, places]
+        return [
+            signal,
+            weights.T @ weights,
+            own.transpose(2, 3, 0, 1) + paired.transpose(0, 2, 1, 3),
+        ]
 
     def _products_and_noise(self, s: float) -> tuple[Floats, Floats]:
         """Y′R(s)Y and tr R(s)C_uv, each (1 + p, 1 + p), for the columns Y."""
         noise = np.append(self._outcome_traces.single(s), self._traces.single(s))
-        return self._profile.forms(np.array([s])).of_inverse[0], noise[self._places]
+        columns = self.joint.columns
+        return columns.T @ self.inverses.at(s).times(columns), noise[self._places]
 
     def _noise_scale(self, combination: Floats) -> float:
         """c(θ) = tr R(0)C(θ)/rank. Where there is no noise, a floor leaves Ω to τ² alone."""
@@ -176,15 +195,18 @@ class EstimatingEquations:
         places[rows, columns] = places[columns, rows] = np.arange(len(rows))
         return places
 
+    @property
+    def _upper(self) -> list[Matrix]:
+        return [each for u, row in enumerate(self.joint.cov) for each in row[u:]]
+
     @cached_property
     def _traces(self) -> Traces:
         """The traces with each C_uv of that triangle but C_00, which no score needs."""
-        upper = [each for u, row in enumerate(self.joint.cov) for each in row[u:]]
-        return self.inverses.traces(upper[1:])
+        return self.inverses.traces(self._upper[1:])
 
     @cached_property
-    def _smooth_traces(self) -> Traces:
-        return InterpolatedTraces(self._traces, self.inverses.least)
+    def _smooth_terms(self) -> Interpolated:
+        return Interpolated(self._terms, self.inverses.least, _POINTS)
 
     @cached_property
     def _outcome_traces(self) -> Traces:

@@ -21,6 +21,7 @@ from .score_set import score_set
 # against the error in estimating it.
 LEAST_SIGNAL = 10.0
 _FEW_MOMENTS = 10
+_SLOW_SCORE = 6e8  # nanoseconds; a confidence set costs some thirty scores
 
 _NO_SIGNAL = "the first stage is no larger than its own noise"
 _NO_VARIANCE = "its estimated variance is not positive"
@@ -135,17 +136,26 @@ class Debiased(Estimate):
         -------
         dict
             The keys of `Estimate.to_dict`, with `strength`, the `score_test` of θ = 0, and the 95%
-            `conf_set`. That is None if there is no set, and so is an infinite end of it.
+            `conf_set`. That is None if there is no set, and so is an infinite end of it. If
+            finding the set would take long and it has not been asked for, it is None too, and
+            `conf_set_deferred` is True.
         """
         has_set = self._equations is not None and len(self.params) == 1
+        is_deferred = has_set and self._is_slow_to_invert
         return super().to_dict() | {
             **plain_values(self, "strength"),
             "score_test": self.score_test(np.zeros(len(self.params))).to_dict(),
-            "conf_set": plain(self.conf_set()) if has_set else None,
+            "conf_set": plain(self.conf_set()) if has_set and not is_deferred else None,
+            **({"conf_set_deferred": True} if is_deferred else {}),
         }
 
     def __repr__(self) -> str:
         return f"{super().__repr__().removesuffix(')')}, strength={self.strength:.4g})"
+
+    @property
+    def _is_slow_to_invert(self) -> bool:
+        assert self._equations is not None
+        return self._equations.cost > _SLOW_SCORE and critical_value(0.95) not in self._sets
 
     @cached_property
     def _sets(self) -> dict[float, list[tuple[float, float]]]:

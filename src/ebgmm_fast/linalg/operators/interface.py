@@ -18,7 +18,6 @@ import numpy as np
 
 from ...support.arrays import Floats, Numbers
 from ..implicit import Matrix
-from ..interpolation import Interpolated
 
 
 class Factor(Protocol):
@@ -47,6 +46,10 @@ class Inverse(ABC):
     @abstractmethod
     def diagonal(self, basis: Matrix | None = None) -> Floats:
         """The diagonal of D′RD for the (m, m₀) `basis` D that A was taken in, or None if none."""
+
+    def times_after(self, operator: "Operator", columns: Floats) -> Floats:
+        """Compute RA · columns, for the `operator` A that this was made from."""
+        return self.times(operator @ columns)
 
     def trace(self) -> Floats:
         """The trace of R, which no basis changes."""
@@ -126,26 +129,6 @@ class Traces(Protocol):
 
     def paired(self, s: float) -> Floats:
         """Compute tr RC_aRC_b for each pair of matrices."""
-
-
-class InterpolatedTraces:
-    """Some `Traces` at any shift, from their values at a few, for a search that visits many.
-
-    The single traces, which a score subtracts, get nine digits. The paired ones get three or four.
-    """
-
-    def __init__(self, exact: Traces, least: float) -> None:
-        self.cost = exact.cost
-        self._single = Interpolated(lambda s: [exact.single(s)], least, 17)
-        self._paired = Interpolated(lambda s: [exact.paired(s)], least, 7)
-
-    def single(self, s: float) -> Floats:
-        """Interpolate tr RC_a."""
-        return self._single(np.array([s]))[0][0]
-
-    def paired(self, s: float) -> Floats:
-        """Interpolate tr RC_aRC_b."""
-        return self._paired(np.array([s]))[0][0]
 
 
 class DefiniteInverses(ABC):

@@ -21,7 +21,7 @@ from ..sparse_gram import Sandwich, SparseMinusLowRank
 from .interface import DefiniteInverses, Forms, Inverse, Profile, trace_of_square_from
 from .thin_update import ThinUpdate
 
-_POINTS = 17  # on each panel, which leaves the likelihood's terms about twelve digits
+_POINTS = 14  # on each panel, which leaves the likelihood's terms about eight digits
 
 
 class PooledInverses(DefiniteInverses):

@@ -121,7 +121,7 @@ class _Traces:
             c.left.size if isinstance(c, SparsePlusLowRank) else c.shape[0] ** 2
             for c in self.matrices
         )
-        return 4.0 * len(self.matrices) * sum(sizes)
+        return 6.0 * len(self.matrices) * sum(sizes)
 
     def single(self, s: float) -> Floats:
         r = self.inverses.at(s)

@@ -184,18 +184,29 @@ class _SparseInverse(Inverse):
         self.is_singular = self.negatives > 0
 
     def times(self, columns: Floats) -> Floats:
-        """R · columns, or NaN if V + sI is too ill-conditioned for refinement to converge."""
-        matrix, targets = self._matrix, self._matrix.up(columns)
-        solved = self.update.times(targets)
+        return self._refined(self._matrix.up(columns), 0.0)
+
+    def times_after(self, operator: Operator, columns: Floats) -> Floats:
+        # On a long chain V·columns is huge, and its rounding error would drown the result.
+        whole = self._matrix.up(columns)
+        return self._refined(np.zeros_like(whole), whole)
+
+    def _refined(self, targets: Floats, before: Numbers) -> Floats:
+        """R(targets + V·before), or NaN if V + sI is too ill-conditioned for that to converge."""
+        matrix, solved = self._matrix, np.zeros_like(targets)
         # Columns that lie in the directions are solved by zeros, which have no digits to refine.
-        least = _CONVERGED * np.linalg.norm(self.update.base.times(targets), axis=0) + 1e-300
+        least = (
+            np.linalg.norm(before + self.update.base.times(targets), axis=0) * _CONVERGED + 1e-300
+        )
         for _ in range(_MOST_REFINEMENTS):
-            step = self.update.times(targets - matrix.whole_times(solved) - self._s * solved)
+            step = self.update.times(
+                targets + matrix.whole_times(before - solved) - self._s * solved
+            )
             solved += step
             sizes = np.linalg.norm(step, axis=0) / (np.linalg.norm(solved, axis=0) + least)
-            if not (_CONVERGED < (share := sizes.max(initial=0.0)) < 1e3):
+            if not (share := sizes.max(initial=0.0)) > _CONVERGED:
                 break
-        return matrix.down(solved) if share <= _TOLERABLE else np.full(columns.shape, np.nan)
+        return matrix.down(solved if share <= _TOLERABLE else solved * np.nan)
 
     def diagonal(self, basis: Matrix | None = None) -> Floats:
         return self.update.diagonal()

@@ -1,6 +1,6 @@
 """Each moment's name, and how much data lies behind it."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 
 import numpy as np
 
@@ -31,7 +31,7 @@ def moment_labels(first_pass: FirstPass) -> list[Hashable]:
         is_named = len(each.instruments) > 1 or not each.cells
         suffixes = [(name,) for name in each.instruments] if is_named else [()]
         cells = first_pass.summary.cell_labels[each.cells]
-        labels += [_bare(prefix + cell + suffix) for cell in cells for suffix in suffixes]
+        labels += _bare([prefix + cell + suffix for cell in cells for suffix in suffixes])
     return labels
 
 
@@ -46,7 +46,7 @@ def described_cells(first_pass: FirstPass, labels: list[Hashable], varies: Mask)
         return None
     if not others:
         cells = first_pass.summary.cell_labels[first.cells]
-        labels = [_bare(cell) for cell in cells for _ in first.entries]
+        labels = [cell for cell in _bare(cells) for _ in first.entries]
     shares = np.concatenate([_shares(first_pass, each) for each in first_pass.terms.sets])
     return Cells(() if others else first.cells, tuple(labels[j] for j in kept), shares[kept])
 
@@ -99,5 +99,6 @@ def _sum_above(first_pass: FirstPass, sums: Floats, entry: int, value: float) ->
     return sums[:, entry] + sums[:, 0] * (first_pass.origin[entry] - value)
 
 
-def _bare(label: tuple[Hashable, ...]) -> Hashable:
-    return label[0] if len(label) == 1 else label
+def _bare(labels: Sequence[tuple[Hashable, ...]]) -> Sequence[Hashable]:
+    """Tuples of one length, or their single parts."""
+    return [label for (label,) in labels] if len(labels[0]) == 1 else labels
