@@ -1,11 +1,14 @@
 """Each function of the backend beside the same computation in NumPy or SciPy, for n rows."""
 
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.sparse.linalg import splu
 
 from ebgmm_fast import backend
+from ebgmm_fast.simulation.leniency import leniency_cases
 
 from .asv_suite.workloads import dense_moments
 from .timing import Call
@@ -103,10 +106,67 @@ def shrinkage(n: int) -> Case:
     return Case(f"`shrinkage`, m = {m}, 50 values of s", ours, "Cholesky for each s", by_solves)
 
 
+def _laplacian(n: int) -> sparse.csc_array:
+    """That of judges who share an office in a quarter, for 50 cases a judge."""
+    cases = leniency_cases(n, max(n // 50, 40))
+    rooms = 40 * cases["office"] + cases["quarter"]
+    links = sparse.csr_array((np.ones(n), (rooms, cases["judge"])))
+    means = sparse.diags_array(1 / np.maximum(links.sum(axis=1), 1)) @ links
+    return sparse.csc_array(sparse.diags_array(links.sum(axis=0)) - links.T @ means)
+
+
+def _superlu(matrix: sparse.csc_array, order: str = "MMD_AT_PLUS_A") -> Any:
+    return splu(matrix, order, diag_pivot_thresh=0, options={"SymmetricMode": True})
+
+
+def _factorisation(n: int, work: str) -> Case:
+    matrix = _laplacian(n)
+    m = matrix.shape[0]
+    identity, rhs = sparse.eye_array(m, format="csc"), np.random.default_rng(0).normal(size=(m, 32))
+    shifted = matrix + identity
+    ours, theirs, shifts = backend.sparse_cholesky(shifted), _superlu(shifted), range(1, 11)
+    order = np.argsort(theirs.perm_c)
+    ordered = sparse.csc_array(shifted[order][:, order])  # so that SuperLU too orders only once
+
+    def inverse_diagonal() -> np.ndarray:
+        panels = (identity[:, k : k + 32] for k in range(0, m, 32))
+        return np.concatenate(
+            [each.multiply(theirs.solve(each.toarray())).sum(axis=0) for each in panels]
+        )
+
+    calls = {
+        "order, factorise and solve": (
+            lambda: backend.sparse_cholesky(shifted).solve(rhs[:, 0]),
+            lambda: _superlu(shifted).solve(rhs[:, 0]),
+        ),
+        "the determinant at 10 shifts": (
+            lambda: np.array([ours.refactor(shift=s).log_determinant for s in shifts]),
+            lambda: np.array(
+                [
+                    np.log(_superlu(ordered + s * identity, "NATURAL").U.diagonal()).sum()
+                    for s in shifts
+                ]
+            ),
+        ),
+        "32 solves": (lambda: ours.solve(rhs), lambda: theirs.solve(rhs)),
+        "the inverse's diagonal": (lambda: ours.selected_inverse().diagonal(), inverse_diagonal),
+    }
+    return Case(
+        f"`sparse_cholesky`, {m:,} judges: {work}", calls[work][0], "SuperLU", calls[work][1]
+    )
+
+
+_FACTORISATIONS = (
+    "order, factorise and solve",
+    "the determinant at 10 shifts",
+    "32 solves",
+    "the inverse's diagonal",
+)
 CASES = {
     "cell_moments": cell_moments,
     "cross_products": cross_products,
     "woodbury_solve, dense": lambda n: _solve(n, by_formula=False),
     "woodbury_solve, formula": lambda n: _solve(n, by_formula=True),
     "shrinkage": shrinkage,
+    **{f"sparse_cholesky, {k}": partial(_factorisation, work=k) for k in _FACTORISATIONS},
 }

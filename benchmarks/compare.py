@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from functools import partial
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 from unittest import mock
 
 import numpy as np
@@ -26,7 +26,18 @@ from . import peers
 from .asv_suite import census
 from .asv_suite.workloads import CELL_DESIGN, FIRST_FIT, cell_rows, dense_moments, write_parquet
 from .backend_cases import CASES
-from .timing import Row, discarding, duration, faster_row, race, verdict, within_row
+from .judges import examiners, judges
+from .timing import (
+    Row,
+    Size,
+    discarding,
+    duration,
+    faster_row,
+    memory_row,
+    race,
+    verdict,
+    within_row,
+)
 
 AK80 = {
     "ak80/sob": ([], ["sob"]),
@@ -44,17 +55,6 @@ LOW_RANK = {
     "a constant only": CELL_DESIGN | {"absorb": None},
     "judges": CELL_DESIGN | {"absorb": None, "instruments": None},
 }
-
-
-class Size(NamedTuple):
-    """Full size divided by `shrink`."""
-
-    shrink: int
-    rounds: int
-
-    @property
-    def rows(self) -> int:
-        return 50_000_000 // self.shrink
 
 
 def ak80(size: Size) -> Iterator[Row]:
@@ -313,21 +313,6 @@ def table_one(size: Size) -> Iterator[Row]:
 
 def memory(size: Size) -> Iterator[Row]:
     yield memory_row(f"whole fit, {size.rows:,} rows, memory beyond them", 100, "rows", size.rows)
-    if folder := os.environ.get("EBGMM_DATA"):
-        arguments = Path(folder) / "fhl.parquet", max(34_435 // size.shrink, 1000)
-        for work, estimator in (("whole fit", "iv"), ("UJIVE", "ujive")):
-            work = f"{work}, `fhl`, peak memory of the process"
-            yield memory_row(work, 4000, "fhl", *arguments, estimator)
-
-
-def memory_row(work: str, limit: int | None, *arguments: object) -> Row:
-    if sys.platform != "linux":
-        return work, "not measured: needs Linux", "", "", ""
-    command = [sys.executable, "-m", "benchmarks.memory", *map(str, arguments)]
-    output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
-    peak, seconds = map(float, output.split())
-    found = f"{peak:,.0f} MB" + (f" in {duration(seconds)}" if seconds > 1 else "")
-    return work, found, "", "", verdict(f"{limit:,} MB", peak < limit) if limit else "none"
 
 
 PARTS = {
@@ -341,6 +326,8 @@ PARTS = {
         specifications_at_scale,
         debiasing,
         two_way_clusters,
+        examiners,
+        judges,
         cell_pass,
         from_parquet,
         from_text,

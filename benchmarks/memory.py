@@ -17,26 +17,29 @@ def megabytes(field: str) -> float:
     return int(re.findall(rf"{field}:\s+(\d+) kB", status)[0]) * 1024 / 1e6
 
 
+def judge_rows(judges: int) -> object:
+    return census.leniency(100 * judges, judges)
+
+
 def main(kind: str, *arguments: str) -> None:
     warnings.simplefilter("ignore", ebgmm.InferenceWarning)
-    data, roles, estimator, before = arguments[0], CELL_DESIGN, ebgmm.iv, 0.0
+    data, roles, before = arguments[0], CELL_DESIGN, 0.0
     if kind in ("census", "file") and arguments[1:]:
         roles = census.SPECIFICATIONS[arguments[1]]
-    if kind in ("rows", "census"):
-        rows = cell_rows if kind == "rows" else census.table
-        ebgmm.iv(rows(min(250_000, int(arguments[0]))), **roles)  # loads the compiled kernels
+    if kind == "judges":
+        roles = census.LENIENCY["judges"]
+    if rows := {"rows": cell_rows, "census": census.table, "judges": judge_rows}.get(kind):
+        warm_up = 500 if kind == "judges" else 250_000
+        ebgmm.iv(rows(min(warm_up, int(arguments[0]))), **roles)  # loads the compiled kernels
         data = rows(int(arguments[0]))
         Path("/proc/self/clear_refs").write_text("5")  # resets the peak
         before = megabytes("VmRSS")
     elif kind == "fhl":
         from pyarrow import parquet
 
-        data = parquet.read_table(arguments[0])[: int(arguments[1])]
-        roles = {"outcome": "ln_total_patents_appl", "treatment": "dallowed"}
-        roles |= {"cells": "examiner", "absorb": "ind_year"}
-        estimator = getattr(ebgmm, arguments[2])
+        data, roles = parquet.read_table(arguments[0])[: int(arguments[1])], census.EXAMINERS
     start = time.perf_counter()
-    str(estimator(data, **roles))
+    str(ebgmm.iv(data, **roles))
     print(megabytes("VmHWM") - before, time.perf_counter() - start)
 
 

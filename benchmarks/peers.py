@@ -71,6 +71,17 @@ def one_instrument(frame: pd.DataFrame, roles: dict[str, Any]) -> dict[str, Call
     return {"pyfixest": discarding(lambda: _feols(lean, roles, "z"))}
 
 
+def leave_out_mean(frame: pd.DataFrame) -> dict[str, Call]:
+    """2SLS on one instrument, each judge's mean treatment in their other cases, built beforehand."""
+    by_judge = frame.groupby("judge")["t"]
+    others = (by_judge.transform("size") - 1).clip(lower=1)
+    room = frame["office"] * 40 + frame["quarter"]
+    lean = frame[["y", "t"]].assign(z=(by_judge.transform("sum") - frame["t"]) / others, room=room)
+    return one_instrument(
+        lean, {"outcome": "y", "treatment": "t", "instruments": "z", "absorb": ["room"]}
+    )
+
+
 def check_with_pyfixest(frame: pd.DataFrame, roles: dict[str, Any]) -> None:
     """On three instruments, the fewest that we accept, the two packages fit the same model."""
     thirds = frame.assign(third=pd.factorize(frame["state"])[0] % 3)

@@ -4,10 +4,12 @@ import importlib
 import os
 import pkgutil
 import re
+from math import isqrt
 from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.sparse
 from numba.extending import is_jitted
 from scipy.sparse import csr_array
 
@@ -27,6 +29,7 @@ from ebgmm_fast.kernels import (
     sums,
 )
 from ebgmm_fast.linalg.blocks import compressed, cross, product_at, round_trip
+from ebgmm_fast.linalg.sparse_factor import Elimination, SparseFactor
 from ebgmm_fast.products.pair_tables import Entries, summed
 from ebgmm_fast.products.quadratic import Quadratic, Term
 from ebgmm_fast.products.tables import level_sums
@@ -256,6 +259,31 @@ def test_squeeze_spaces(benchmark):
 def test_serial_cell_moments_with_first_weighted_rows_and_unpack_records(benchmark):
     found = benchmark(cell_moments.serial_cell_moments, CODES, VALUES[:2].T, None, None, np.inf)
     np.testing.assert_array_equal(found.weights, COUNTS)
+
+
+@pytest.fixture(scope="module")
+def grid():
+    line = scipy.sparse.diags_array(
+        [-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(isqrt(N // 50),) * 2
+    )
+    return scipy.sparse.csr_array(scipy.sparse.kronsum(line, line))
+
+
+def test_minimum_degree_elimination_tree_and_factor_rows(benchmark, grid):
+    assert sorted(benchmark(Elimination.of, grid).order) == list(range(grid.shape[0]))
+
+
+def test_find_entries_factorise_and_solve(benchmark, grid):
+    analysis, x = Elimination.of(grid), np.ones((grid.shape[0], 8))
+    found = benchmark(lambda: SparseFactor(analysis, analysis.values_of(grid)).solve(grid @ x))
+    np.testing.assert_allclose(found, x)
+
+
+def test_invert_selected(benchmark, grid):
+    analysis = Elimination.of(grid)
+    values = analysis.values_of(grid)
+    inverse = benchmark(SparseFactor(analysis, values.copy()).selected_inverse)
+    assert analysis.trace_of_product(inverse[0, 0], values) == pytest.approx(grid.shape[0])
 
 
 @pytest.mark.parametrize("contender", ["backend", "equivalent"])

@@ -1,15 +1,28 @@
 """Race contenders, and lay the result out as a row of a table."""
 
 import statistics
+import subprocess
+import sys
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 Call = Callable[[], Any]
 Row = tuple[str, str, str, str, str]
 Times = dict[str, float]
+
+
+class Size(NamedTuple):
+    """Full size divided by `shrink`."""
+
+    shrink: int
+    rounds: int
+
+    @property
+    def rows(self) -> int:
+        return 50_000_000 // self.shrink
 
 
 def race(ours: Call, theirs: dict[str, Call], expected: Any, rounds: int) -> Times:
@@ -57,6 +70,16 @@ def within_row(work: str, times: Times, limit: float | None, peers: list[str] | 
     theirs, ratio = _against(times, peers)
     goal = verdict(f"{limit:g}×", 1 / ratio <= limit) if limit else "none"
     return work, duration(times[""]), theirs, f"{1 / ratio:.2f}× as long", goal
+
+
+def memory_row(work: str, limit: int | None, *arguments: object) -> Row:
+    if sys.platform != "linux":
+        return work, "not measured: needs Linux", "", "", ""
+    command = [sys.executable, "-m", "benchmarks.memory", *map(str, arguments)]
+    output = subprocess.run(command, stdout=subprocess.PIPE, check=True).stdout
+    peak, seconds = map(float, output.split())
+    found = f"{peak:,.0f} MB" + (f" in {duration(seconds)}" if seconds > 1 else "")
+    return work, found, "", "", verdict(f"{limit:,} MB", peak < limit) if limit else "none"
 
 
 def verdict(target: str, is_met: bool) -> str:

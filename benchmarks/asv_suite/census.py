@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from ebgmm_fast.simulation.leniency import ROLES, leniency_cases
+
 from .workloads import CELL_DESIGN
 
 CONTROLS = [f"x{k}" for k in range(20)]
@@ -28,6 +30,21 @@ _CHANGES: dict[str, dict[str, Any]] = {
 SPECIFICATIONS = {
     name: CELL_DESIGN | {"absorb": ["state"]} | each for name, each in _CHANGES.items()
 }
+
+
+EXAMINERS = {"outcome": "ln_total_patents_appl", "treatment": "dallowed"}
+EXAMINERS |= {"cells": "examiner", "absorb": "ind_year"}
+LENIENCY = {
+    "judges": ROLES,
+    "controls": ROLES | {"controls": CONTROLS[:5], "absorb": [*ROLES["absorb"], "offence"]},
+}
+
+
+def leniency(n: int, judges: int) -> Any:
+    """A pandas frame of cases that are dealt to judges within offices and quarters."""
+    import pandas as pd
+
+    return pd.DataFrame(leniency_cases(n, judges), copy=False)
 
 
 def columns_of(roles: dict[str, Any]) -> list[str]:

@@ -59,6 +59,16 @@ class Specifications(_Fit):
         ebgmm.iv(self.data, **self.options)  # compiles
 
 
+class Judges(_Fit):
+    params = ([20_000, 200_000][: 2 if SHRINK == 1 else 1], list(census.LENIENCY))
+    param_names = ("judges", "specification")
+
+    def setup(self, judges: int, name: str) -> None:
+        self.options, count = census.LENIENCY[name], max(judges // SHRINK, 600)
+        self.data = census.leniency(100 * count, count)
+        ebgmm.iv(census.leniency(60_000, 600), **self.options)  # compiles
+
+
 class SetsAndTwoWayClusters(_Fit):
     def setup(self) -> None:
         sets = [ebgmm.InstrumentSet("z", "state"), ebgmm.InstrumentSet("z", "year")]

@@ -74,7 +74,6 @@ def test_published_2sls_for_patent_examiners(data_folder):
     assert fit.gmm.params[0] == pytest.approx(0.432675896, rel=1e-7)
 
 
-@pytest.mark.first
 def test_all_patent_examiners(data_folder):
     roles = {"outcome": "ln_total_patents_appl", "treatment": "dallowed"}
     with pytest.warns(ebgmm.InferenceWarning, match=r"m²/n = 970.* far outside"):
@@ -82,6 +81,17 @@ def test_all_patent_examiners(data_folder):
     assert len(fit.moments.values) == 5780
     assert fit.gmm.params[0] == pytest.approx(0.37753023, abs=1e-8)
     assert fit.gmm.std_errors[0] == pytest.approx(0.01996097, abs=1e-8)
+    assert fit.sigma2 == pytest.approx(15346.76641, abs=1e-5)
+    assert [*fit.eb.params, *fit.eb.std_errors] == pytest.approx([0.38207578, 0.03034941], abs=1e-8)
+    assert "Fit with debias=True, which is meant for this" in notes(fit)
+
+    roles |= {"cells": "examiner", "absorb": "ind_year", "debias": True}
+    with pytest.warns(ebgmm.InferenceWarning) as caught:
+        debiased = ebgmm.iv(data_folder / "fhl.parquet", **roles)
+    found = [*debiased.debiased.params, *debiased.debiased.std_errors]
+    assert found == pytest.approx([0.34914546, 0.04887268], abs=1e-8)
+    assert "Report the debiased estimate" in notes(debiased)
+    assert not any("m²/n" in str(each.message) for each in caught)
 
 
 def test_a_billion_added_to_log_wages(ak80):

@@ -32,7 +32,10 @@ def fit_moments(moments: Moments, dispersion: str) -> Fit:
         if not moments.source.why_no_dispersion
     }
 
-    notes = [*moments.source.notes, *design_notes(maps, gmm)]
+    joint = moments.source.linear.joint
+    debiased, debiased_doubts = debiased_estimate(joint, maps) if joint else (None, [])
+    has_score_test = debiased is not None and debiased._has_score_test
+    notes = [*moments.source.notes, *design_notes(maps, gmm, has_score_test)]
     notes += few_pieces_notes(moments.source.limits, j_test, dispersion)
     notes += dominance_notes(maps, sensitivities)
     if likelihood and (quiet := likelihood.left_out):
@@ -53,10 +56,7 @@ def fit_moments(moments: Moments, dispersion: str) -> Fit:
         notes += withheld_notes({"BC": bc, "EB": eb, "The J test": j_test})
     if hausman.withheld and not reason:
         notes.append(Note(f"The Hausman test is undefined: {hausman.withheld}."))
-    debiased = None
-    if moments.source.linear.joint:
-        debiased, doubts = debiased_estimate(moments.source.linear.joint, maps)
-        notes += doubts
+    notes += debiased_doubts
 
     return Fit(
         gmm=gmm,

@@ -140,7 +140,7 @@ class Debiased(Estimate):
             finding the set would take long and it has not been asked for, it is None too, and
             `conf_set_deferred` is True.
         """
-        has_set = self._equations is not None and len(self.params) == 1
+        has_set = self._has_score_test and len(self.params) == 1
         is_deferred = has_set and self._is_slow_to_invert
         return super().to_dict() | {
             **plain_values(self, "strength"),
@@ -151,6 +151,10 @@ class Debiased(Estimate):
 
     def __repr__(self) -> str:
         return f"{super().__repr__().removesuffix(')')}, strength={self.strength:.4g})"
+
+    @property
+    def _has_score_test(self) -> bool:
+        return self._equations is not None
 
     @property
     def _is_slow_to_invert(self) -> bool:

@@ -10,6 +10,7 @@ import numpy as np
 from ...linalg.dense import PivotedCholesky
 from ...support.arrays import Floats
 from ...support.errors import Note, counted
+from ..moments import Moments
 from ..provenance import CovarianceLimits
 from ..repair_maps import NEGLIGIBLE, RepairMaps, common_error_cancels
 from ..results import ChiSquareTest, Estimate
@@ -86,7 +87,7 @@ def reproduced_treatments(names: Sequence[str], shares: Floats) -> list[Note]:
     ]
 
 
-def design_notes(maps: RepairMaps, gmm: Estimate) -> Iterator[Note]:
+def design_notes(maps: RepairMaps, gmm: Estimate, has_score_test: bool) -> Iterator[Note]:
     """Note an estimate short of its optimum, a large m²/n, and a weak or unidentified μ."""
     moments = maps.moments
     steps = steps_left(maps, gmm)
@@ -97,14 +98,7 @@ def design_notes(maps: RepairMaps, gmm: Estimate) -> Iterator[Note]:
             "that the optimiser converged and that weight is the matrix it used.",
             is_doubt=True,
         )
-    crowding = len(moments.values) ** 2 / moments.nobs
-    if moments.source.sample.has_size and crowding > _MANY_MOMENTS:
-        far = ": the fit is far outside it" if crowding > _FAR_TOO_MANY else ""
-        yield Note(
-            f"m²/n = {crowding:,.2f} is not small, as the theory requires{far}. The estimates may "
-            "carry many-moment bias and the standard errors may be too small. Use fewer moments.",
-            is_doubt=True,
-        )
+    yield from _crowding_notes(moments, has_score_test)
     if moments.source.linear.not_exchangeable:
         return
     if maps.mu_identified:
@@ -122,6 +116,24 @@ def design_notes(maps: RepairMaps, gmm: Estimate) -> Iterator[Note]:
             "error that allows for σ², and EB is pure shrinkage.",
             is_doubt=True,
         )
+
+
+def _crowding_notes(moments: Moments, has_score_test: bool) -> Iterator[Note]:
+    """Note a large m²/n. It is no doubt if the fit has the debiased estimator, which allows it."""
+    crowding, source = len(moments.values) ** 2 / moments.nobs, moments.source
+    if not (source.sample.has_size and crowding > _MANY_MOMENTS):
+        return
+    far = ": the fit is far outside it" if crowding > _FAR_TOO_MANY else ""
+    text = (
+        f"m²/n = {crowding:,.2f} is not small, as the paper's theory requires{far}. GMM, BC and EB "
+        "may carry many-moment bias, and their tests may reject far too often."
+    )
+    if has_score_test:
+        yield Note(f"{text} Report the debiased estimate or its score test, which allow for that.")
+    elif source.linear.sums_of_squares and not (source.linear.joint or source.why_no_dispersion):
+        yield Note(f"{text} Fit with debias=True, which is meant for this.", is_doubt=True)
+    else:
+        yield Note(f"{text} Use fewer moments.", is_doubt=True)
 
 
 def few_pieces_notes(

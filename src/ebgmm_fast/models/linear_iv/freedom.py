@@ -98,10 +98,15 @@ def unmeasured_noise(regression: Regression, full: Quadratic) -> LostNoise:
         return LostNoise(0.0, [])
     text = (
         f"The instruments fit {counted(round(count), 'row')} exactly, as a judge's only case is "
-        "fitted. Their noise cannot be measured, which biases the debiased estimate, the score "
-        "test included. Drop such rows, or pool small cells."
+        "fitted. Their noise cannot be measured, which biases the debiased estimate"
     )
     is_doubt = held > MOST_UNCERTAIN * instruments**0.5
+    text += (
+        ", the score test included. Leave out the smallest cells, or use ujive, which drops "
+        "such rows."
+        if is_doubt
+        else ", though so few do it little harm."
+    )
     return LostNoise(held / instruments, [Note(text, is_doubt=is_doubt)])
 
 
