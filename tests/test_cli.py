@@ -54,6 +54,13 @@ def test_json_holds_the_fit_under_every_option(path, capsys):
     assert (result, errors) == (header | fit.to_dict(), "")
 
 
+def test_the_flags_of_hac(path, capsys):
+    flags = "--hac-time year --hac-unit firm --hac-lags 2 --hac-kernel parzen"
+    assert cli.main(["fit", path, *COLUMNS, "--absorb", "cell", *flags.split()]) == 0
+    hac = ebgmm.HAC(time="year", unit="firm", lags=2, kernel="parzen")
+    assert capsys.readouterr().out == f"{ebgmm.iv(path, **BASE, hac=hac)}\n"
+
+
 def test_withheld_numbers_are_null_and_doubts_are_listed(path, capsys):
     assert cli.main(["fit", path, *COLUMNS, "--cluster", "cell", "--json"]) == 0
     result = strict_json(capsys.readouterr().out)
@@ -69,6 +76,8 @@ def test_withheld_numbers_are_null_and_doubts_are_listed(path, capsys):
         (["fit", "no\nsuch.csv", *COLUMNS], 1, "No file matches"),
         (["fit", "FILE", *COLUMNS, "--dispersion", "x"], 2, "invalid choice"),
         (["fit", "FILE", "--outcome", "y"], 2, "required: --treatment"),
+        (["fit", "FILE", *COLUMNS, "--hac-lags", "0"], 2, "required: --hac-time"),
+        (["fit", "FILE", *COLUMNS, "--hac-lags", "1", "--hac-time", "year"], 1, "repeat"),
         ([], 2, "required"),
     ],
 )

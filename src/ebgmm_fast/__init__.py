@@ -38,6 +38,7 @@ from .api import (
 )
 from .api.pickles import _restore as _restore
 from .api.pickles import register_loaded_classes as _register_loaded_classes
+from .covariance.hac.settings import HAC
 from .data.spec import InstrumentSet
 from .inference.fit import Fit
 from .inference.moments import Moments
@@ -59,6 +60,7 @@ else:
 __version__ = "0.5.0"
 
 __all__ = [
+    "HAC",
     "CellStats",
     "ConvergenceError",
     "Fit",

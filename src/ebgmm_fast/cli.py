@@ -7,10 +7,13 @@ import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import suppress
+from dataclasses import fields
 from typing import Any, NoReturn
 
 from . import __version__
 from .api import iv
+from .covariance.hac.lag_weights import KERNELS
+from .covariance.hac.settings import HAC, METHODS
 from .data.selection import Needs
 from .data.sources.opening import open_source
 from .data.spec import WEIGHT_TYPES
@@ -64,6 +67,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     needed = {"FILE": files}
     if options["formula"] is None:
         needed |= {f"--{role}": options[role] for role in ("outcome", "treatment")}
+    hac = {
+        f.name: given for f in fields(HAC) if (given := options.pop(f"hac_{f.name}")) is not None
+    }
+    if hac:
+        needed |= {f"--hac-{name}": name in hac for name in ("time", "lags")}
     if absent := [name for name, value in needed.items() if not value]:
         text = f"the following arguments are required: {', '.join(absent)}"
         sys.exit(_fail(f"{text}. See ebgmm fit --help.", 2))
@@ -71,7 +79,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         options["cluster"] = _clusters(options["cluster"], files)
         with warnings.catch_warnings(record=True) as caught:  # the output holds them
             warnings.simplefilter("always", InferenceWarning)
-            fit = iv(files, **options)
+            fit = iv(files, **options, hac=HAC(**hac) if hac else None)
         doubts = [str(each.message) for each in caught if each.category is InferenceWarning]
         header = {"format": "ebgmm_fast.fit", "version": JSON_VERSION, "release": __version__}
         result: dict[str, Any] = header | fit.to_dict() | {"warnings": doubts} if as_json else {}
@@ -125,6 +133,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--weights", metavar="COLUMN")
     add("--weight-type", choices=WEIGHT_TYPES, default="sampling")
     add("--cluster", help="one column, or two for two-way clusters", **many)
+    add("--hac-time", metavar="COLUMN", help="the rows' times, for HAC standard errors")
+    add("--hac-lags", type=int, metavar="N", help="their bandwidth")
+    add("--hac-unit", metavar="COLUMN", help="a panel's units, within which lags are taken")
+    add("--hac-method", choices=list(METHODS), help="by default newey-west")
+    add("--hac-kernel", choices=list(KERNELS), help="by default bartlett")
     add("--dispersion", choices=DISPERSIONS, default="moments", help="the estimator of σ²")
     add("--weighting", choices=list(WEIGHTINGS), default="2sls", help="GMM's weight matrix")
     add("--differenced", action="store_true", help="difference the mean error away")

@@ -3,13 +3,16 @@
 from __future__ import annotations  # so that help() shows types by their short names
 
 from collections.abc import Callable, Hashable, Sequence
+from typing import Any
 
 from numpy.typing import ArrayLike
 
+from ..covariance.hac.settings import HAC
 from ..inference.fit import Fit
 from ..inference.moments import Moments
 from ..inference.repair import fit_moments
 from ..models.differencing import differenced_moments
+from ..models.nonlinear.dependent_rows import DependentRows
 from ..models.nonlinear.moment_function import MomentFunction
 from ..models.nonlinear.steps import gmm_moments
 from ..models.summary_statistics import Summaries, summary_moments
@@ -25,6 +28,8 @@ def gmm(
     jacobian: Callable[[Floats], ArrayLike] | None = None,
     weight: ArrayLike | None = None,
     steps: int = 2,
+    cluster: Any = None,
+    hac: HAC | None = None,
     max_evaluations: int = 1000,
     param_names: Sequence[str] | None = None,
     labels: Sequence[Hashable] | None = None,
@@ -36,8 +41,8 @@ def gmm(
     Parameters
     ----------
     moment_function : callable
-        From θ (p,) to the contributions (n, m) of n independent rows. Their means are ĝ(θ), and
-        must be scaled so that their errors are exchangeable. It may return NaN outside its domain.
+        From θ (p,) to the contributions (n, m) of n rows. Their means are ĝ(θ), and must be
+        scaled so that their errors are exchangeable. It may return NaN outside its domain.
     start : (p,) array
         Where the search starts. The minimum found is a local one.
     jacobian : callable, optional
@@ -48,6 +53,12 @@ def gmm(
     steps : {2, 1}
         A second step weights by the inverse of the first step's moment covariance V. The fit then
         keeps that V.
+    cluster : (n,) array or Series, or a list or table of two, optional
+        Each row's label, matched by position. Rows with the same label may be correlated. Two
+        columns give two-way clusters (Cameron, Gelbach and Miller 2011).
+    hac : HAC, optional
+        In place of `cluster`, for rows that are serially correlated. Its `time` and `unit` are (n,)
+        arrays or Series. `HAC(lags=4)` takes the rows to be consecutive periods.
     max_evaluations : int
         The most trial values of θ in a step.
     param_names : sequence of str, optional
@@ -73,7 +84,8 @@ def gmm(
     ConvergenceError
         If a step ends short of a minimum, or the moments are not smooth.
     InputError
-        If an option or a shape is wrong, the moments do not identify θ, or m - p < 2.
+        If an option or a shape is wrong, a label is missing, the moments do not identify θ, there
+        are too few clusters or periods for a second step, or m - p < 2.
     InputTypeError
         If an argument, or what a function returns, is of the wrong type.
 
@@ -85,7 +97,8 @@ def gmm(
     """
     check_options(dispersion, differenced)
     function = MomentFunction(moment_function, jacobian, start, param_names, labels)
-    moments = gmm_moments(function, weight, steps, max_evaluations, differenced)
+    rows = DependentRows(cluster, hac, function.first_moment)
+    moments = gmm_moments(function, rows, weight, steps, max_evaluations, differenced)
     return fit_moments(moments, dispersion)
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations  # so that help() shows types by their short 
 from collections.abc import Callable
 from typing import Any
 
-from ..covariance.assumption import Covariance
-from ..covariance.choice import covariance_of
+from ..covariance.choice import covariance_of, refuse_hac
+from ..covariance.hac.settings import HAC
 from ..data.spec import Spec
 from ..inference.fit import Fit
 from ..inference.repair import fit_moments
@@ -38,6 +38,7 @@ def iv(
     weights: str | None = None,
     weight_type: str = "sampling",
     cluster: Names = None,
+    hac: HAC | None = None,
     threads: int | None = None,
     dispersion: str = "moments",
     weighting: str = "2sls",
@@ -86,6 +87,9 @@ def iv(
     cluster : str or list of two, optional
         Label columns, within which the rows' errors may be correlated. Two give two-way clusters
         (Cameron, Gelbach and Miller 2011).
+    hac : HAC, optional
+        In place of `cluster`, for rows that are serially correlated, such as
+        `HAC(time="quarter", lags=4)`.
     threads : int, optional
         By default every core. The result is bit-identical for any number.
     dispersion : {"moments", "j", "reml"}
@@ -129,9 +133,9 @@ def iv(
     """
     check_options(dispersion, differenced, weighting, debias)
     roles = Roles(outcome, treatment, instruments, cells, controls, absorb)
-    covariance = covariance_of(cluster)
+    covariance = covariance_of(cluster, hac, debias)
     statement = stated(formula, roles, weights, weight_type, covariance.columns)
-    first = first_pass_of(data, statement, covariance, threads)
+    first = first_pass_of(data, statement, threads)
     with blas_beside_passes(first):
         moments = iv_moments(first, covariance, weighting, differenced, debias)
         return fit_moments(moments, dispersion)
@@ -150,6 +154,7 @@ def ols(
     weights: str | None = None,
     weight_type: str = "sampling",
     cluster: Names = None,
+    hac: HAC | None = None,
     threads: int | None = None,
 ) -> SampleEstimate:
     """Regress the outcome on the treatments by least squares, to compare with `iv`.
@@ -182,6 +187,9 @@ def ols(
     cluster : str or list of two, optional
         Label columns, within which the rows' errors may be correlated. Two give two-way clusters
         (Cameron, Gelbach and Miller 2011).
+    hac : HAC, optional
+        In place of `cluster`, for rows that are serially correlated, such as
+        `HAC(time="quarter", lags=4)`.
     threads : int, optional
         By default every core. The result is bit-identical for any number.
 
@@ -190,7 +198,7 @@ def ols(
     SampleEstimate
         The treatments' coefficients: `params`, `std_errors`, `tstats` and `pvalues` (p,), `cov` (p,
         p) and `conf_int()`, with `param_names`, `nobs`, `n_dropped`, `n_clusters` and `notes`.
-        Standard errors are robust or clustered, with no small-sample factor.
+        Standard errors are robust, clustered or HAC, with no small-sample factor.
 
     Raises
     ------
@@ -206,11 +214,11 @@ def ols(
         For each statistical doubt, such as few clusters. The result keeps these in `notes`.
     """
     roles = Roles(outcome, treatment, instruments, cells, controls, absorb)
-    covariance = covariance_of(cluster)
+    covariance = covariance_of(cluster, hac)
     statement = stated(formula, roles, weights, weight_type, covariance.columns, False)
     # The robust meat Σ ê²T̃T̃′ holds fourth moments of the rows, which no group keeps.
     needs_rows = None if covariance.columns else "The robust standard errors of OLS take"
-    first = first_pass_of(data, statement, covariance, threads, needs_rows, Terms.of_ols)
+    first = first_pass_of(data, statement, threads, needs_rows, Terms.of_ols)
     with blas_beside_passes(first):
         return least_squares_fit(first, covariance)
 
@@ -228,6 +236,7 @@ def ujive(
     weights: str | None = None,
     weight_type: str = "sampling",
     cluster: Names = None,
+    hac: None = None,
     threads: int | None = None,
 ) -> SampleEstimate:
     """Fit the unbiased jackknife IV estimator (UJIVE), for many weak but valid instruments.
@@ -264,6 +273,8 @@ def ujive(
     cluster : str or list of two, optional
         Label columns, within which the rows' errors may be correlated. Two give two-way clusters
         (Cameron, Gelbach and Miller 2011).
+    hac : None
+        Refused: a row's first stage would still hold its neighbours' errors.
     threads : int, optional
         By default every core. The result is bit-identical for any number.
 
@@ -293,9 +304,10 @@ def ujive(
     Heterogeneity".
     """
     roles = Roles(outcome, treatment, instruments, cells, controls, absorb)
+    refuse_hac(hac, "ujive", "In a panel, cluster by the unit instead.")
     covariance = covariance_of(cluster)
     statement = stated(formula, roles, weights, weight_type, covariance.columns)
-    first = first_pass_of(data, statement, covariance, threads, "UJIVE takes")
+    first = first_pass_of(data, statement, threads, "UJIVE takes")
     with blas_beside_passes(first):
         return ujive_fit(first, covariance)
 
@@ -303,13 +315,10 @@ def ujive(
 def first_pass_of(
     data: Any,
     statement: Statement,
-    covariance: Covariance,
     threads: int | None,
     needs_rows: str | None = None,
     terms_of: Callable[[Spec], Terms] = Terms.of_iv,
 ) -> FirstPass:
     """Open the data and sum a model's tables. `needs_rows` is as for `open_model`."""
-    if covariance.needs_rows and not needs_rows:
-        needs_rows = f"The {covariance.title} standard errors take"
     source = open_model(data, statement, threads, needs_rows)
     return first_pass(source, terms_of(source.spec), bool(needs_rows))

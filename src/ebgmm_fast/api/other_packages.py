@@ -2,6 +2,7 @@
 
 from __future__ import annotations  # so that help() shows types by their short names
 
+from dataclasses import replace
 from typing import Any
 
 from ..covariance.choice import covariance_of
@@ -22,8 +23,8 @@ def from_linearmodels(
 ) -> Fit:
     """Refit and repair a model that was fitted by linearmodels.
 
-    Its rows, weights and clusters carry over to `iv`, and the GMM estimate is checked against the
-    model's own. Standard errors are robust or clustered, with no small-sample factor.
+    Its rows, weights, and clusters or kernel carry over to `iv`, and the GMM estimate is checked
+    against the model's own. Standard errors have no small-sample factor.
 
     Parameters
     ----------
@@ -48,7 +49,7 @@ def from_linearmodels(
     ------
     InputError
         If `iv` cannot reproduce the model: LIML or another k-class estimator, iterated or
-        continuously updated GMM, no constant, or kernel errors. Also if m - p < 2.
+        continuously updated GMM, or no constant. Also if m - p < 2.
     InputTypeError
         If `result` is not an IV result of linearmodels.
 
@@ -67,8 +68,8 @@ def from_pyfixest(
 ) -> Fit:
     """Refit and repair an IV model that was fitted by pyfixest.
 
-    Its rows, effects, weights and clusters carry over to `iv`, and the GMM estimate is checked
-    against the model's own. Standard errors are robust or clustered, with no small-sample factor.
+    Its rows, effects, weights, and clusters or lags carry over to `iv`, and the GMM estimate is
+    checked against the model's own. Standard errors have no small-sample factor.
 
     Parameters
     ----------
@@ -92,8 +93,8 @@ def from_pyfixest(
     Raises
     ------
     InputError
-        If the model kept no data, has no constant or effect, has Newey-West or Driscoll-Kraay
-        errors, or has an estimate that `iv` cannot reproduce. Also if m - p < 2.
+        If the model kept no data, has no constant or effect, or has an estimate that `iv` cannot
+        reproduce. Also if m - p < 2.
     InputTypeError
         If `result` is not a single IV result of pyfixest.
 
@@ -109,8 +110,10 @@ def from_pyfixest(
 
 def _refitted(model: Foreign, threads: int | None, debias: bool) -> Moments:
     data, roles = as_table(model)
-    weights, covariance = roles.pop("weights"), covariance_of(roles.pop("cluster"))
+    weights, time, unit = map(roles.pop, ("weights", "time", "unit"))
+    hac = model.hac and replace(model.hac, time=time, unit=unit or None)
+    covariance = covariance_of(roles.pop("cluster"), hac, debias)
     statement = stated(None, Roles(**roles), weights, model.weight_type, covariance.columns)
-    first = first_pass_of(data, statement, covariance, threads)
+    first = first_pass_of(data, statement, threads)
     moments = iv_moments(first, covariance, model.weighting, False, debias)
     return checked_against(model, moments, covariance.title)

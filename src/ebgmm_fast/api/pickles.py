@@ -42,6 +42,7 @@ PATHS = {
     "FormCheck": "inference.diagnostics.permutation_check.FormCheck",
     "FormMoments": "permutation.FormMoments",
     "GroupTable": "groups.table.GroupTable",
+    "HAC": "covariance.hac.settings.HAC",
     "InstrumentSet": "data.spec.InstrumentSet",
     "JointEstimates": "inference.joint.JointEstimates",
     "LeastSquares": "models.sample_estimate.SampleEstimate",

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from ..covariance.choice import covariance_of
+from ..covariance.choice import covariance_of, refuse_hac
 from ..data.spec import Spec
 from ..groups.compression import sufficient_statistics
 from ..groups.merging import merge
@@ -231,6 +231,7 @@ def cell_stats(
     weights: str | None = None,
     weight_type: str = "sampling",
     cluster: Names = None,
+    hac: None = None,
     threads: int | None = None,
 ) -> CellStats:
     """Reduce the rows of a linear IV model to sufficient statistics, in one pass.
@@ -267,6 +268,8 @@ def cell_stats(
     cluster : str or list of two, optional
         Label columns, within which the rows' errors may be correlated. Two give two-way clusters
         (Cameron, Gelbach and Miller 2011).
+    hac : None
+        Refused. `iv` takes it, from the same sources.
     threads : int, optional
         By default every core. The result is bit-identical for any number.
 
@@ -283,6 +286,7 @@ def cell_stats(
     InputTypeError
         If an argument or a column is of a type that cannot play its role.
     """
+    refuse_hac(hac, "cell_stats", "Use iv, which reads the same sources.")
     roles = Roles(outcome, treatment, instruments, cells, controls, absorb)
     statement = stated(formula, roles, weights, weight_type, covariance_of(cluster).columns)
     return CellStats(sufficient_statistics(open_model(data, statement, threads, is_shard=True)))

@@ -28,7 +28,7 @@ from ..inference.provenance import CovarianceLimits
 from ..linalg.implicit import Matrix
 from ..regression.refinement import Regression
 from ..regression.residuals import Residuals
-from ..support.arrays import Array, Floats, Ints
+from ..support.arrays import Array, Floats, Ints, Mask
 from ..support.errors import InputError, Note
 
 _NO_RESIDUAL = 1e-12  # the share of the outcome's sum of squares that is rounding error
@@ -39,6 +39,9 @@ class ScoreSums(NamedTuple):
 
     labels: list[Array]  # (levels,) for each column of the key
     sums: Floats  # (levels, scores)
+    # If the scores are moments, whose limits are wanted: the sums of their squares, and the rows.
+    squares: Floats | None = None
+    nobs: int = 0
 
 
 class Pieces(NamedTuple):
@@ -93,7 +96,17 @@ class Meat:
     def limits(
         self, regression: Regression, residuals: Residuals, labels: list[Hashable], weighting: str
     ) -> tuple[CovarianceLimits, list[Note]]:
-        """What the V of these moments leaves unidentified, and any doubts about it."""
+        """The `support` for a regression's moments."""
+        partialled = regression.partial
+        return self.support(labels, partialled.varies, partialled.instrument_rank, weighting)
+
+    def support(
+        self, labels: list[Hashable], varies: Mask, rank: int, weighting: str
+    ) -> tuple[CovarianceLimits, list[Note]]:
+        """What the V of some moments leaves unidentified, and any doubts about it.
+
+        `varies` (m,) marks the moments that are kept, and `rank` counts the independent ones.
+        """
         return CovarianceLimits(), []
 
     def negative_part(self, cov: Floats) -> tuple[Floats, list[Note]]:
@@ -109,8 +122,7 @@ class Covariance(ABC):
     """An assumption on how the rows' errors covary. It is made once, at the entry point."""
 
     title: ClassVar[str]  # as in "the robust standard error"
-    # Whether the meat needs the rows themselves, in their order, which groups would lose.
-    needs_rows: ClassVar[bool] = False
+    allows_debias: ClassVar[bool] = True  # whether `meat` takes the joint residuals
 
     @property
     def columns(self) -> tuple[str, ...]:

@@ -1,12 +1,14 @@
 """Errors that may covary within the clusters of one column."""
 
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+
+import numpy as np
 
 from ..inference.provenance import CovarianceLimits
 from ..regression.refinement import Regression
 from ..regression.residuals import Residuals
-from ..support.arrays import Floats
+from ..support.arrays import Floats, Mask
 from ..support.errors import InputError, Note, counted
 from .assumption import Covariance, Meat, Pieces, ScoreSums, require_noise
 from .clusters.identification import FEW_CLUSTERS, cluster_doubts, number_moment_clusters
@@ -42,14 +44,22 @@ class ClusteredMeat(Meat):
     def limits(
         self, regression: Regression, residuals: Residuals, labels: list[Hashable], weighting: str
     ) -> tuple[CovarianceLimits, list[Note]]:
-        """σ² is not identified if the cells nest inside the clusters, and few of them limit V⁻¹."""
-        layout, partialled, nests = regression.layout, regression.partial, None
-        varies, rank = partialled.varies, partialled.instrument_rank
-        reason, notes = cluster_doubts(self.ways, labels, varies, rank, weighting)
-        if reason and len(self.ways) == len(layout.terms.sets) == 1:  # or the moments are linked
+        """If the cells nest inside the clusters, another pass finds each moment's cluster."""
+        limits, notes = super().limits(regression, residuals, labels, weighting)
+        layout, varies = regression.layout, regression.partial.varies
+        # Two ways, or several sets of instruments, link the clusters' moments.
+        if limits.why_no_dispersion and len(self.ways) == len(layout.terms.sets) == 1:
             squares = squares_by_cluster(regression, tuple(self.ways), residuals)
             nests = number_moment_clusters(squares, layout.block_size, varies)
-        return CovarianceLimits(reason, self.n_clusters, "cluster", nests), notes
+            limits = replace(limits, moment_pieces=nests)
+        return limits, notes
+
+    def support(
+        self, labels: list[Hashable], varies: Mask, rank: int, weighting: str
+    ) -> tuple[CovarianceLimits, list[Note]]:
+        """σ² is not identified if the cells nest inside the clusters, and few of them limit V⁻¹."""
+        reason, notes = cluster_doubts(self.ways, labels, varies, rank, weighting)
+        return CovarianceLimits(reason, self.n_clusters, "cluster"), notes
 
     def checked(self, cov: Floats) -> tuple[Floats, list[Note]]:
         """Warn of few clusters."""
@@ -79,8 +89,12 @@ class OneWay(Covariance):
 
     def meat_of_sums(self, by_key: Sequence[ScoreSums]) -> ClusteredMeat:
         """Σ ss′ over the clusters' sums."""
-        ((_, sums),) = by_key
-        return self._meat(Clusters(len(sums), [sums.T @ sums]))
+        ((_, sums, squares, _),) = by_key
+        clusters = Clusters(len(sums), [sums.T @ sums])
+        if squares is not None:
+            spread = np.array([[squares.sum(axis=0)], [(squares**2).sum(axis=0)]])
+            clusters = replace(clusters, spread=spread)
+        return self._meat(clusters)
 
     def _meat(self, clusters: Clusters) -> ClusteredMeat:
         if clusters.count == 1:

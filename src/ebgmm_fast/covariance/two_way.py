@@ -90,7 +90,7 @@ class TwoWay(Covariance):
     def meat_of_sums(self, by_key: Sequence[ScoreSums]) -> ClusteredMeat:
         """Combine Σ ss′ over the sums of each way and of their intersection."""
         one, other = (OneWay(name).meat_of_sums([by_key[k]]) for k, name in enumerate(self.columns))
-        _, sums = by_key[2]
+        sums = by_key[2].sums
         return _combined(one, other, Clusters(len(sums), [sums.T @ sums]))
 
 

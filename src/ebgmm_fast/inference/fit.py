@@ -334,8 +334,8 @@ class Fit(MaketablesPlugIn):
 
         It allows for many instruments whose direct effects are uncorrelated with their first
         stages, and assumes errors of equal variance. It needs a linear IV fit made from rows, as by
-        `iv`, with no clusters and no sampling weights, and uses the differenced instruments if the
-        fit is differenced.
+        `iv`, with no clusters, `hac` or sampling weights, and uses the differenced instruments if
+        the fit is differenced.
 
         Returns
         -------
@@ -359,8 +359,8 @@ class Fit(MaketablesPlugIn):
         """Compute the limited-information maximum likelihood (LIML) estimate.
 
         The estimator is that of Anderson and Rubin (1949). It assumes valid instruments and errors
-        of equal variance. It needs a linear IV fit made from rows, as by `iv`, with no clusters and
-        no sampling weights, and uses the differenced instruments if the fit is differenced.
+        of equal variance. It needs a linear IV fit made from rows, as by `iv`, with no clusters,
+        `hac` or sampling weights, and uses the differenced instruments if the fit is differenced.
 
         Returns
         -------
@@ -533,8 +533,8 @@ class Fit(MaketablesPlugIn):
             )
         if not self.moments.source.linear.allows_k_class:
             raise InputError(
-                f"{name} assumes independent rows of equal variance. Fit without clusters and "
-                "sampling weights, or use ujive."
+                f"{name} assumes independent rows of equal variance. Fit without clusters, hac "
+                "and sampling weights, or use ujive, which takes clusters and weights."
             )
         estimate = estimator(sums_of_squares)
         announce(withheld_notes({name: estimate}), depth=2)

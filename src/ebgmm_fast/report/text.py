@@ -110,6 +110,8 @@ def _diagnostics(fit: Plain) -> dict[str, str]:
         rows[title] = ratio_text(fit["first_stage_f"], ",.2f")
         if "n_clusters" in fit:
             rows[title] += "   (ignores the clusters)"
+        elif "HAC" in fit["model"]:
+            rows[title] += "   (ignores serial correlation)"
     if "effective_f" in fit:
         rows["Effective F"] = ratio_text(fit["effective_f"], ",.2f")
     if debiased := fit.get("debiased"):

@@ -1,4 +1,4 @@
-"""The paper's simulation tables, and our own studies of REML and of the tests."""
+"""The paper's simulation tables, and our own studies of REML, the tests and HAC."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -11,6 +11,7 @@ from .comparison import Entry, StudyTable
 from .design import Design
 from .diagnostics import exact_diagnostics, plug_in_error
 from .driver import monte_carlo
+from .serial_study import serial_table
 from .summaries import TITLES, Measured, MonteCarlo, mean, root_mean_square
 
 Measure: TypeAlias = Callable[[MonteCarlo, str], Measured]
@@ -38,7 +39,7 @@ _MEASURES: dict[str, Measure] = {
 
 
 class PaperTables:
-    """The tables of Kline (2026), section 9 and appendices B and C, and two of our own.
+    """The tables of Kline (2026), section 9 and appendices B and C, and three of our own.
 
     The paper's designs are each simulated once, however many tables show them. The arguments are
     passed to every `monte_carlo`.
@@ -70,6 +71,8 @@ class PaperTables:
             ],
             "reml": lambda: [self._reml()],
             "tests": lambda: [self._tests()],
+            # Each draw is fitted from its rows, which is far slower.
+            "hac": lambda: [serial_table(-(-self._draws // 4), self._seed)],
         }
 
     def study(self, design: Design) -> MonteCarlo:

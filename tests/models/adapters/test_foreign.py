@@ -119,10 +119,7 @@ def test_no_such_warning_when_no_level_is_missing():
         (lambda: model(IVGMMCUE, exog="1").fit(), "continuously updated"),
         (lambda: model(IVGMM).fit(iter_limit=9), "its estimate is .* and iv gives"),
         (lambda: model(exog="0 + x0").fit(), "no constant"),
-        (lambda: model().fit(cov_type="kernel", bandwidth=2), "autocorrelation"),
-        (lambda: model().fit(cov_type="KernelCovariance", bandwidth=2), "autocorrelation"),
-        (lambda: model(IVGMM).fit(cov_type="kernel", bandwidth=2), "autocorrelation"),
-        (lambda: model(IVGMM, weight_type="kernel", bandwidth=2).fit(), "autocorrelation"),
+        (lambda: model(IVGMM).fit(cov_type="kernel", bandwidth=9), "the weights of its errors"),
     ],
 )
 def test_what_linearmodels_cannot_hand_over(result, message):
@@ -143,10 +140,54 @@ def test_what_pyfixest_cannot_hand_over(options, message):
         ebgmm.from_pyfixest(feols(**options))
 
 
-def test_pyfixest_errors_that_allow_for_autocorrelation_are_refused():
-    result = feols().vcov("NW", vcov_kwargs={"lag": 1, "time_id": "row"})
-    with pytest.raises(ebgmm.InputError, match="autocorrelation"):
-        ebgmm.from_pyfixest(result)
+@pytest.mark.parametrize(
+    "errors",
+    [
+        {"cov_type": "KernelCovariance", "bandwidth": 2},
+        {"kernel": "Newey-West", "bandwidth": 0},
+        {"kernel": "gallant", "bandwidth": 7},
+        {"kernel": "qs", "bandwidth": 2.5},
+        {"kernel": "bartlett"},
+        {"kernel": "parzen"},
+        {"kernel": "andrews"},
+    ],
+    ids=str,
+)
+def test_the_kernels_and_automatic_bandwidths_of_linearmodels(errors):
+    rows = COMPLETE[:600]
+    peer = IV2SLS(
+        rows["y"], rows[["x0"]].assign(one=1), rows["t0"], rows[Z], weights=rows["weight"]
+    )
+    result = peer.fit(**{"cov_type": "kernel"} | errors)
+    fit = ebgmm.from_linearmodels(result)
+    np.testing.assert_allclose(fit.gmm.std_errors, result.std_errors["t0"], 1e-8)
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")
+@pytest.mark.parametrize("options", [{"bandwidth": 4}, {"kernel": "parzen", "optimal_bw": True}])
+def test_two_step_gmm_with_kernel_weights(options):
+    result = model(IVGMM, weight_type="kernel", **options).fit(cov_type="kernel", **options)
+    fit = ebgmm.from_linearmodels(result)
+    np.testing.assert_allclose(fit.gmm.params, result.params["t0"], 1e-8)
+    np.testing.assert_allclose(fit.j_test.statistic, result.j_stat.stat, 1e-8)
+    with pytest.raises(ebgmm.InputError, match="debias=True does not support hac"):
+        ebgmm.from_linearmodels(result, debias=True)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        ("NW", {"lag": 3, "time_id": "row"}),
+        ("NW", {"lag": 2, "time_id": "period", "panel_id": "unit"}),
+        ("DK", {"lag": 2, "time_id": "period", "panel_id": "unit"}),
+    ],
+)
+def test_the_lags_of_pyfixest_which_closes_the_gaps_that_dropped_rows_leave(kind, options):
+    frame = FRAME.assign(unit=FRAME["row"] % 37, period=FRAME["row"] // 37)
+    plain = pyfixest.ssc(k_adj=False, G_adj=False)
+    formula = "y ~ x0 | cell | t0 ~ i(cell, z)"
+    result = pyfixest.feols(formula, frame, ssc=plain).vcov(kind, vcov_kwargs=options)
+    np.testing.assert_allclose(ebgmm.from_pyfixest(result).gmm.std_errors, result.se()["t0"], 1e-8)
 
 
 @pytest.mark.parametrize(

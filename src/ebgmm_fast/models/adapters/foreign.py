@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from ...covariance.hac.settings import HAC
 from ...inference.estimators import gmm_estimate
 from ...inference.moments import Moments
 from ...inference.repair_maps import RepairMaps
@@ -15,10 +16,10 @@ from ...support.arrays import Floats
 from ...support.errors import InputError, Note, counted
 
 # The instruments come before the labels, and so keep their names.
-_ROLES = ("outcome", "treatment", "instruments", "controls", "absorb", "weights", "cluster")
+_ROLES = ("outcome", "treatment", "instruments", "controls", "absorb", "weights")
+_DEPENDENCE = ("cluster", "time", "unit")
 _SAME_ESTIMATE = 1e-3  # standard errors; other packages absorb effects to a tolerance
 NO_CONSTANT = "it has no constant, and iv always includes one", "Add one"
-AUTOCORRELATED = "its errors allow for autocorrelation", "Use robust or clustered errors"
 
 
 @dataclass
@@ -37,12 +38,13 @@ class Foreign:
     weight_type: str = "sampling"  # or "frequency"
     weighting: str = "2sls"  # or "efficient"
     lacks_a_level: bool = False
+    hac: HAC | None = None  # its columns are those of the roles "time" and "unit"
 
 
 def as_table(model: Foreign) -> tuple[dict[str, Any], dict[str, list[str]]]:
     """The model's columns under distinct names, and the names in each role."""
     roles, data = dict[str, list[str]](), dict[str, Any]()
-    for role in _ROLES:
+    for role in (*_ROLES, *_DEPENDENCE):
         columns = model.columns.get(role, {})
         if role == "controls":  # iv brings its own constant
             columns = {name: values for name, values in columns.items() if np.ptp(values)}

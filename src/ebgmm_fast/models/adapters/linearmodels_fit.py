@@ -4,17 +4,20 @@ from typing import Any
 
 import numpy as np
 
+from ...covariance.hac.settings import HAC
 from ...support.arrays import Floats
 from ...support.errors import InputTypeError
 from ...support.tabular import is_instance
-from .foreign import AUTOCORRELATED, NO_CONSTANT, Foreign, refusal
+from .foreign import NO_CONSTANT, Foreign, refusal
+
+_KERNELS = {"newey-west": "bartlett", "gallant": "parzen"}
+_KERNELS |= dict.fromkeys(["qs", "andrews"], "quadratic-spectral")
 
 
 def linearmodels(result: Any) -> Foreign:
     """Read the columns and the estimate from an `IVResults` or `IVGMMResults` of linearmodels.
 
-    It raises `InputError` if `iv` cannot fit the same model, as with LIML, no constant or kernel
-    errors.
+    It raises `InputError` if `iv` cannot fit the same model, as with LIML or no constant.
     """
     if not is_instance(result, "linearmodels.iv.results", "IVResults", "IVGMMResults"):
         raise InputTypeError(
@@ -31,8 +34,6 @@ def linearmodels(result: Any) -> Foreign:
     is_efficient = is_gmm and result.iterations > 1 and not _weights_as_2sls(model)
     if not model.has_constant:
         raise refusal(*NO_CONSTANT)
-    if "kernel" in result.cov_config or (is_efficient and "kernel" in result.weight_config):
-        raise refusal(*AUTOCORRELATED)
     parts = model.dependent, model.endog, model.instruments, model.exog
     roles = zip(("outcome", "treatment", "instruments", "controls"), parts, strict=True)
     columns = {role: _named(part.cols, part.ndarray) for role, part in roles}
@@ -42,6 +43,10 @@ def linearmodels(result: Any) -> Foreign:
         ways = np.asarray(clusters).reshape(len(weights), -1).T
         names = ["clusters"] if len(ways) == 1 else ["first clusters", "second clusters"]
         columns["cluster"] = dict(zip(names, ways, strict=True))
+    # One V serves as both here, and the estimate depends on the weight's.
+    is_weighted_by_kernel = is_efficient and "kernel" in result.weight_config
+    hac = _hac(result.weight_config if is_weighted_by_kernel else result.cov_config)
+    columns["time"] = {"row": np.arange(len(weights))} if hac else {}
     p = len(columns["treatment"])  # the endogenous columns come last
     return Foreign(
         "linearmodels",
@@ -51,7 +56,16 @@ def linearmodels(result: Any) -> Foreign:
         int(np.sum(model.isnull)),
         weighting="efficient" if is_efficient else "2sls",
         lacks_a_level=_expands_a_factor(model.instruments),
+        hac=hac,
     )
+
+
+def _hac(config: dict[str, Any]) -> HAC | None:
+    """The kernel of a covariance or weight, if it has one. Any automatic bandwidth is filled in."""
+    if "kernel" not in config:
+        return None
+    kernel, bandwidth = _KERNELS.get(config["kernel"], config["kernel"]), config["bandwidth"]
+    return HAC(lags=bandwidth if kernel == "quadratic-spectral" else int(bandwidth), kernel=kernel)
 
 
 def _weights_as_2sls(model: Any) -> bool:

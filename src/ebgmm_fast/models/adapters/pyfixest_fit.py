@@ -5,9 +5,10 @@ from collections import defaultdict
 from collections.abc import Iterable
 from typing import Any
 
+from ...covariance.hac.settings import HAC
 from ...support.errors import InputTypeError, listing
 from ...support.tabular import is_instance
-from .foreign import AUTOCORRELATED, NO_CONSTANT, Foreign, refusal
+from .foreign import NO_CONSTANT, Foreign, refusal
 from .pyfixest_columns import columns_of, fitted_columns
 
 
@@ -32,8 +33,8 @@ def pyfixest(result: Any) -> Foreign:
 
 def _from_pyfixest_internals(result: Any) -> Foreign:
     """pyfixest offers no public way to its columns."""
-    if result._vcov_type not in ("iid", "hetero", "CRV"):
-        raise refusal(*AUTOCORRELATED)
+    if result._vcov_type not in ("iid", "hetero", "CRV", "HAC"):
+        raise refusal(f"its errors are of the kind {result._vcov_type!r}", "Use another kind")
     if not result._has_fixef and "Intercept" not in result._coefnames:
         raise refusal(*NO_CONSTANT)
     regressors, first_stage = fitted_columns(result)
@@ -48,19 +49,33 @@ def _from_pyfixest_internals(result: Any) -> Foreign:
     }
     if result._is_clustered:
         columns["cluster"] = columns_of(result._cluster_df[result._clustervar])
+    hac, periods = _hac(result) if result._vcov_type == "HAC" else (None, {})
     names = list(columns["treatment"])
     if lost := [name for name in names if name not in result._coefnames]:
         raise refusal(f"pyfixest dropped {listing(lost)} as collinear", "Leave it out")
     is_frequency = result._has_weights and result._weights_type == "fweights"
     return Foreign(
         "pyfixest",
-        columns,
+        columns | periods,
         result.coef()[names].to_numpy(),
         result.se()[names].to_numpy(),
         len(result._na_index),
         "frequency" if is_frequency else "sampling",
         lacks_a_level=_omits_a_combination(columns["instruments"], result._data),
+        hac=hac,
     )
+
+
+def _hac(result: Any) -> tuple[HAC, dict[str, dict[str, Any]]]:
+    """The lags of a result, and its columns of times and units. pyfixest closes every gap."""
+    data, time = result._data, result._time_id
+    method = "driscoll-kraay" if result._vcov_type_detail == "DK" else "newey-west"
+    unit = result._panel_id if method == "newey-west" else None
+    times = data[time] if unit is None else data.groupby(unit)[time]
+    columns = {"time": {time: times.rank(method="dense").to_numpy()}}
+    columns["unit"] = {} if unit is None else columns_of(data[[unit]])
+    lags = int(data[time].nunique() ** 0.25) if result._lag is None else result._lag
+    return HAC(lags=lags, time=time, method=method), columns
 
 
 def _omits_a_combination(names: Iterable[str], data: Any) -> bool:

@@ -29,9 +29,10 @@ class MomentFunction:
     """A user's function from θ to the rows' moment contributions, with its derivatives.
 
     `function` takes a (p,) θ to an (n, m) array, which must be finite at `start`. The attributes
-    `nobs` and `count` are n and m. `jacobian` takes θ to the (m, p) derivatives of the mean
-    moments, and None means central differences. By default `param_names` are those of a pandas
-    `start`, and `labels` those of a pandas result.
+    `nobs` and `count` are n and m, and `first_moment` is the first column there, with any pandas
+    index. `jacobian` takes θ to the (m, p) derivatives of the mean moments, and None means central
+    differences. By default `param_names` are those of a pandas `start`, and `labels` those of a
+    pandas result.
     """
 
     def __init__(
@@ -51,7 +52,7 @@ class MomentFunction:
             raise InputError(f"start must be a non-empty vector, not of shape {self.start.shape}.")
         self._steps = _binary(_MOVEMENT * np.where(self.start == 0, 1.0, np.abs(self.start)))
 
-        returned = function(self.start.copy())
+        returned: Any = function(self.start.copy())
         first = as_floats(_RESULT, returned)
         self.param_names = _names(start, "Series", "index") if param_names is None else param_names
         self.labels = _names(returned, "DataFrame", "columns") if labels is None else labels
@@ -66,6 +67,8 @@ class MomentFunction:
                 f"first in row {bad[0]}. Drop rows with missing values, or start elsewhere."
             )
         self.nobs, self.count = first.shape
+        is_indexed = is_instance(returned, "pandas", "DataFrame")
+        self.first_moment = returned.iloc[:, 0] if is_indexed else first[:, 0]
         self._latest = _Cached(self.start, first)
         self._latest_jacobian: _Cached | None = None
 
@@ -83,11 +86,6 @@ class MomentFunction:
     def values(self, params: Floats) -> Floats:
         """ĝ(θ), the (m,) mean of the contributions."""
         return _column_means(self.contributions(params))
-
-    def cov(self, params: Floats) -> Floats:
-        """The (m, m) V at θ: the contributions' mean outer product, uncentred as for linear IV."""
-        contributions = self.contributions(params)
-        return contributions.T @ contributions / self.nobs
 
     def jacobian(self, params: Floats) -> Floats:
         """The (m, p) G at θ. The latest is kept, as it is needed often where a search ends."""

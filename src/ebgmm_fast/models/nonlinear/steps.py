@@ -11,13 +11,14 @@ from ...inference.checks import check_layout
 from ...inference.diagnostics.doubts import steps_left
 from ...inference.estimators import gmm_estimate
 from ...inference.moments import Moments
-from ...inference.provenance import Provenance
+from ...inference.provenance import Provenance, SampleFacts
 from ...inference.repair_maps import RepairMaps, weight_root
-from ...linalg.dense import symmetrised
+from ...linalg.implicit import as_dense
 from ...linalg.operators import operator_of
 from ...support.errors import ConvergenceError, InputError, Note, require_choice, require_count
 from ..differencing import differenced_moments
 from ..reduced import efficient_weight
+from .dependent_rows import DependentRows
 from .moment_function import MomentFunction
 from .search import search
 
@@ -28,6 +29,7 @@ _UNEVEN = 1e3
 @np.errstate(all="ignore")  # a trial outside the domain is part of the search
 def gmm_moments(
     function: MomentFunction,
+    rows: DependentRows,
     weight: ArrayLike | None,
     steps: int,
     max_evaluations: int,
@@ -44,7 +46,9 @@ def gmm_moments(
     require_count("max_evaluations", max_evaluations)
     m, p = function.count, len(function.start)
     first = "identity" if weight is None else "a given matrix"
+    meat = rows.meat(function.contributions(function.start))  # bad labels need no search to show
     description = (
+        *meat.description,
         ("Weighting", f"efficient two-step, from {first}" if steps == 2 else first),
         ("Jacobian", "analytic" if function.is_analytic else "numerical"),
     )
@@ -57,20 +61,26 @@ def gmm_moments(
         function.nobs,
         param_names=function.param_names,
         labels=function.labels,
-        source=Provenance(description),
+        source=Provenance(description, sample=SampleFacts(n_clusters=meat.n_clusters)),
     )
     check_layout(moments)
-    maps = _minimise(function, moments, max_evaluations, keep_cov=False)
-    if differenced:
-        moments = replace(
-            differenced_moments(_with_noise(function, maps)), params=maps.moments.params
-        )
-        maps = _minimise(function, moments, max_evaluations, keep_cov=False)
-    if steps == 2:
-        moments = maps.moments._replace(weight=efficient_weight(maps.cov, "steps=1"))
-        maps = _minimise(function, moments, max_evaluations, keep_cov=True)
 
-    moments = _with_noise(function, maps)
+    def with_new_cov(before: Moments) -> tuple[RepairMaps, list[Note]]:
+        moved, ran_out = _minimise(function, before, max_evaluations)
+        moved, notes = rows.with_cov(moved, function.contributions(moved.params), steps == 2)
+        return _converged(function, moved, ran_out), notes
+
+    maps, notes = with_new_cov(moments)
+    if differenced:
+        moments = differenced_moments(_with_noise(function, rows, maps))
+        maps, notes = with_new_cov(replace(moments, params=maps.moments.params))
+    if steps == 2:
+        if reason := maps.moments.source.limits.why_no_inverse(len(maps.moments.values)):
+            raise InputError(f"Efficient weighting is not available: {reason}. Use steps=1.")
+        moments = maps.moments._replace(weight=efficient_weight(maps.cov, "steps=1"))
+        maps = _converged(function, *_minimise(function, moments, max_evaluations))
+
+    moments = _with_noise(function, rows, maps)._with_source(*notes)
     if not (fault := function.derivative_fault(moments.params)):
         return moments
     if not function.is_analytic:
@@ -79,20 +89,19 @@ def gmm_moments(
 
 
 def _minimise(
-    function: MomentFunction, before: Moments, max_evaluations: int, keep_cov: bool
-) -> RepairMaps:
-    """One step of GMM from the estimate and with the weight in `before`."""
+    function: MomentFunction, before: Moments, max_evaluations: int
+) -> tuple[Moments, bool]:
+    """One step of GMM from `before`, whose W and V are kept; and whether evaluations ran out."""
     basis = np.eye(function.count) if before.basis is None else before.basis
     whitener = weight_root(operator_of(before.weight)).mT @ basis
     params, ran_out = search(function, whitener, before.params, max_evaluations)
-    moments = replace(
-        before,
-        params=params,
-        values=basis @ function.values(params),
-        jacobian=basis @ function.jacobian(params),
-        cov=before.cov if keep_cov else symmetrised(basis @ function.cov(params) @ basis.T),
-    )
+    values, jacobian = basis @ function.values(params), basis @ function.jacobian(params)
+    return replace(before, params=params, values=values, jacobian=jacobian), ran_out
 
+
+def _converged(function: MomentFunction, moments: Moments, ran_out: bool) -> RepairMaps:
+    """The maps of the moments where a search ended, or `ConvergenceError` if that is no minimum."""
+    params = moments.params
     stopped = f"GMM did not converge: it stopped at θ = {params}"
     try:
         check_layout(moments)
@@ -122,7 +131,7 @@ def _uneven_scales(moments: Moments) -> str:
     )
 
 
-def _with_noise(function: MomentFunction, maps: RepairMaps) -> Moments:
+def _with_noise(function: MomentFunction, rows: DependentRows, maps: RepairMaps) -> Moments:
     """The moments, with the κ̂ that noise in Ĝ would give if μ were not identified.
 
     In that case 1 = Gc for some c, which is about -Λ1. So M̂1 = -M̂(Ĝ - G)c, whose expected squared
@@ -134,5 +143,6 @@ def _with_noise(function: MomentFunction, maps: RepairMaps) -> Moments:
         return moments
     slopes = function.row_slopes_along(moments.params, maps.bias_per_mu)
     masked = maps.mask((slopes - slopes.mean(axis=0)).T)
-    noise = float(np.sum(masked**2)) / function.nobs**2 / maps.n_original
+    spread = as_dense(rows.meat(masked.T).structural).trace()
+    noise = float(spread) / function.nobs**2 / maps.n_original
     return moments._with_source(kappa_noise=noise)
