@@ -74,9 +74,37 @@ class TestUjive:
         assert any("no larger than its own noise" in notes(each) for each in found)
 
     @pytest.mark.parametrize(
+        "scheme", [{}, {"treatment": ["t0", "t1"], "cluster": "firm"}], ids=str
+    )
+    @pytest.mark.usefixtures("short_chunks")
+    def test_the_centred_estimate_is_that_of_centred_columns(self, scheme):
+        data, roles = sample(n=500, cells=130), JUDGES | scheme | {"weights": "weight"}
+        kept = rows_of(data, np.bincount(data["cell"])[data["cell"]] > 1)
+        names = ("y", "t0", "t1")
+        means = {name: np.average(kept[name], weights=kept["weight"]) for name in names}
+        params, cov, _ = reference.ujive(data | {k: data[k] - means[k] for k in names}, **roles)
+        found = ebgmm.ujive(data | {k: data[k] + 1e4 for k in names}, **roles, centred=True)
+        np.testing.assert_allclose(found.params, params, 1e-7)
+        np.testing.assert_allclose(found.cov, cov, 1e-7)
+        assert found.n_dropped > 0
+        assert "origin" not in notes(found)
+
+    def test_it_warns_just_when_the_origin_matters_and_gives_the_centred_estimate(self):
+        data, roles = sample(n=1000, cells=20), BASE | {"weights": "weight"}
+        (centred,), warned = ebgmm.ujive(data, **roles, centred=True).params, []
+        for shift in (0, 10, 30, 100, 300, 1000):
+            found = assert_ujive_equals_reference(data | {"y": data["y"] + shift}, roles)
+            warned.append(f"to {centred:.5g}. For that estimate, fit with" in notes(found))
+            assert warned[-1] == (abs(found.params[0] - centred) >= found.std_errors[0] / 4)
+        assert (warned[0], warned[-1]) == (False, True)
+        with pytest.warns(ebgmm.InferenceWarning, match="centred=True"):
+            ebgmm.ujive(data | {"t0": data["t0"] + 2000}, **roles)
+
+    @pytest.mark.parametrize(
         ("cause", "data", "change"),
         [
             ("UJIVE takes a second pass", iter([DATA]), {}),
+            ("centred must be one of", DATA, {"centred": "yes"}),
             ("have no variation", DATA, {"instruments": None}),
             ("cannot identify the effects of 2", DATA, {"cells": None, "treatment": ["t0", "t1"]}),
             ("do not identify", DATA | {"z": DATA["row"] == 0}, {"cells": None}),

@@ -21,6 +21,7 @@ from ..regression.refinement import blas_beside_passes
 from ..stating.keywords import Effects, Instruments, Roles, stated
 from ..stating.roles import open_model
 from ..stating.statement import Statement
+from ..support.errors import require_choice
 from ..support.tabular import Names
 from .options import check_options
 
@@ -238,6 +239,7 @@ def ujive(
     cluster: Names = None,
     hac: None = None,
     threads: int | None = None,
+    centred: bool = False,
 ) -> SampleEstimate:
     """Fit the unbiased jackknife IV estimator (UJIVE), for many weak but valid instruments.
 
@@ -277,6 +279,10 @@ def ujive(
         Refused: a row's first stage would still hold its neighbours' errors.
     threads : int, optional
         By default every core. The result is bit-identical for any number.
+    centred : bool
+        Measure the outcome and treatments from their weighted means. The default is the published
+        formula, whose estimate moves if a constant is added to either. It warns, and gives the
+        centred estimate, if the two differ by a quarter of a standard error.
 
     Returns
     -------
@@ -304,12 +310,13 @@ def ujive(
     Heterogeneity".
     """
     roles = Roles(outcome, treatment, instruments, cells, controls, absorb)
+    require_choice("centred", centred, [False, True])
     refuse_hac(hac, "ujive", "In a panel, cluster by the unit instead.")
     covariance = covariance_of(cluster)
     statement = stated(formula, roles, weights, weight_type, covariance.columns)
     first = first_pass_of(data, statement, threads, "UJIVE takes")
     with blas_beside_passes(first):
-        return ujive_fit(first, covariance)
+        return ujive_fit(first, covariance, centred)
 
 
 def first_pass_of(

@@ -6,6 +6,7 @@ its first-stage residual, the constructed instrument is
     F = T̃ - e - e(h_X - h_W)/(1 - h_X),
 
 in which the row's own treatment has no weight. Then θ̂ = (F′T)⁻¹F′y, with the sandwich of Fê.
+F does not sum to zero, so θ̂ depends on the origins of y and T unless they are centred first.
 """
 
 from dataclasses import dataclass, replace
@@ -32,6 +33,7 @@ from .sample_estimate import SampleEstimate
 # A dropped row keeps this share of its weight, so that no level of an effect is left empty.
 _VANISHING = 1e-100
 _NO_FIRST_STAGE = 1e-11  # of F′T, as a share of T̃′T̃
+_MOVED = 0.25  # standard errors
 _WITH_DATA, _DROPPED = ("instruments", VALUES), ("dropped", COUNTS)
 
 
@@ -61,7 +63,7 @@ class _FullRegression:
 
 @dataclass(frozen=True)
 class _Sums:
-    """The pass that sums F′(y, T), and the scores F ⊗ (ỹ - T̃·start, T̃) by row or by key."""
+    """The pass that sums (1, F)′(1, y, T), and the scores F ⊗ (ỹ - T̃·start, T̃) by row or by key."""
 
     full: _FullRegression
     refinement: Refinement  # this and the next two are of the controls and effects alone
@@ -82,9 +84,8 @@ class _Sums:
         is_kept = h_x <= FITTED_EXACTLY
         instruments = np.where(is_kept, columns[1:] - errors * (1 - h_w) / (1 - h_x), 0.0)
         columns[:, ~is_kept] = 0.0
-        places = range(self.first_outcome, len(rows.columns))
-        with_data = np.einsum("kn,un->ku", instruments * weights, [*map(rows.value, places)])
-        with_data += np.outer((instruments * weights).sum(axis=1), rows.origin[places])
+        data = [*map(rows.value, [0, *range(self.first_outcome, len(rows.columns))])]
+        with_data = np.einsum("kn,un->ku", np.vstack([is_kept, instruments]) * weights, data)
         dropped = np.sum(~is_kept) if full.has_sampling_weights else weights[~is_kept].sum()
 
         scores = (instruments[:, None] * columns).reshape(-1, rows.count)
@@ -107,7 +108,7 @@ class _Sums:
         return Tables({}, {**sums, (VALUES, VALUES): gram})
 
 
-def ujive_fit(first_pass: FirstPass, covariance: Covariance) -> SampleEstimate:
+def ujive_fit(first_pass: FirstPass, covariance: Covariance, centred: bool) -> SampleEstimate:
     """UJIVE, with robust or clustered standard errors. Rows that are fitted exactly are dropped.
 
     `first_pass` must be able to read the rows again. It raises `InputError` if the leave-one-out
@@ -125,7 +126,13 @@ def ujive_fit(first_pass: FirstPass, covariance: Covariance) -> SampleEstimate:
         regression = regression.reweighted(full.without_exact_fits)
         tables, start = _sum_scores(full, regression, covariance.keys)
 
-    with_data, yy = np.asarray(tables.sums[_WITH_DATA])[0], regression.partial.yy
+    sums, yy = np.asarray(tables.sums[_WITH_DATA])[0], regression.partial.yy
+    # y and T were summed from the first pass's origin. Move them to their means, and to zero.
+    about_means, about_zero = (
+        sums[1:, 1:] - np.outer(sums[1:, 0], centre)
+        for centre in (sums[0, 1:] / sums[0, 0], -first_pass.origin[-1 - p :])
+    )
+    with_data = about_means if centred else about_zero
     lengths = np.sqrt(yy.diagonal()[1:])
     slopes = with_data[:, 1:] / np.outer(lengths, lengths)
     if np.linalg.svdvals(slopes).min() <= _NO_FIRST_STAGE:
@@ -146,6 +153,7 @@ def ujive_fit(first_pass: FirstPass, covariance: Covariance) -> SampleEstimate:
         *regression.notes([*reading, *meat.notes]),
         *_notes(dropped, slopes, bool(meat.n_clusters)),
         *doubts,
+        *([] if centred else _moved_by_centring(about_means, params, cov, spec.treatment)),
     ]
     explained = (regression.partial.zy * regression.partial.coefficients).sum(axis=0)
     notes += reproduced_treatments(spec.treatment, explained[1:] / yy.diagonal()[1:])
@@ -157,7 +165,7 @@ def ujive_fit(first_pass: FirstPass, covariance: Covariance) -> SampleEstimate:
         n_dropped=first_pass.summary.dropped.total + dropped,
         n_clusters=meat.n_clusters,
         notes=announce(notes, depth=2),
-        _title="UJIVE",
+        _title="Centred UJIVE" if centred else "UJIVE",
         _errors=meat.title,
     )
 
@@ -194,6 +202,24 @@ def _meat(tables: Tables, covariance: Covariance) -> Meat:
         is_kept = sums[:, 0] != 0
         by_key.append(ScoreSums([each[is_kept] for each in tables.labels[key]], sums[is_kept, 1:]))
     return covariance.meat_of_sums(by_key)
+
+
+def _moved_by_centring(
+    about_means: Floats, params: Floats, cov: Floats, names: tuple[str, ...]
+) -> list[Note]:
+    """A doubt for each estimate that depends on the origin, given the centred F′(y, T)."""
+    centred = np.linalg.solve(about_means[:, 1:], about_means[:, 0])
+    moves = np.abs(centred - params) / np.sqrt(cov.diagonal())
+    return [
+        Note(
+            "UJIVE's published formula depends on the origins of the outcome and the treatment. "
+            f"Centring them moves the estimate for {name!r} by {move:.2f} standard errors, to "
+            f"{value:.5g}. For that estimate, fit with centred=True.",
+            is_doubt=True,
+        )
+        for name, move, value in zip(names, moves, centred, strict=True)
+        if move >= _MOVED
+    ]
 
 
 def _notes(dropped: int, slopes: Floats, is_clustered: bool) -> list[Note]:
