@@ -14,8 +14,8 @@ from_summary
 from_linearmodels, from_pyfixest
     A model fitted by one of those packages.
 
-`cell_stats` reduces rows to statistics that add across shards. `ols` and `ujive` are for
-comparison, and `table` sets fits side by side. The modules `permutation`, `simulation` and
+`cell_stats` reduces rows to statistics that add across shards. `ols`, `tsls` and `ujive` are for
+comparison, and `table` sets them beside fits. The modules `permutation`, `simulation` and
 `backend` hold permutation moments, Monte Carlo studies and the numerical building blocks.
 """
 
@@ -34,6 +34,7 @@ from .api import (
     ols,
     repair,
     table,
+    tsls,
     ujive,
 )
 from .api.pickles import _restore as _restore
@@ -81,5 +82,6 @@ __all__ = [
     "repair",
     "simulation",
     "table",
+    "tsls",
     "ujive",
 ]

@@ -1,12 +1,13 @@
 """Tables of several fits."""
 
+import pickle
 import re
 
 import pytest
 
 import ebgmm_fast as ebgmm
 from fits import DATA, FIT, NESTED, ODD, ODDLY_NAMED, TWO
-from support import cells_of, kinds_of_fit
+from support import BASE, ROOT, cells_of, kinds_of_fit
 
 
 def test_a_table_puts_each_number_in_its_place():
@@ -35,6 +36,43 @@ def test_every_kind_of_fit_goes_into_a_table():
         ebgmm.table([FIT.eb])
     with pytest.raises(ebgmm.InputError, match="at least one"):
         ebgmm.table([])
+
+
+def test_single_estimates_stand_beside_their_parameter():
+    singles = {
+        "OLS": ebgmm.ols(DATA, **BASE, cluster="firm"),
+        "2SLS": ebgmm.tsls(DATA, **BASE | {"cells": None}),
+        "UJIVE": ebgmm.ujive(DATA, **BASE),
+        "LIML": FIT.liml(),
+        "MBTSLS": FIT.mbtsls(),
+    }
+    table = ebgmm.table([*pickle.loads(pickle.dumps(singles)).values(), FIT])
+    rows = cells_of(table.to_html())
+    assert rows[1] == ["Estimator", *singles, ""]
+    (name, *estimates, blank), (_, *errors, _) = rows[2:4]
+    assert (name, blank, rows[4][:6]) == ("t0", "", ["\u2003GMM", *[""] * 5])
+    found = [float(cell.strip("()")) for cell in (*estimates, *errors)]
+    expected = [getattr(e, part)[0] for part in ("params", "std_errors") for e in singles.values()]
+    assert found == pytest.approx(expected, rel=5e-3)
+    assert [row[0] for row in rows[-4:]] == ["Outcome", "Instruments", "Absorbed", "Clusters"]
+    assert rows[-3][1:4] == ["", "z", "z by cell"]
+    for form in (str(table), table.to_markdown(), table.to_latex()):
+        assert re.search(r"[^\n]*".join(map(re.escape, estimates)), form)
+        assert "LIML and MBTSLS assume equal variances" in " ".join(form.split())
+    assert not re.search("Estimator|GMM|μ", str(ebgmm.table(singles)))
+
+
+def test_a_withheld_estimate_and_those_of_old_pickles_go_into_a_table():
+    fits = (ebgmm.iv(DATA, **BASE | {"treatment": f"w{k}"}) for k in range(6))
+    withheld = next(each for fit in fits if (each := fit.mbtsls()).withheld)
+    assert "MBTSLS is withheld" in str(withheld)
+    stored, _ = pickle.loads((ROOT / "tests/stored/results-0.5.0.pickle").read_bytes())
+    columns = [withheld, stored["OLS"], stored["UJIVE"], stored["fit"].liml()]
+    rows = cells_of(ebgmm.table(columns).to_html())
+    assert rows[1:3] == [
+        ["Estimator", "MBTSLS", "OLS", "UJIVE", "LIML"],
+        [*withheld.param_names, "withheld", "", "", ""],
+    ]
 
 
 def test_labels_stay_text():

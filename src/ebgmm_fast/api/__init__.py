@@ -2,7 +2,7 @@
 
 from .any_moments import from_summary, gmm, repair
 from .comparing import table
-from .linear_models import iv, ols, ujive
+from .linear_models import iv, ols, tsls, ujive
 from .other_packages import from_linearmodels, from_pyfixest
 from .shards import CellStats, cell_stats
 
@@ -17,5 +17,6 @@ __all__ = [
     "ols",
     "repair",
     "table",
+    "tsls",
     "ujive",
 ]

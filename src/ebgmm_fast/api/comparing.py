@@ -5,17 +5,21 @@ from __future__ import annotations  # so that help() shows types by their short 
 from collections.abc import Iterable, Mapping, Sequence
 
 from ..inference.fit import Fit
+from ..inference.sample_estimate import SampleEstimate
 from ..report.side_by_side import ComparisonTable
 from ..support.errors import InputError, InputTypeError
 
 
-def table(fits: Sequence[Fit] | Mapping[str, Fit]) -> ComparisonTable:
-    """Set several fits side by side.
+def table(
+    fits: Sequence[Fit | SampleEstimate] | Mapping[str, Fit | SampleEstimate],
+) -> ComparisonTable:
+    """Set several fits side by side, with any estimates to compare them with.
 
     Parameters
     ----------
-    fits : sequence of Fit, or mapping from str to Fit
-        A column for each. A mapping's keys are the titles; otherwise the columns are numbered.
+    fits : sequence of results, or mapping from str to result
+        A column for each `Fit`, and each result of `ols`, `tsls`, `ujive`, `Fit.liml` or
+        `Fit.mbtsls`. A mapping's keys are the titles; otherwise the columns are numbered.
 
     Returns
     -------
@@ -27,14 +31,17 @@ def table(fits: Sequence[Fit] | Mapping[str, Fit]) -> ComparisonTable:
     InputError
         If there are no fits.
     InputTypeError
-        If an entry is not a `Fit`.
+        If an entry is none of those.
     """
     given = fits if isinstance(fits, Iterable) else [fits]
     named = given.items() if isinstance(given, Mapping) else enumerate(given, 1)
     columns = {}
     for name, fit in named:
-        if not isinstance(fit, Fit):
-            raise InputTypeError(f"table takes fits, but was given a {type(fit).__name__}.")
+        if not isinstance(fit, Fit | SampleEstimate):
+            raise InputTypeError(
+                "table takes whole fits, and the results of ols, tsls, ujive, liml and mbtsls, but "
+                f"was given a {type(fit).__name__}."
+            )
         columns[str(name) if isinstance(given, Mapping) else f"({name})"] = fit.to_dict()
     if not columns:
         raise InputError("table needs at least one fit.")

@@ -1,4 +1,4 @@
-"""Linear models from rows: `iv`, and `ols` and `ujive` to compare it with."""
+"""Linear models from rows: `iv`, and `ols`, `tsls` and `ujive` to compare it with."""
 
 from __future__ import annotations  # so that help() shows types by their short names
 
@@ -10,9 +10,10 @@ from ..covariance.hac.settings import HAC
 from ..data.spec import Spec
 from ..inference.fit import Fit
 from ..inference.repair import fit_moments
+from ..inference.sample_estimate import SampleEstimate
 from ..models.linear_iv.assembly import iv_moments
-from ..models.ols import least_squares_fit
-from ..models.sample_estimate import SampleEstimate
+from ..models.ols import ols_fit
+from ..models.tsls import tsls_fit
 from ..models.ujive import ujive_fit
 from ..products.first_pass import FirstPass
 from ..products.routes import first_pass
@@ -221,7 +222,90 @@ def ols(
     needs_rows = None if covariance.columns else "The robust standard errors of OLS take"
     first = first_pass_of(data, statement, threads, needs_rows, Terms.of_ols)
     with blas_beside_passes(first):
-        return least_squares_fit(first, covariance)
+        return ols_fit(first, covariance)
+
+
+def tsls(
+    data: Any,
+    *,
+    formula: str | None = None,
+    outcome: Names = None,
+    treatment: Names = None,
+    instruments: Instruments = None,
+    cells: Names = None,
+    controls: Names = None,
+    absorb: Effects = None,
+    weights: str | None = None,
+    weight_type: str = "sampling",
+    cluster: Names = None,
+    hac: HAC | None = None,
+    threads: int | None = None,
+) -> SampleEstimate:
+    """Fit two-stage least squares (2SLS) alone, with as few as one instrument for each treatment.
+
+    Where `iv` can fit the model, this is its `gmm` estimate.
+
+    Parameters
+    ----------
+    data : table, path, batches or Dask DataFrame
+        A mapping of arrays or a pandas, Polars or Arrow table; Parquet, CSV, Stata or Arrow files;
+        or any other source that `iv` reads. Rows with a missing value are dropped and counted.
+    formula : str, optional
+        The model as text, such as "y ~ x + [t ~ z:C(cell)] | effect", in place of the next six
+        arguments. It needs formulaic. It is code: do not build one from text that you do not trust.
+    outcome : str
+        The dependent variable.
+    treatment : str or list of str
+        The p endogenous regressors.
+    instruments : str, InstrumentSet or list of them, optional
+        The excluded instruments. If omitted, the cell indicators are the instruments.
+    cells : str or list of str, optional
+        Label columns, whose combinations the instruments are interacted with.
+    controls : str or list of str, optional
+        Exogenous regressors. A text or categorical one is absorbed. A constant is always included.
+    absorb : str or list, optional
+        Label columns, each a set of fixed effects. A tuple in the list stands for their
+        combinations. Cells are not absorbed unless they are listed here.
+    weights : str, optional
+        A column of weights. Negative ones are refused, and rows with a zero are dropped.
+    weight_type : {"sampling", "frequency"}
+        A sampling weight is a row's inverse chance of being drawn, on any scale. A frequency weight
+        is the number of times that the row is repeated.
+    cluster : str or list of two, optional
+        Label columns, within which the rows' errors may be correlated. Two give two-way clusters
+        (Cameron, Gelbach and Miller 2011).
+    hac : HAC, optional
+        In place of `cluster`, for rows that are serially correlated, such as
+        `HAC(time="quarter", lags=4)`.
+    threads : int, optional
+        By default every core. The result is bit-identical for any number.
+
+    Returns
+    -------
+    SampleEstimate
+        The treatments' coefficients: `params`, `std_errors`, `tstats` and `pvalues` (p,), `cov` (p,
+        p) and `conf_int()`, with `param_names`, `nobs`, `n_dropped`, `n_clusters`, `notes` and
+        `first_stage_f`. Standard errors are robust, clustered or HAC, with no small-sample factor.
+
+    Raises
+    ------
+    InputError
+        If a column is absent or holds an infinity, the instruments do not identify the
+        treatments, or the rows are needed twice and `data` can be read only once.
+    InputTypeError
+        If an argument or a column is of a type that cannot play its role.
+
+    Warns
+    -----
+    InferenceWarning
+        For each statistical doubt, such as a weak first stage. The result keeps them in `notes`.
+    """
+    roles = Roles(outcome, treatment, instruments, cells, controls, absorb)
+    covariance = covariance_of(cluster, hac)
+    statement = stated(formula, roles, weights, weight_type, covariance.columns)
+    first = first_pass_of(data, statement, threads)
+    with blas_beside_passes(first):
+        return tsls_fit(first, covariance)
 
 
 def ujive(

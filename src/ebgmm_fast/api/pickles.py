@@ -45,7 +45,7 @@ PATHS = {
     "HAC": "covariance.hac.settings.HAC",
     "InstrumentSet": "data.spec.InstrumentSet",
     "JointEstimates": "inference.joint.JointEstimates",
-    "LeastSquares": "models.sample_estimate.SampleEstimate",
+    "LeastSquares": "inference.sample_estimate.SampleEstimate",
     "LinearFacts": "inference.provenance.LinearFacts",
     "Matrices": "inference.moments.Matrices",
     "Measured": "simulation.summaries.Measured",

@@ -114,7 +114,7 @@ class Meat:
         return cov[:, :0], []
 
     def checked(self, cov: Floats) -> tuple[Floats, list[Note]]:
-        """The (p, p) covariance of OLS or UJIVE, repaired if need be, and any doubts about it."""
+        """The (p, p) covariance of a single estimate, repaired if need be, and any doubts."""
         return cov, []
 
 

@@ -26,6 +26,7 @@ from .diagnostics.visual_iv import VisualIV, visual_iv
 from .moments import Moments
 from .repair_maps import RepairMaps
 from .results import ChiSquareTest, Estimate, Path, critical_value, plain_values
+from .sample_estimate import SampleEstimate
 from .shrinkage import SINGULAR_REASON, Shrinkage, Spectrum, variances
 from .sums_of_squares import SumsOfSquares
 
@@ -329,7 +330,7 @@ class Fit(MaketablesPlugIn):
         announce(withheld_notes({"Oracle BC": oracle.bc, "Oracle EB": oracle.eb}), depth=1)
         return oracle
 
-    def mbtsls(self) -> Estimate:
+    def mbtsls(self) -> SampleEstimate:
         """Compute the modified bias-corrected 2SLS estimate (MBTSLS) of Kolesár et al. (2015).
 
         It allows for many instruments whose direct effects are uncorrelated with their first
@@ -339,7 +340,7 @@ class Fit(MaketablesPlugIn):
 
         Returns
         -------
-        Estimate
+        SampleEstimate
             It is withheld, with an `InferenceWarning`, if the first-stage F is at most 1.
 
         Raises
@@ -353,9 +354,9 @@ class Fit(MaketablesPlugIn):
         with `ivreg.m` in his MATLAB package ivreg. It was not checked against the article itself,
         and does not reproduce the rejection rates in appendix C of Kline (2026).
         """
-        return self._k_class("MBTSLS", SumsOfSquares.mbtsls)
+        return self._k_class("MBTSLS", SumsOfSquares.mbtsls, "Homoscedastic many-instrument")
 
-    def liml(self) -> Estimate:
+    def liml(self) -> SampleEstimate:
         """Compute the limited-information maximum likelihood (LIML) estimate.
 
         The estimator is that of Anderson and Rubin (1949). It assumes valid instruments and errors
@@ -364,7 +365,7 @@ class Fit(MaketablesPlugIn):
 
         Returns
         -------
-        Estimate
+        SampleEstimate
             With conventional standard errors. It is withheld, with an `InferenceWarning`, if the
             likelihood has no finite maximum.
 
@@ -373,7 +374,7 @@ class Fit(MaketablesPlugIn):
         InputError
             If the fit is not of that kind.
         """
-        return self._k_class("LIML", SumsOfSquares.liml)
+        return self._k_class("LIML", SumsOfSquares.liml, "Conventional")
 
     def permutation_check(
         self,
@@ -525,7 +526,9 @@ class Fit(MaketablesPlugIn):
     def _maps(self) -> RepairMaps:
         return self._spectrum.maps
 
-    def _k_class(self, name: str, estimator: Callable[[SumsOfSquares], Estimate]) -> Estimate:
+    def _k_class(
+        self, name: str, estimator: Callable[[SumsOfSquares], Estimate], errors: str
+    ) -> SampleEstimate:
         """Apply a k-class estimator to the model's sums of squares, if its assumptions can hold."""
         if (sums_of_squares := self.moments.source.linear.sums_of_squares) is None:
             raise InputError(
@@ -537,8 +540,17 @@ class Fit(MaketablesPlugIn):
                 "and sampling weights, or use ujive, which takes clusters and weights."
             )
         estimate = estimator(sums_of_squares)
-        announce(withheld_notes({name: estimate}), depth=2)
-        return estimate
+        return SampleEstimate(
+            **vars(estimate),
+            param_names=self.moments.param_names,
+            nobs=int(self.moments.nobs),
+            n_dropped=self.n_dropped,
+            first_stage_f=self.first_stage_f,
+            notes=announce(withheld_notes({name: estimate}), depth=2),
+            _title=name,
+            _errors=errors,
+            _model=tuple(row for row in self.moments.source.description if row[0] != "Weighting"),
+        )
 
     def _require_dispersion(self, subject: str) -> None:
         """Raise `InputError`, saying that `subject` is not available, if the fit has no σ²."""

@@ -17,6 +17,7 @@ import numpy as np
 from ..covariance.assumption import Covariance, Meat, ScoreSums, require_noise
 from ..data.spec import CONSTANT, Key
 from ..inference.diagnostics.doubts import reproduced_treatments
+from ..inference.sample_estimate import SampleEstimate
 from ..linalg.dense import symmetrised
 from ..products.first_pass import FirstPass
 from ..products.pair_tables import PairTable
@@ -27,8 +28,8 @@ from ..regression.leverage import FITTED_EXACTLY, leverage
 from ..regression.refinement import Refinement, Regression
 from ..support.arrays import Floats
 from ..support.errors import InputError, Note, announce, counted, listing
+from .linear_iv.description import description
 from .reduced import minimiser
-from .sample_estimate import SampleEstimate
 
 # A dropped row keeps this share of its weight, so that no level of an effect is left empty.
 _VANISHING = 1e-100
@@ -167,6 +168,7 @@ def ujive_fit(first_pass: FirstPass, covariance: Covariance, centred: bool) -> S
         notes=announce(notes, depth=2),
         _title="Centred UJIVE" if centred else "UJIVE",
         _errors=meat.title,
+        _model=(*description(first_pass), *meat.description),
     )
 
 

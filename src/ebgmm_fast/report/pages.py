@@ -1,4 +1,4 @@
-"""The pages that a fit's diagnostics, OLS and UJIVE print. Each reads its result's attributes."""
+"""The pages that a fit's diagnostics and single estimates print, from their attributes."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,15 +7,18 @@ import numpy as np
 from scipy import special
 
 from .layout import number, page, shared_format
-from .text import Plain, chi_square, parameter_block
+from .text import K_CLASS, Plain, chi_square, first_stage, parameter_block
 
 _SHOWN = 10  # of the predicted errors
 
 
-def sample_estimate_page(estimator: str, errors: str, result: Plain) -> str:
-    """The page of OLS or UJIVE, from its `to_dict()` and the name of its standard `errors`."""
-    footer = f"{errors} standard errors, with no small-sample factor."
-    title = f"{estimator}, n = {result['nobs']:,}"
+def sample_estimate_page(errors: str, result: Plain) -> str:
+    """A `SampleEstimate`'s page, from its `to_dict()` and the name of its standard `errors`."""
+    footer = f"{errors} standard errors"
+    footer += "." if result["estimator"] in K_CLASS else ", with no small-sample factor."
+    for name, text in first_stage(result).items():
+        footer += f" {name} = {' '.join(text.split())}."
+    title = f"{result['estimator']}, n = {result['nobs']:,}"
     return _coefficient_page(title, [(result["param_names"], result)], footer, result["notes"])
 
 

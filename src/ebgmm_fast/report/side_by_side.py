@@ -1,9 +1,9 @@
-"""Several fits side by side, as text, Markdown, LaTeX and HTML."""
+"""Several fits and single estimates side by side, as text, Markdown, LaTeX and HTML."""
 
 import re
 import textwrap
 import unicodedata
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from itertools import chain
 
 from . import html
@@ -39,7 +39,7 @@ _LATEX = {
 
 
 class ComparisonTable:
-    """Several fits side by side, made by `table`.
+    """Several fits and single estimates side by side, made by `table`.
 
     Print it, or call `to_markdown`, `to_latex` or `to_html`. Each form has the estimates with their
     standard errors, the diagnostics, the models and the fits' notes. Labels are escaped, so they
@@ -48,7 +48,7 @@ class ComparisonTable:
     Parameters
     ----------
     fits : mapping from str to dict
-        Each column's title, and the `to_dict()` of its fit.
+        Each column's title, and the `to_dict()` of its result.
     """
 
     _assumptions = assumptions()  # for tables that were stored without their own
@@ -56,9 +56,12 @@ class ComparisonTable:
     def __init__(self, fits: Mapping[str, Plain]) -> None:
         each = list(fits.values())
         names = dict.fromkeys(name for fit in each for name in fit["param_names"])
-        roles = dict.fromkeys(role for fit in each for role in fit["model"])
+        roles = _merged(list(fit["model"]) for fit in each)
         described = [[role, *(fit["model"].get(role, "") for fit in each)] for role in roles]
-        blocks = [*(_estimates(name, each) for name in names), _diagnostics(each), described]
+        estimators = [fit.get("estimator", "") for fit in each]
+        is_titled = all(name in ("", title) for name, title in zip(estimators, fits, strict=True))
+        blocks = [] if is_titled else [[["Estimator", *estimators]]]
+        blocks += [*(_estimates(name, each) for name in names), _diagnostics(each), described]
         self._header, self._blocks = ["", *fits], [block for block in blocks if block]
         columns: dict[str, list[str]] = {}
         for title, fit in fits.items():
@@ -69,7 +72,7 @@ class ComparisonTable:
 
     @property
     def _footer(self) -> str:
-        return f"Standard errors in parentheses. {self._assumptions}"
+        return f"Standard errors in parentheses. {self._assumptions}".strip()
 
     def to_markdown(self) -> str:
         """Write the table in Markdown.
@@ -141,19 +144,34 @@ class ComparisonTable:
         return [_wrapped(block, room) for block in ([self._header], *self._blocks)]
 
 
+def _merged(lists: Iterable[list[str]]) -> list[str]:
+    """Each title once. One that is new goes before the next in its own list that is not."""
+    merged: list[str] = []
+    for titles in lists:
+        at = len(merged)
+        for title in reversed(titles):
+            if title not in merged:
+                merged.insert(at, title)
+            at = merged.index(title)
+    return merged
+
+
 def _estimates(name: str, fits: list[Plain]) -> Rows:
-    """The rows for one parameter: its name, then each estimate above its standard error."""
-    keys, columns = [key for key in ESTIMATORS if any(key in fit for fit in fits)], []
+    """The rows for one parameter, with each estimate above its standard error.
+
+    Single estimates stand beside its name, and a fit's on rows of their own below it.
+    """
+    titles = {"": name} | {k: f"  {t}" for k, t in ESTIMATORS.items() if any(k in f for f in fits)}
+    columns = []
     for fit in fits:
-        cells = dict.fromkeys(keys, ("", ""))
+        cells = dict.fromkeys(titles, ("", ""))
         if name in fit["param_names"]:
             k = fit["param_names"].index(name)
-            pairs = {
-                key: (fit[key]["params"][k], fit[key]["std_errors"][k])
-                for key in keys
-                if key in fit
-            }
-            style = shared_format([error for _, error in pairs.values() if error is not None])
+            own = {"": fit} if "estimator" in fit else {e: fit[e] for e in ESTIMATORS if e in fit}
+            pairs = {key: (e["params"][k], e["std_errors"][k]) for key, e in own.items()}
+            style = shared_format(
+                [error for _, error in pairs.values() if error is not None] or [1.0]
+            )
             cells |= {
                 key: ("withheld", "")
                 if error is None
@@ -161,8 +179,9 @@ def _estimates(name: str, fits: list[Plain]) -> Rows:
                 for key, (value, error) in pairs.items()
             }
         columns.append([*chain(*cells.values())])
-    titles = chain(*((f"  {ESTIMATORS[key]}", "") for key in keys))
-    return [[name, *[""] * len(fits)], *map(list, zip(titles, *columns, strict=True))]
+    first = chain(*((title, "") for title in titles.values()))
+    heading, errors, *others = map(list, zip(first, *columns, strict=True))
+    return [heading, errors, *others] if any(errors) else [heading, *others]
 
 
 def _diagnostics(fits: list[Plain]) -> Rows:
@@ -177,21 +196,24 @@ def _diagnostics(fits: list[Plain]) -> Rows:
     def of_debiased(text: Callable[[Plain], str]) -> Callable[[Plain], str]:
         return lambda f: text(f["debiased"]) if "debiased" in f else ""
 
-    rows: dict[str, Callable[[Plain], str]] = {
+    of_fits: dict[str, Callable[[Plain], str]] = {
         "Mean error μ": lambda f: number(f["mu"]) if f["mu_identified"] else why_no_mean(f),
         "Error variance σ²": lambda f: number(f["sigma2"]),
         "  estimated by": lambda f: f["dispersion"],
         "Identification κ": lambda f: number(f["kappa"]),
         "J test, p": lambda f: pvalue(f["j_test"]),
         "Hausman test, p": lambda f: pvalue(f["hausman"]),
+    }
+    of_all: dict[str, Callable[[Plain], str]] = {
         "First-stage F": f_statistic("first_stage_f"),
         "Effective F": f_statistic("effective_f"),
         "Debiased: strength": of_debiased(strength_text),
         "  score test's 95% set": of_debiased(score_set_text),
-        "Moments m": lambda f: f"{f['n_moments']:,}",
+        "Moments m": lambda f: f"{f['n_moments']:,}" if "n_moments" in f else "",
         "Rows n": lambda f: f"{f['nobs']:,}" if f["nobs"] else "",
     }
-    filled = [[title, *map(cell, fits)] for title, cell in rows.items()]
+    filled = [[k, *(cell(f) if "gmm" in f else "" for f in fits)] for k, cell in of_fits.items()]
+    filled += [[title, *map(cell, fits)] for title, cell in of_all.items()]
     return [row for row in filled if set(row[1:]) - {"", "moments"}]
 
 

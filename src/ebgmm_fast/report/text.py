@@ -15,6 +15,7 @@ _ASSUMPTIONS = "GMM assumes the moments hold; BC and EB assume their errors are 
 ESTIMATORS = {"gmm": "GMM", "bc": "Bias-corrected", "eb": "Empirical Bayes", "debiased": "Debiased"}
 SHORT_TITLES = {"gmm": "GMM", "bc": "BC", "eb": "EB", "debiased": "Debiased"}
 _DEBIASED = "The debiased estimate, which is not the paper's, allows for weak instruments too."
+K_CLASS = ("LIML", "MBTSLS")
 _DISPERSIONS = {"j": "J statistic", "reml": "REML"}
 
 
@@ -38,9 +39,14 @@ def summarise(fit: Plain) -> Summary:
     return Summary({**fit["model"], "Sample": sample}, blocks, _diagnostics(fit), fit["notes"])
 
 
-def assumptions(*fits: Plain) -> str:
-    """The footer that says what the estimators assume, for fits given by their `to_dict()`."""
-    return _ASSUMPTIONS + f" {_DEBIASED}" * any("debiased" in fit for fit in fits)
+def assumptions(*results: Plain) -> str:
+    """The footer that says what the estimators assume, for results given by their `to_dict()`."""
+    estimators = [each.get("estimator") for each in results]  # a fit has None
+    sentences = [_ASSUMPTIONS] * (None in estimators or not results)
+    sentences += [_DEBIASED] * any("debiased" in each for each in results)
+    if names := " and ".join(name for name in K_CLASS if name in estimators):
+        sentences.append(f"The standard errors of {names} assume equal variances.")
+    return " ".join(sentences)
 
 
 def fit_summary(fit: Plain) -> str:
@@ -105,13 +111,7 @@ def _diagnostics(fit: Plain) -> dict[str, str]:
             f"{name} {number(fit['leverage_' + name.lower()])}" for name in ("BC", "EB")
         ),
     }
-    if "first_stage_f" in fit:
-        title = "First-stage F" if len(fit["param_names"]) == 1 else "Cragg-Donald F"
-        rows[title] = ratio_text(fit["first_stage_f"], ",.2f")
-        if "n_clusters" in fit:
-            rows[title] += "   (ignores the clusters)"
-        elif "HAC" in fit["model"]:
-            rows[title] += "   (ignores serial correlation)"
+    rows |= first_stage(fit)
     if "effective_f" in fit:
         rows["Effective F"] = ratio_text(fit["effective_f"], ",.2f")
     if debiased := fit.get("debiased"):
@@ -119,6 +119,18 @@ def _diagnostics(fit: Plain) -> dict[str, str]:
         rows["  score test of 0"] = chi_square(debiased["score_test"])
         rows["  its 95% set"] = score_set_text(debiased)
     return {title: text for title, text in rows.items() if text}
+
+
+def first_stage(result: Plain) -> dict[str, str]:
+    """The first-stage F of a fit or a single estimate as text, by its title; or nothing."""
+    if "first_stage_f" not in result:
+        return {}
+    text = ratio_text(result["first_stage_f"], ",.2f")
+    if "n_clusters" in result:
+        text += "   (ignores the clusters)"
+    elif "HAC" in result["model"]:
+        text += "   (ignores serial correlation)"
+    return {"First-stage F" if len(result["param_names"]) == 1 else "Cragg-Donald F": text}
 
 
 def why_no_mean(fit: Plain) -> str:
