@@ -83,3 +83,8 @@ def test_a_weak_first_stage_warns_at_the_users_line():
 def test_bad_input(message, columns, change):
     with pytest.raises(ebgmm.InputError, match=message):
         ebgmm.tsls(DATA | columns, **POOLED | change)
+
+
+def test_iv_points_here_when_it_has_too_few_moments():
+    with pytest.raises(ebgmm.InputError, match=r"use ebgmm\.tsls"):
+        ebgmm.iv(DATA, **POOLED)

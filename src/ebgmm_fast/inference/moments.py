@@ -133,11 +133,11 @@ def _held(name: str, matrix: ArrayLike | Implicit) -> Matrix:
     return matrix if isinstance(matrix, Implicit) else as_floats(name, matrix)
 
 
-def require_overidentified(m: int, p: int) -> None:
+def require_overidentified(m: int, p: int, otherwise: str = "") -> None:
     """Raise `InputError` unless m - p ≥ 2, which estimating both μ and σ² needs."""
     if m - p < 2:
         raise InputError(
             f"There {'is' if m == 1 else 'are'} {counted(m, 'independent moment')} for "
             f"{counted(p, 'parameter')}. Estimating μ and σ² takes m - p ≥ 2: add instruments, "
-            "moments or cells."
+            f"moments or cells.{otherwise}"
         )

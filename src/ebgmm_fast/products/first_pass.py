@@ -107,6 +107,10 @@ class FirstPass(ABC):
         """
         return tables, []
 
+    def decoded(self, key: Key, labels: list[Array]) -> list[Array]:
+        """The user's own labels for a later pass's, which may be codes."""
+        return labels
+
     def _in_order(self, tables: Tables) -> Tables:
         """Renumber the levels of a later pass as those of the first."""
         return tables

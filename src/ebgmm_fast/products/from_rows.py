@@ -38,7 +38,7 @@ class FromRows(FirstPass):
         numbers, labels, doubts = self._distinct_levels(as_read)
         cell_labels: dict[Key, list[tuple[object, ...]]] = {CONSTANT: [()]}
         for cells in filter(None, terms.cell_keys):
-            places, cell_labels[cells] = sorted_cells(self._decoded(cells, labels[cells]))
+            places, cell_labels[cells] = sorted_cells(self.decoded(cells, labels[cells]))
             numbers[cells] = places[numbers[cells]]
             labels[cells] = [each[np.argsort(places)] for each in labels[cells]]
         self._known = {key: KnownLevels(key, as_read.labels[key], numbers[key]) for key in numbers}
@@ -118,12 +118,12 @@ class FromRows(FirstPass):
 
     def _doubts(self, key: Key, labels: list[Array]) -> list[Note]:
         notes: list[Note] = []
-        for name, each in zip(key, self._decoded(key, labels), strict=True):
+        for name, each in zip(key, self.decoded(key, labels), strict=True):
             _, doubts = self._source.typed_labels(name, each)
             notes += doubts
         return notes
 
-    def _decoded(self, key: Key, labels: list[Array]) -> list[Array]:
+    def decoded(self, key: Key, labels: list[Array]) -> list[Array]:
         """Turn the raw codes that label an in-memory table's levels into the user's labels."""
         if not isinstance(self._source, InMemory):
             return labels

@@ -50,3 +50,9 @@ def test_long_lags_absorb_the_errors_of_cells_that_nest_in_units():
 def test_so_do_any_lags_if_the_cells_are_periods():
     fit = ebgmm.iv(DATA, **BASE | {"cells": "time", "absorb": None}, hac=across(1))
     assert "σ² is not identified" in fit.eb.withheld
+
+
+def test_a_weak_first_stage_does_not_advise_what_hac_refuses():
+    with pytest.warns(ebgmm.InferenceWarning, match="first stage is weak"):
+        fit = ebgmm.iv(DATA, **BASE | {"treatment": "x2"}, hac=across(1))
+    assert "debias" not in notes(fit)

@@ -73,10 +73,9 @@ class LongRun(Covariance):
                 return as_dense(scores.meats(mixed, first_pass.threads)[0])
             return as_dense(meats_of_many_moments(regression, 1, mixed)[0])
 
-        # A table in memory has codes for its labels.
-        decoded = getattr(first_pass, "_decoded", lambda _, labels: labels)
+        decoded = partial(first_pass.decoded, key[-1:])
         squares, nobs = _squares(tabulator, tables), first_pass.summary.nobs
-        meat = self._meat(tables.labels[key], nobs, gram, squares, partial(decoded, key[-1:]))
+        meat = self._meat(tables.labels[key], nobs, gram, squares, decoded)
         return replace(meat, notes=(*notes, *meat.notes))
 
     def meat_of_sums(self, by_key: Sequence[ScoreSums]) -> LongRunMeat:

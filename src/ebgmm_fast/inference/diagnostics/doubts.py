@@ -20,7 +20,7 @@ _WEAK_KAPPA, _KAPPA_OVER_NOISE = 0.01, 4.0
 _LOOSE_OPTIMUM = 0.05  # standard errors
 _DOMINANT_SHARE = 0.5
 _J_PER_PIECE = 0.2
-_WEAK_F = 10.0
+WEAK_F = 10.0
 _ALL_BUT_EXACT = 0.9999  # a partial R²; a copy that was rounded to three digits still reaches it
 
 
@@ -43,16 +43,20 @@ def weak_kappa(maps: RepairMaps) -> str | None:
     )
 
 
-def weak_first_stage(f_statistic: float, is_debiased: bool, can_debias: bool = True) -> list[Note]:
+def weak_first_stage(
+    f_statistic: float, is_debiased: bool, can_debias: bool | None = True
+) -> list[Note]:
     """Raise a doubt if the first-stage F is below 10.
 
     The remedy that it names depends on whether the debiased estimate was asked for (`is_debiased`)
-    and whether the design allows it (`can_debias`).
+    and whether the design allows it (`can_debias`, which is None if the covariance does not).
     """
-    if f_statistic >= _WEAK_F:
+    if f_statistic >= WEAK_F:
         return []
-    text = f"The first stage is weak (F = {f_statistic:.2f}, below {_WEAK_F:g}). "
-    if not can_debias:
+    text = f"The first stage is weak (F = {f_statistic:.2f}, below {WEAK_F:g}). "
+    if can_debias is None:
+        text += "The estimates may carry weak-instrument bias."
+    elif not can_debias:
         text += (
             "The estimates may carry weak-instrument bias. The debiased estimate (debias=True) "
             "removes it, but only in a design that has EB."

@@ -46,7 +46,7 @@ def iv_moments(
     """
     regression, spec, labels = Regression.of(first_pass), first_pass.spec, moment_labels(first_pass)
     form, layout = _reduced_form(regression, labels), regression.layout
-    f_statistic = _first_stage_f(
+    f_statistic = first_stage_f(
         form.sums_of_squares,
         f"The instruments do not identify the effect of {listing(spec.treatment)}: the "
         "first stage is zero, or collinear across treatments. Use other instruments.",
@@ -62,7 +62,7 @@ def iv_moments(
         if layout.is_sparse and not form.common_error_cancels:
             layout.require_memory(is_low_rank=False)
         form = form.differenced()
-        f_statistic = _first_stage_f(form.sums_of_squares, differencing.UNIDENTIFIED)
+        f_statistic = first_stage_f(form.sums_of_squares, differencing.UNIDENTIFIED)
         options.append(differencing.DESCRIPTION)
     if weighting == "efficient" and layout.is_sparse:
         layout.require_memory(is_low_rank=False)
@@ -75,7 +75,8 @@ def iv_moments(
     meat = covariance.meat(regression, replace(residuals, joint=joint))
     limits, doubts = meat.limits(regression, residuals, labels, weighting)
     meat, limits = _factorisable(regression, meat, limits)
-    weak = weak_first_stage(f_statistic, debias, not (limits.why_no_dispersion or not_exchangeable))
+    has_eb = not (limits.why_no_dispersion or not_exchangeable)
+    weak = weak_first_stage(f_statistic, debias, has_eb if covariance.allows_debias else None)
     notes = *regression.notes(meat.notes), *_notes(regression, labels, rank, weak), *set_notes
     source = Provenance(
         (*description(first_pass), *meat.description, *options),
@@ -128,7 +129,8 @@ def _reduced_form(regression: Regression, labels: list[Hashable]) -> ReducedForm
     partialled, first_pass = regression.partial, regression.first_pass
     zz, varies, spec, n = partialled.zz, partialled.varies, first_pass.spec, first_pass.summary.nobs
     if rank := partialled.instrument_rank:
-        require_overidentified(rank, len(spec.treatment))
+        p = len(spec.treatment)
+        require_overidentified(rank, p, " For 2SLS alone, use ebgmm.tsls." * (rank >= p))
     regression.require_instruments(len(spec.treatment))
 
     # Dropping a reference level instead would make the answer depend on the level dropped.
@@ -149,7 +151,7 @@ def _reduced_form(regression: Regression, labels: list[Hashable]) -> ReducedForm
     )
 
 
-def _first_stage_f(sums_of_squares: SumsOfSquares, refusal: str) -> float:
+def first_stage_f(sums_of_squares: SumsOfSquares, refusal: str) -> float:
     """The Cragg-Donald statistic, which for one treatment is the first-stage F."""
     share = sums_of_squares.weakest_share()
     if share <= _NO_FIRST_STAGE:
