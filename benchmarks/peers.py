@@ -72,7 +72,7 @@ def one_instrument(frame: pd.DataFrame, roles: dict[str, Any]) -> dict[str, Call
 
 
 def leave_out_mean(frame: pd.DataFrame) -> dict[str, Call]:
-    """2SLS on one instrument, each judge's mean treatment in their other cases, built beforehand."""
+    """2SLS on each judge's mean treatment in their other cases, which is built beforehand."""
     by_judge = frame.groupby("judge")["t"]
     others = (by_judge.transform("size") - 1).clip(lower=1)
     room = frame["office"] * 40 + frame["quarter"]

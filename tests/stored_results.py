@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 import ebgmm_fast as ebgmm
+from leniency import ROLES, cases
 from support import BASE, JUDGES, sample
 
 
@@ -29,6 +30,7 @@ def every_result():
         "clustered fit": ebgmm.iv(data, **BASE, weights="weight", cluster="cell"),
         "debiased fit": ebgmm.iv(data, **BASE, controls="x0", debias=True),
         "structured debiased fit": ebgmm.iv(sample(n=9000, cells=300), **JUDGES, debias=True),
+        "sparse fit": ebgmm.iv(cases(judges=330, per_judge=6), **ROLES, controls="x0", debias=True),
         "summary fit": ebgmm.from_summary(*np.random.default_rng(0).random((4, 9)), debias=True),
         "two-way fit of two sets": ebgmm.iv(data, **of_sets),
         "statistics of two sets": ebgmm.cell_stats(data, **of_sets),

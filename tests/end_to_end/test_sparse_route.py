@@ -157,6 +157,17 @@ def test_the_other_estimators_and_the_arrays_of_the_moments(roles):
     assert_same(ebgmm.repair(ebgmm.Moments(*given, moments.nobs, **arrays), dispersion="j"), dense)
 
 
+def test_hac_and_tsls_are_those_of_the_dense_route():
+    hac = ebgmm.HAC(time="stranger", lags=2, method="driscoll-kraay")
+    for function, options in (
+        (ebgmm.iv, {"hac": hac}),
+        (ebgmm.tsls, {}),
+        (ebgmm.tsls, {"cluster": "room"}),
+    ):
+        fit, dense = both_routes(function, DATA, **ROLES | EFFECTS | options)
+        assert_close(fit.to_dict(), dense.to_dict())
+
+
 def test_it_equals_the_literal_reference():
     roles = {"outcome": "y", "treatment": "t0", "cells": "judge", "absorb": ["room", "offence"]}
     assert is_sparse(assert_matches_reference(DATA, roles | {"controls": "x0"}))
@@ -252,9 +263,10 @@ class TestWhatCannotStaySparse:
         assert not is_sparse(fit)
         assert_close(fit.to_dict(), dense.to_dict())
 
-    def test_with_no_room_for_that_gmm_stands(self, meat, monkeypatch):
+    @pytest.mark.parametrize("cluster", ["stranger", ["defendant", "stranger"]])
+    def test_with_no_room_for_that_gmm_stands(self, meat, cluster, monkeypatch):
         monkeypatch.setattr(block_layout.BlockLayout, "fits_dense", False)
-        fit, dense = both_routes(ebgmm.iv, DATA, **self.ROLES, debias=True)
+        fit, dense = both_routes(ebgmm.iv, DATA, **self.ROLES | {"cluster": cluster}, debias=True)
         assert_close(fit.gmm.to_dict(), dense.gmm.to_dict())
         assert "V cannot stay sparse" in fit.eb.withheld
         assert "V cannot stay sparse" in notes(fit)

@@ -21,6 +21,6 @@ def test_one_command_prints_every_table_and_draws_the_figure(tmp_path):
 def test_the_study_of_weak_instruments_prints_its_tables_and_draws_its_figure(tmp_path):
     result = run("-m", "ebgmm_fast.simulation", "--only", "weak", "--draws", 3, cwd=tmp_path)
     assert result.returncode == 0, result.stderr
-    assert result.stdout.count("###") == 6
+    assert result.stdout.count("###") == 7
     assert "Power, UJIVE" in result.stdout
     assert (tmp_path / "weak_instruments.png").read_bytes().startswith(b"\x89PNG")

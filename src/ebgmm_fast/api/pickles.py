@@ -41,6 +41,7 @@ PATHS = {
     "Fit": "inference.fit.Fit",
     "FormCheck": "inference.diagnostics.permutation_check.FormCheck",
     "FormMoments": "permutation.FormMoments",
+    "Gram": "linalg.sparse_gram.Gram",
     "GroupTable": "groups.table.GroupTable",
     "HAC": "covariance.hac.settings.HAC",
     "InstrumentSet": "data.spec.InstrumentSet",
@@ -58,16 +59,20 @@ PATHS = {
     "PivotedCholesky": "linalg.dense.PivotedCholesky",  # only before 0.3, and never used
     "PredictedErrors": "inference.diagnostics.predicted_errors.PredictedErrors",
     "Projection": "inference.sums_of_squares.SumsOfSquares",
+    "Reflections": "linalg.reflections.Reflections",
     "Sample": "simulation.design.Sample",
     "SampleFacts": "inference.provenance.SampleFacts",
+    "Sandwich": "linalg.sparse_gram.Sandwich",
     "Shrinkage": "inference.shrinkage.Shrinkage",
     "Source": "inference.provenance.Provenance",
+    "SparseGram": "linalg.sparse_gram.SparseMinusLowRank",
     "Spec": "data.spec.Spec",
     "Spectrum": "inference.shrinkage.Spectrum",
     "Structured": "linalg.low_rank.SparsePlusLowRank",
     "Sums": "groups.table.Sums",
     "System": "inference.repair_maps.RepairMaps",
     "Table": "report.side_by_side.ComparisonTable",
+    "Unformed": "linalg.unformed.Unformed",
     "VisualIV": "inference.diagnostics.visual_iv.VisualIV",
 }
 # The kind that each former path stands for.
@@ -157,7 +162,7 @@ def _sample_estimate(stored: Attributes) -> Attributes:
 
 
 # These kinds store just one attribute, from which the others are computed again.
-_SOLE_ATTRIBUTE = {"Spectrum": "maps", "System": "moments"}
+_SOLE_ATTRIBUTE = {"SparseGram": "arguments", "Spectrum": "maps", "System": "moments"}
 # From a kind's attributes as any release stored them, to those it has today.
 _UPGRADES: dict[str, Callable[[Attributes], Attributes]] = {
     "GroupTable": _group_table,
@@ -167,6 +172,7 @@ _UPGRADES: dict[str, Callable[[Attributes], Attributes]] = {
     "Spec": lambda stored: _renamed(
         stored if "sets" in stored else from_version_1(stored), cluster="dependence"
     ),
+    "SparseGram": lambda stored: vars(_class_of("SparseGram")(*stored["arguments"])),
     "Spectrum": lambda stored: {"maps": _renamed(stored, system="maps")["maps"]},
     "System": lambda stored: vars(_class_of("System")(stored["moments"])),
 }

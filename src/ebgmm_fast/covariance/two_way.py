@@ -12,6 +12,7 @@ import numpy as np
 
 from ..data.spec import Key
 from ..linalg.implicit import as_dense
+from ..linalg.low_rank import added
 from ..regression.refinement import Regression
 from ..regression.residuals import Residuals
 from ..support.arrays import Floats
@@ -83,6 +84,8 @@ class TwoWay(Covariance):
         one, other = (OneWay(name).meat(regression, residuals) for name in self.columns)
         is_second_finer = other.n_clusters > one.n_clusters
         both = sum_over_clusters(regression, self.columns, residuals, int(is_second_finer))
+        if regression.layout.is_sparse and not regression.layout.fits_dense:
+            return _combined(one, other, both, is_dense=False)  # which is enough for GMM
         if both.count > max(one.n_clusters, other.n_clusters):
             regression.layout.require_memory(is_low_rank=False)  # the repair takes all of V
         return _combined(one, other, both)
@@ -94,7 +97,9 @@ class TwoWay(Covariance):
         return _combined(one, other, Clusters(len(sums), [sums.T @ sums]))
 
 
-def _combined(one: ClusteredMeat, other: ClusteredMeat, both: Clusters) -> ClusteredMeat:
+def _combined(
+    one: ClusteredMeat, other: ClusteredMeat, both: Clusters, is_dense: bool = True
+) -> ClusteredMeat:
     """If one way nests in the other, its meat cancels that of the intersection, `both`."""
     notes = one.notes + other.notes
     coarser, finer = sorted([one, other], key=lambda way: way.n_clusters)
@@ -103,7 +108,7 @@ def _combined(one: ClusteredMeat, other: ClusteredMeat, both: Clusters) -> Clust
         text = f"Each cluster of {inner!r} lies in one of {outer!r}, so only the latter count."
         return replace(coarser, notes=(*notes, Note(text)))
     each = zip(one.matrices, other.matrices, both.meats, strict=True)
-    meats = [as_dense(a) + as_dense(b) - as_dense(ab) for a, b, ab in each]
+    meats = [added(added(as_dense(a) if is_dense else a, b), ab * -1) for a, b, ab in each]
     return TwoWayMeat(meats, notes, {**one.ways, **other.ways})
 
 

@@ -156,7 +156,7 @@ def score_set_text(debiased: Plain) -> str:
     "empty" if the test rejects every value.
     """
     if (intervals := debiased["conf_set"]) is None:
-        return ""
+        return "slow to find: call debiased.conf_set()" * debiased.get("conf_set_deferred", False)
     ends = [end for interval in intervals for end in interval if end is not None]
     style = shared_format([min(np.diff(ends)) / 4]) if len(ends) > 1 else ".4g"
     pieces = (

@@ -9,6 +9,7 @@ from scipy import special
 
 from ..support.arrays import Array, Floats
 from .design import Design, streams
+from .leniency import Leniency
 
 Data: TypeAlias = dict[str, Array]
 
@@ -150,4 +151,4 @@ class CellDesign:
         return clusters, (1 - share * len(groups)) ** 0.5 * noise + share**0.5 * common
 
 
-Scenario: TypeAlias = Paper | CellDesign
+Scenario: TypeAlias = Paper | CellDesign | Leniency

@@ -7,6 +7,7 @@ from functools import cache
 import numpy as np
 
 from .comparison import Entry, StudyTable
+from .leniency import Leniency
 from .summaries import TITLES
 from .weak_designs import CellDesign, Paper, Scenario
 from .weak_study import Runner, WeakStudy
@@ -44,6 +45,11 @@ _COMPARISONS: dict[str, tuple[Scenario, float]] = {
 }
 _NESTED = CellDesign(rows=400, size_spread=1, first_stage=25, by_cell=1)
 _TWO_WAY = CellDesign(m=20, rows=400, first_stage=25, dispersion="moments")
+_CASELOADS = {
+    "5 cases a judge": Leniency(5),
+    "the same, without judges of under 5": Leniency(5, fewest=5),
+    **{f"{count} cases a judge": Leniency(count) for count in (20, 100)},
+}
 _WAYS = [(400, 400), (400, 200), (400, 100), (400, 40), (400, 15), (30, 30), (400, 6)]
 
 
@@ -62,6 +68,7 @@ class WeakTables:
         yield self._sizes("Size of the score test", "score")
         yield self._sizes("Size of the Wald test", "debiased")
         yield self._harder()
+        yield self._leniency()
         yield self._comparison()
         yield self._nested()
         yield self._two_way()
@@ -100,6 +107,15 @@ class WeakTables:
             rows[name].append(Entry(float(study.values("warned", "score").mean()), decimals=2))
         columns = ["Score, no first stage", "Score", "Wald", "Warned of few rows or clusters"]
         return StudyTable("Size in harder designs", columns, rows)
+
+    def _leniency(self) -> StudyTable:
+        rows = {}
+        for name, design in _CASELOADS.items():
+            study = self._study(design)
+            rows[name] = [_size(study, test) for test in ("bc", "eb", "debiased", "score")]
+            rows[name].append(Entry(float(study.values("warned", "score").mean()), decimals=2))
+        columns = ["BC", "EB", "Debiased", "Score", "Warned of rows fitted exactly"]
+        return StudyTable("Size with 1,000 judges within offices and quarters", columns, rows)
 
     def _comparison(self) -> StudyTable:
         studies, rows = [self._study(each) for each, _ in _COMPARISONS.values()], {}

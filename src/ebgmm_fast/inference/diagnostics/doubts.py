@@ -134,7 +134,7 @@ def _crowding_notes(moments: Moments, has_score_test: bool) -> Iterator[Note]:
     )
     if has_score_test:
         yield Note(f"{text} Report the debiased estimate or its score test, which allow for that.")
-    elif source.linear.sums_of_squares and not (source.linear.joint or source.why_no_dispersion):
+    elif source.linear.can_debias and not source.linear.joint:
         yield Note(f"{text} Fit with debias=True, which is meant for this.", is_doubt=True)
     else:
         yield Note(f"{text} Use fewer moments.", is_doubt=True)

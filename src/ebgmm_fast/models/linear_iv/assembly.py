@@ -89,14 +89,15 @@ def iv_moments(
             absorbed=tuple(map(title, spec.effects)),
             sums_of_squares=form.sums_of_squares,
             allows_k_class=not (covariance.columns or spec.has_sampling_weights),
+            can_debias=has_eb and covariance.allows_debias,
             not_exchangeable=not_exchangeable,
         ),
     )
     if joint:
         source = joint.added_to(source, regression, form, meat)
     cov = form.in_basis(partialled.zz.sandwich(meat.structural) * summary.nobs)
-    if meat.may_be_indefinite:
-        lacking, repairs = meat.negative_part(cov := as_dense(cov))
+    if meat.may_be_indefinite and isinstance(cov, np.ndarray):  # any other V serves only GMM
+        lacking, repairs = meat.negative_part(cov)
         if lacking.size:
             cov = cov + lacking @ lacking.T
             excess = lacking if form.basis is None else form.basis.mT @ lacking
@@ -112,14 +113,14 @@ def _factorisable(
     zz, layout = regression.partial.zz, regression.layout
     if not isinstance(zz, SparseMinusLowRank) or limits.why_no_dispersion:
         return meat, limits
-    if zz.can_factorise(meat.structural):
+    if not meat.may_be_indefinite and zz.can_factorise(meat.structural):
         return meat, limits
     if layout.fits_dense:
         return replace(meat, matrices=list(map(as_dense, meat.matrices))), limits
     reason = (
-        f"the {limits.piece}s link so many cells that V cannot stay sparse, and a dense V of "
-        f"{layout.moments:,} moments does not fit in memory. Cluster by cell, by the largest "
-        "effect, or by labels that each lie in a few nearby cells"
+        f"with these {limits.piece}s V cannot stay sparse, and a dense V of {layout.moments:,} "
+        "moments does not fit in memory. Cluster one way, by the largest effect or by labels that "
+        "each link a few nearby cells"
     )
     return meat, replace(limits, why_no_dispersion=reason)
 
