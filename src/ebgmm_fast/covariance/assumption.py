@@ -49,7 +49,7 @@ class Pieces(NamedTuple):
 
     name: str  # of one piece
     concentration: Floats  # (m,): one over the effective number of pieces behind each moment
-    links: Ints  # (effects,): at least the number of pairs of a piece and a level that occur
+    links: Ints  # for each effect, first: at least the number of (piece, level) pairs that occur
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ class ClusteredMeat(Meat):
     """A meat summed by cluster. `ways` has each way of clustering that counts, by its column."""
 
     ways: Mapping[str, Clusters] = field(default_factory=dict)
+    hold_cells: tuple[str, ...] = ()  # the ways in which most cells lie in one cluster each
 
     @property
     def title(self) -> str:
@@ -58,7 +59,7 @@ class ClusteredMeat(Meat):
         self, labels: list[Hashable], varies: Mask, rank: int, weighting: str
     ) -> tuple[CovarianceLimits, list[Note]]:
         """σ² is not identified if the cells nest inside the clusters, and few of them limit V⁻¹."""
-        reason, notes = cluster_doubts(self.ways, labels, varies, rank, weighting)
+        reason, notes = cluster_doubts(self.ways, self.hold_cells, labels, varies, rank, weighting)
         return CovarianceLimits(reason, self.n_clusters, "cluster"), notes
 
     def checked(self, cov: Floats) -> tuple[Floats, list[Note]]:
@@ -85,7 +86,10 @@ class OneWay(Covariance):
         clusters = sum_over_clusters(regression, self.columns, residuals)
         meat = self._meat(clusters)
         require_noise(regression, clusters.residual_squares)
-        return meat
+        sets, levels = regression.layout.terms.sets, regression.layout.levels
+        links = zip(sets, clusters.links[-len(sets) :], strict=True)
+        holds_cells = any(each.cells and pairs < 1.5 * levels[each.cells] for each, pairs in links)
+        return replace(meat, hold_cells=self.columns if holds_cells else ())
 
     def meat_of_sums(self, by_key: Sequence[ScoreSums]) -> ClusteredMeat:
         """Σ ss′ over the clusters' sums."""

@@ -109,7 +109,7 @@ def _combined(
         return replace(coarser, notes=(*notes, Note(text)))
     each = zip(one.matrices, other.matrices, both.meats, strict=True)
     meats = [added(added(as_dense(a) if is_dense else a, b), ab * -1) for a, b, ab in each]
-    return TwoWayMeat(meats, notes, {**one.ways, **other.ways})
+    return TwoWayMeat(meats, notes, {**one.ways, **other.ways}, one.hold_cells + other.hold_cells)
 
 
 def _negative_part(cov: Floats) -> Floats:

@@ -60,6 +60,7 @@ class LinearFacts:
     absorbed: tuple[str, ...] = ()  # the names of the effects
     sums_of_squares: SumsOfSquares | None = None  # for LIML and MBTSLS
     allows_k_class: bool = True  # those two assume independent errors of equal variance
+    absorbs_common_error: bool = False  # whether the controls span the sum of the instruments
     can_debias: bool = False  # whether `debias=True` is a remedy to offer
     # If the debiased estimate is asked for: what it needs, or the reason that there is none.
     joint: JointEstimates | str | None = None

@@ -34,7 +34,8 @@ class TestCellsInsideClusters:
         np.testing.assert_allclose(fit.gmm.params, parts["params"])
         np.testing.assert_allclose(fit.gmm.cov, L @ parts["cov"] @ L.T / 3000)
         for result in (fit.eb, fit.j_test):
-            assert "nest inside the clusters" in result.withheld
+            cause = "nest inside the clusters" if roles["cells"] else "rest on a single cluster"
+            assert cause in result.withheld
         assert np.isnan([fit.sigma2, fit.sigma2_raw, *fit.eb.params, *fit.eb.std_errors]).all()
         assert "nan" not in str(fit)
         assert json.loads(json.dumps(fit.to_dict(), allow_nan=False))["sigma2"] is None
@@ -82,7 +83,7 @@ def test_j_and_what_rests_on_it_are_doubted_when_the_clusters_cap_it(dispersion)
     capped, free = (
         ebgmm.iv(DATA, **BASE, cluster=c, dispersion=dispersion) for c in ("firm", "row")
     )
-    assert "J cannot exceed the 60 clusters" in notes(capped)
+    assert "a fifth of the number of clusters, 60" in notes(capped)
     assert ("biased toward zero" in notes(capped)) == (dispersion != "moments")
     assert "clusters" not in notes(free)
 

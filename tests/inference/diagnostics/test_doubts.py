@@ -81,7 +81,57 @@ def test_the_first_order_condition(steps, warns):
 @pytest.mark.parametrize("estimate", [ebgmm.iv, ebgmm.ujive])
 def test_instruments_that_reproduce_a_treatment(copy, estimate):
     data, roles = sample(), BASE | {"treatment": ["t1", "t0"], "instruments": ["z", "w1", "copy"]}
-    with pytest.warns(ebgmm.InferenceWarning, match="reproduce the treatment 't0'.*OLS"):
+    with pytest.warns(ebgmm.InferenceWarning, match="reproduce the treatment 't0'.*exogenous"):
         fit = estimate(data | {"copy": copy(data)}, **roles)
     assert "treatment 't1'" not in notes(fit)
-    assert "OLS" not in notes(estimate(data | {"copy": data["t0"] + data["w2"]}, **roles))
+    assert "reproduce" not in notes(estimate(data | {"copy": data["t0"] + data["w2"]}, **roles))
+
+
+class TestEachNoteIsTrue:
+    DATA = sample(cells=12)
+
+    def notes_of(self, changes=None, **roles):
+        return " ".join(ebgmm.iv(self.DATA | (changes or {}), **BASE | roles).notes)
+
+    @pytest.mark.parametrize("cells", [None, "cell"])
+    def test_instruments_in_different_units(self, cells):
+        roles = {"instruments": ["w0", "w1", "w2", "z"], "cells": cells}
+        assert "in scale" not in self.notes_of(**roles)
+        assert "in scale" not in self.notes_of({"w1": self.DATA["w1"] + 1e4}, **roles)
+        assert "in scale" not in self.notes_of({"z": self.DATA["row"] < 3}, **roles)
+        for name in ("w1", "z"):
+            assert f"as much as {name!r}" in self.notes_of({name: self.DATA[name] / 400}, **roles)
+
+    def test_clusters_by_cell_and_instrument_are_not_said_to_hold_the_cells(self):
+        sides = {"side": 2 * self.DATA["cell"] + self.DATA["z"]}
+        for cluster in ("side", ["side", "year"]):
+            found = self.notes_of(sides, cluster=cluster)
+            assert "each rest on a single cluster of 'side'" in found
+            assert "splits the cells" not in found
+        assert "the cells nest inside the clusters of 'region'" in self.notes_of(cluster="region")
+
+    def test_a_copied_treatment_is_called_ols_only_if_it_is_alone(self):
+        copied = {"t0": self.DATA["z"] * 1.0}
+        assert "that of OLS" in self.notes_of(copied)
+        beside_another = self.notes_of(copied, treatment=["t0", "t1"])
+        assert "taken as exogenous. Check" in beside_another
+
+    def test_j_is_set_against_the_clusters_by_its_own_size(self):
+        fit = ebgmm.iv(self.DATA, **BASE, cluster="firm")
+        stated = f"J = {fit.j_test.statistic:.1f} is over a fifth of the number of clusters, 60."
+        assert stated in " ".join(fit.notes)
+
+    def test_many_clusters_are_not_called_few_because_v_is_singular(self):
+        quiet = {name: self.DATA[name] * (self.DATA["cell"] > 2) for name in ("y", "t0")}
+        found = self.notes_of(quiet, cluster="row", dispersion="reml")
+        assert "The J test is withheld" in found
+        assert "With only" not in found
+
+    def test_a_common_error_that_cancels_is_explained(self):
+        why = "already hold the sum of the instruments"
+        assert why in self.notes_of({"both": self.DATA["z"] * 1.0}, controls="both")
+        assert why not in self.notes_of(differenced=True)
+        judges = self.notes_of(instruments=None, absorb=None, cluster="cell")
+        assert why in judges
+        assert "EB is pure shrinkage" not in judges
+        assert "permutation_check" not in judges

@@ -212,7 +212,7 @@ def test_terms_are_as_pyfixest_evaluated_them_before_it_dropped_rows(term, colum
 
 def test_cells_that_nest_in_pyfixest_clusters_are_seen_to():
     result = feols("y ~ 1 | region | t0 ~ i(cell, z)", vcov={"CRV1": "cell"})
-    assert "nest inside" in ebgmm.from_pyfixest(result).eb.withheld
+    assert "rest on a single cluster" in ebgmm.from_pyfixest(result).eb.withheld
 
 
 @pytest.mark.parametrize(

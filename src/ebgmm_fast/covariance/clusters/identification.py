@@ -1,6 +1,6 @@
 """Whether the clusters leave σ² identified, and warnings about too few of them."""
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Container, Hashable, Mapping
 
 import numpy as np
 
@@ -15,25 +15,34 @@ _LINKED = 0.1  # the share of a moment's sum of squares that ties it to a cluste
 
 
 def cluster_doubts(
-    ways: Mapping[str, Clusters], labels: list[Hashable], varies: Mask, rank: int, weighting: str
+    ways: Mapping[str, Clusters],
+    hold_cells: Container[str],
+    labels: list[Hashable],
+    varies: Mask,
+    rank: int,
+    weighting: str,
 ) -> tuple[str | None, list[Note]]:
     """Judge whether the clusters can tell the moments' errors b from sampling noise.
 
     They cannot if most moments lie almost wholly in one cluster each. The thresholds are this
     package's own.
 
-    `ways` has each way of clustering by its column's name, `varies` (m,) marks the moments that are
-    kept, and `rank` counts the independent ones. The result is the reason that V holds the errors b
-    (None if it does not), and any warnings of few clusters.
+    `ways` has each way of clustering by its column's name, and `hold_cells` names those in which
+    the cells nest. `varies` (m,) marks the moments that are kept, and `rank` counts the independent
+    ones. The result is the reason that V holds the errors b (None if it does not), and any warnings
+    of few clusters.
     """
     shares = {name: clusters.concentration * varies for name, clusters in ways.items()}
     for name, concentration in shares.items():
         if 2 * np.sum(concentration > _ONE_CLUSTER) > varies.sum():
-            reason = (
-                f"the cells nest inside the clusters of {name!r}, so V absorbs the moments' errors "
-                "and σ² is not identified. Cluster at a level that splits the cells"
+            cause, remedy = (
+                ("the cells nest inside the clusters", "a level that splits the cells")
+                if name in hold_cells
+                else ("most moments each rest on a single cluster", "a finer level")
             )
-            return reason, []
+            unidentified = "so V absorbs the moments' errors and σ² is not identified"
+            return f"{cause} of {name!r}, {unidentified}. Cluster at {remedy}", []
+
     count, notes = min(clusters.count for clusters in ways.values()), list[Note]()
     # Rounding must not decide for exactly ten.
     is_few = np.max(list(shares.values()), axis=0) * FEW_CLUSTERS > 1 + 1e-9

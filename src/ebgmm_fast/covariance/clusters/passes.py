@@ -39,7 +39,7 @@ class Clusters:
     meats: Sequence[Matrix] = ()  # (m, m) each: Σ ss′ over the scores, ordered as `Meat.matrices`
     # (2, 2, m): see `ClusterTabulator.spread`
     spread: Floats = field(default_factory=lambda: np.zeros(()))
-    # (effects,): see `ClusterTabulator.links`
+    # (effects + sets,): see `ClusterTabulator.links`
     links: Ints = field(default_factory=lambda: np.zeros((), np.int64))
     residual_squares: float = 0.0  # Σ wê², over all the rows that have been read
     notes: tuple[Note, ...] = ()  # on how the clusters' labels were read

@@ -116,8 +116,9 @@ class ClusterTabulator:
         return each
 
     def links(self, tables: Tables) -> Ints:
-        """For each effect, an upper bound on the number of (cluster, level) pairs that occur."""
-        return np.array([pairs_in(tables.sums[self._sides(each)]) for each in self.terms.effects])
+        """Bound the (cluster, level) pairs: for each effect, then for each set's cells."""
+        keys = *self.terms.effects, *(each.cells for each in self.terms.sets)
+        return np.array([pairs_in(tables.sums[self._sides(each)]) for each in keys])
 
     def squares(self, tables: Tables, term: CellTerm) -> Entries:
         """Each cluster's Σ wz² by cell, for one set of instruments.

@@ -31,16 +31,17 @@ def steps_left(maps: RepairMaps, gmm: Estimate) -> Floats:
 
 def weak_kappa(maps: RepairMaps) -> str | None:
     """The reason that μ, though identified, is only weakly so; or None if κ̂ is large enough."""
-    if maps.kappa < _KAPPA_OVER_NOISE * maps.moments.source.sample.kappa_noise:
-        size = "no more than noise in the Jacobian could give"
+    noise = maps.moments.source.sample.kappa_noise
+    if maps.kappa < _KAPPA_OVER_NOISE * noise:
+        size = (
+            f"noise in the Jacobian alone would give a κ of about {noise:,.3g}, so this fit's "
+            f"{maps.kappa:,.3g} may be mostly noise"
+        )
     elif maps.kappa < _WEAK_KAPPA:
-        size = "near zero"
+        size = f"κ = {maps.kappa:.2g}, near zero"
     else:
         return None
-    return (
-        f"κ = {maps.kappa:.2g}, {size}: an error common to all moments is hard to tell from a "
-        "change in the parameters"
-    )
+    return f"{size}: an error common to all moments is hard to tell from a change in the parameters"
 
 
 def weak_first_stage(
@@ -79,11 +80,11 @@ def reproduced_treatments(names: Sequence[str], shares: Floats) -> list[Note]:
 
     `shares` (p,) holds the partial R² of each treatment's first stage.
     """
+    is_ols = " and its estimate is that of OLS" * bool((shares > _ALL_BUT_EXACT).all())
     return [
         Note(
             f"The instruments reproduce the treatment {name!r} (partial R² = {share:.4f}), so it "
-            "is taken as exogenous and its estimate is that of OLS. Check that no instrument is "
-            "a copy of it.",
+            f"is taken as exogenous{is_ols}. Check that no instrument is a copy of it.",
             is_doubt=True,
         )
         for name, share in zip(names, shares, strict=True)
@@ -108,16 +109,22 @@ def design_notes(maps: RepairMaps, gmm: Estimate, has_score_test: bool) -> Itera
     if maps.mu_identified:
         if why := weak_kappa(maps):
             yield Note(f"μ is weakly identified ({why}), so BC and EB are unreliable.", True)
-    elif common_error_cancels(maps.direction, maps.n_original):
-        yield Note(
-            "μ is not identified, and need not be: an error common to all moments cancels. BC is "
-            "GMM with a standard error that allows for σ², and EB is pure shrinkage."
+        return
+    then = "BC is GMM with a standard error that allows for σ², and EB is pure shrinkage."
+    if moments.source.why_no_dispersion:
+        then = "So there is no bias for BC to correct."
+    if common_error_cancels(maps.direction, maps.n_original):
+        why = (
+            ", since the constant, controls and effects already hold the sum of the instruments"
+            * moments.source.linear.absorbs_common_error
         )
+        text = f"μ is not identified, and need not be: an error common to all moments cancels{why}."
+        yield Note(f"{text} {then}")
     else:
         yield Note(
             "μ is not identified: an error common to all moments looks just like a change in the "
-            "parameters, and any bias from it remains. μ is set to 0, BC is GMM with a standard "
-            "error that allows for σ², and EB is pure shrinkage.",
+            "parameters, and any bias from it remains. μ is set to 0"
+            + ("." if moments.source.why_no_dispersion else f", {then}"),
             is_doubt=True,
         )
 
@@ -143,18 +150,20 @@ def _crowding_notes(moments: Moments, has_score_test: bool) -> Iterator[Note]:
 def few_pieces_notes(
     limits: CovarianceLimits, j_test: ChiSquareTest, dispersion: str
 ) -> Iterator[Note]:
-    """Raise doubts if J is not far below the number of independent pieces that V is summed over.
+    """Raise doubts if J is over a fifth of the number of independent pieces that V is summed over.
 
     V is uncentred, so it holds rr′ divided by that number, which r′V⁻¹r therefore cannot exceed.
     Near this cap J understates misfit, and the "j" and "reml" estimates of σ² fall toward zero.
     """
-    count = limits.pieces
-    if count is None or limits.why_no_dispersion or j_test.statistic < _J_PER_PIECE * count:
+    count, size = limits.pieces, j_test.df if j_test.withheld else j_test.statistic
+    if count is None or limits.why_no_dispersion or size < _J_PER_PIECE * count:
         return
     pieces = counted(count, limits.piece)
     if not j_test.withheld:
         yield Note(
-            f"J cannot exceed the {pieces} and is not far below: it understates misfit.", True
+            f"J = {size:,.1f} is over a fifth of the number of {limits.piece}s, {count:,}. V then "
+            "holds a sizeable part of any misfit, which J therefore understates.",
+            is_doubt=True,
         )
     if dispersion != "moments":
         yield Note(
@@ -184,9 +193,10 @@ def dominance_notes(maps: RepairMaps, sensitivities: dict[str, Floats]) -> Itera
         if shares.max() > _DOMINANT_SHARE:
             label = maps.moments.labels[shares.argmax()]
             found.setdefault(label, []).append(f"{shares.max():.0%} for {name}")
+    advice = "" if maps.moments.source.why_no_dispersion else "; see permutation_check()"
     for label, described in found.items():
         yield Note(
             f"Moment {label!r} dominates: its share of the Lindeberg leverage is "
-            f"{' and '.join(described)}. Normal intervals may mislead; see permutation_check().",
+            f"{' and '.join(described)}. Normal intervals may mislead{advice}.",
             is_doubt=True,
         )

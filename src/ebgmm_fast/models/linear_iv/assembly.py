@@ -28,7 +28,7 @@ from ...support.errors import InputError, Note, counted, listing
 from .. import differencing
 from ..reduced import WEIGHTINGS, ReducedForm
 from .description import description
-from .instrument_sets import exchangeability_of_sets
+from .instrument_sets import exchangeability_of_sets, scale_notes
 from .joint_residuals import JointResiduals
 from .moment_cells import FEW_ROWS, described_cells, moment_labels, rows_behind_moments
 
@@ -56,10 +56,11 @@ def iv_moments(
     shares = explained.diagonal()[1:] / total.diagonal()[1:]  # each treatment's partial R²
     copies = reproduced_treatments(spec.treatment, shares)
     not_exchangeable, set_notes = exchangeability_of_sets(regression)
+    absorbs_common_error = form.common_error_cancels
     if differenced:
         if not_exchangeable:
             raise InputError(f"There is no common error to difference away: {not_exchangeable}.")
-        if layout.is_sparse and not form.common_error_cancels:
+        if layout.is_sparse and not absorbs_common_error:
             layout.require_memory(is_low_rank=False)
         form = form.differenced()
         f_statistic = first_stage_f(form.sums_of_squares, differencing.UNIDENTIFIED)
@@ -78,6 +79,7 @@ def iv_moments(
     has_eb = not (limits.why_no_dispersion or not_exchangeable)
     weak = weak_first_stage(f_statistic, debias, has_eb if covariance.allows_debias else None)
     notes = *regression.notes(meat.notes), *_notes(regression, labels, rank, weak), *set_notes
+    notes += tuple(scale_notes(regression) if has_eb else ())
     source = Provenance(
         (*description(first_pass), *meat.description, *options),
         (*notes, *copies, *doubts),
@@ -89,6 +91,7 @@ def iv_moments(
             absorbed=tuple(map(title, spec.effects)),
             sums_of_squares=form.sums_of_squares,
             allows_k_class=not (covariance.columns or spec.has_sampling_weights),
+            absorbs_common_error=absorbs_common_error,
             can_debias=has_eb and covariance.allows_debias,
             not_exchangeable=not_exchangeable,
         ),

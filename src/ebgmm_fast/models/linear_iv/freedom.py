@@ -50,7 +50,7 @@ def _lost_freedom(regression: Regression, pieces: Pieces | None) -> LostNoise:
     cells = sum(layout.levels[key] for key in layout.effect_within)
     if pieces:
         # An effect that lies within the pieces takes nothing from their scores.
-        links = zip(layout.effect_levels, pieces.links, strict=True)
+        links = zip(layout.effect_levels, pieces.links, strict=False)
         nested = min(fitted, sum(levels for levels, pairs in links if pairs <= levels))
         rows, fitted = rows - nested, fitted - nested
         by_moment, design_effect = pieces.concentration, 1.0

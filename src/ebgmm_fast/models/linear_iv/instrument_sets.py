@@ -1,17 +1,20 @@
-"""Whether the errors of several sets of instruments can be taken as exchangeable.
+"""Whether the errors of several instruments, or sets of them, can be taken as exchangeable.
 
 Each column of each set has an error of its own, and a row's direct effect is their sum. That is a
 model of the errors even where sets overlap, unless it rests on how they happen to be written.
 """
 
 from functools import partial
+from itertools import compress
 
 import numpy as np
 
+from ...data.spec import CONSTANT
 from ...regression.refinement import Regression
 from ...support.errors import Note
 from .moment_cells import is_dummy, set_title
 
+_WIDELY = 20.0  # the ratio of scales from which a choice of units is the likely cause
 _DEPENDENT = 1e-8  # of a column's sum of squares, once the effects and controls are out
 
 
@@ -53,3 +56,30 @@ def exchangeability_of_sets(regression: Regression) -> tuple[str | None, list[No
     if share_units:
         return None, [Note(text)]
     return None, [Note(f"{text} That holds only if their instruments share their units.", True)]
+
+
+def scale_notes(regression: Regression) -> list[Note]:
+    """Raise a doubt if the instrument columns that are used differ widely in scale.
+
+    A column's scale is the gap between its values if it has only two, so that a rare dummy is like
+    a common one. Otherwise it is its standard deviation.
+    """
+    first_pass, terms, scales = regression.first_pass, regression.layout.terms, {}
+    gram = first_pass.tables.by_level(CONSTANT)[:, 0] / first_pass.total_weight
+    for term, at in regression.layout.places.items():
+        is_used = regression.partial.varies[at].reshape(-1, len(term.entries)).any(axis=0)
+        for j in compress(term.instruments, np.ravel(is_used)):
+            values = first_pass.summary.instrument_values[j - 1]
+            variance = np.ptp(list(values)) ** 2 if values else gram[j, j] - gram[0, j] ** 2
+            if variance > 0:
+                scales[terms.instruments[j - 1]] = variance**0.5
+    if not scales or (ratio := max(scales.values()) / min(scales.values())) <= _WIDELY:
+        return []
+    names = sorted(scales, key=scales.__getitem__)
+    text = (
+        f"The instruments differ widely in scale: {names[-1]!r} varies {ratio:,.0f} times as much "
+        f"as {names[0]!r}. BC and EB take each one's direct effect per unit to be alike, so they "
+        "depend on the units. Put the instruments in units in which that is plausible, as by "
+        "dividing each by its standard deviation."
+    )
+    return [Note(text, is_doubt=True)]
