@@ -22,7 +22,7 @@ from pyarrow import csv
 import ebgmm_fast as ebgmm
 from ebgmm_fast.support.threads import thread_count
 
-from . import peers
+from . import fixest, peers
 from .asv_suite import census
 from .asv_suite.workloads import CELL_DESIGN, FIRST_FIT, cell_rows, dense_moments, write_parquet
 from .backend_cases import CASES
@@ -44,11 +44,11 @@ AK80 = {
     "ak80/sob+cov+age": (["black", "married", "smsa", "age", "age2"], ["sob", "division"]),
 }
 TABLE_VII = "lwage ~ C(yob) + [education ~ C(qob):C(yob) + C(qob):C(sob)] | sob"
-AGAINST_PYFIXEST = {
-    "county": 25,
-    "county, occupation, controls": 15,
+AGAINST_ONE_INSTRUMENT = {
+    "county": 12,
+    "county, occupation, controls": 12,
     "households": 10,
-    "worker and firm": 2,
+    "worker and firm": 1.5,
 }
 LOW_RANK = {
     "cell effects": CELL_DESIGN,
@@ -68,7 +68,7 @@ def ak80(size: Size) -> Iterator[Row]:
         ours = partial(ebgmm.iv, frame, controls=controls, absorb=absorb, **roles)
         gmm, theirs = ours().gmm, peers.two_stage(frame, controls, absorb)
         times = race(ours, theirs, [gmm.params[0], gmm.std_errors[0]], size.rounds)
-        yield faster_row(f"whole fit, `{name}`", times, 500)
+        yield faster_row(f"whole fit, `{name}`", times, 400)
 
 
 def formulas(size: Size) -> Iterator[Row]:
@@ -120,14 +120,22 @@ def two_way_clusters(size: Size) -> Iterator[Row]:
 
 def specifications(size: Size) -> Iterator[Row]:
     frames = [census.table(size.rows // 25, is_awkward=each) for each in (False, True)]
-    for name, target in AGAINST_PYFIXEST.items():
+    for name, target in AGAINST_ONE_INSTRUMENT.items():
         roles = census.SPECIFICATIONS[name]
         for work, frame in zip(
             (f"{name}, {len(frames[0]):,} rows", "the same, awkward"), frames, strict=True
         ):
-            peers.check_with_pyfixest(frame, roles)
+            peers.check_answers(frame, roles)
             ours, theirs = partial(ebgmm.iv, frame, **roles), peers.one_instrument(frame, roles)
             yield faster_row(work, race(ours, theirs, None, 2 * size.rounds), target)
+
+
+def same_work(size: Size) -> Iterator[Row]:
+    frame, roles = census.table(size.rows // 25), census.SPECIFICATIONS["county"]
+    ours, theirs = partial(ebgmm.iv, frame, **roles), peers.every_instrument(frame, roles)
+    gmm = ours().gmm
+    times = race(ours, theirs, [*gmm.params, *gmm.std_errors], min(size.rounds, 1))
+    yield faster_row(f"county, {len(frame):,} rows, the peer too with 51 instruments", times, None)
 
 
 def without_fast_extra(size: Size) -> Iterator[Row]:
@@ -177,8 +185,8 @@ def specifications_at_scale(size: Size) -> Iterator[Row]:
     del large, small
     yield within_row(f"{name}, {n:,} rows", times, 12)
     yield memory_row("the same, memory beyond the rows", 400, "census", n, name)
-    for other in ("households", "worker and firm"):
-        yield memory_row(f"{other}, {n:,} rows, memory beyond them", None, "census", n, other)
+    for other, limit in (("households", None), ("worker and firm", 1000)):
+        yield memory_row(f"{other}, {n:,} rows, memory beyond them", limit, "census", n, other)
     with tempfile.TemporaryDirectory() as folder:
         path, limits = Path(folder) / "census.parquet", {name: 1000, "households": None}
         needed = [c for each in limits for c in census.columns_of(census.SPECIFICATIONS[each])]
@@ -321,6 +329,7 @@ PARTS = {
         ak80,
         formulas,
         specifications,
+        same_work,
         without_fast_extra,
         against_base,
         specifications_at_scale,
@@ -359,6 +368,7 @@ def main() -> None:
         "polars",
     ]
     print(f"{thread_count(None)} threads;", ", ".join(f"{p} {version(p)}" for p in packages))
+    print(fixest.status()[1])
     print("\n| work | ebgmm_fast | against | ratio | target |\n" + "|---" * 5 + "|")
     for name in options.only:
         for row in PARTS[name](Size(250, 0) if options.small else Size(1, 3)):

@@ -1,7 +1,6 @@
 """The same work in other packages. Each function prepares its input and returns the timed call."""
 
 from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +18,7 @@ from tests import reference
 import ebgmm_fast as ebgmm
 from ebgmm_fast.support.threads import serial_blas
 
+from . import fixest
 from .asv_suite.census import columns_of
 from .timing import Call, discarding
 
@@ -38,7 +38,7 @@ def two_stage(frame: pd.DataFrame, controls: list[str], absorb: list[str]) -> di
         fit = IV2SLS(numbers["lwage"], exog, numbers["education"], z).fit(cov_type="robust")
         return [fit.params["education"], fit.std_errors["education"]]
 
-    return {"pyfixest": partial(_schooling, formula, wide), "linearmodels": with_linearmodels}
+    return _schooling(formula, wide) | {"linearmodels": with_linearmodels}
 
 
 def table_seven(frame: pd.DataFrame) -> dict[str, Call]:
@@ -51,24 +51,29 @@ def table_seven(frame: pd.DataFrame) -> dict[str, Call]:
         [frame[["lwage", "education"]].astype(float), frame[["yob", "sob"]], z], axis=1
     )
     formula = f"lwage ~ 1 | yob + sob | education ~ {' + '.join(z)}"
-    return {"pyfixest": partial(_schooling, formula, wide)}
+    return _schooling(formula, wide)
 
 
-def _schooling(formula: str, frame: pd.DataFrame) -> list[float]:
-    exact = pyfixest.ssc(k_adj=False, G_adj=False)
-    fit = pyfixest.feols(
-        formula, frame, vcov="hetero", ssc=exact, copy_data=False, store_data=False, lean=True
-    )
-    return [fit.coef()["education"], fit.se()["education"]]
+def _schooling(formula: str, frame: pd.DataFrame) -> dict[str, Call]:
+    return _feols(formula, frame, {"treatment": "education"})
 
 
 def one_instrument(frame: pd.DataFrame, roles: dict[str, Any]) -> dict[str, Call]:
-    """pyfixest's 2SLS with `z` as the only instrument, on a frame of just the columns it needs.
+    """2SLS with `z` as the only instrument, on a frame of just the columns it needs.
 
-    That is another estimator, so it returns nothing; `check_with_pyfixest` compares the answers.
+    That is another estimator, so it returns nothing; `check_answers` compares the answers.
     """
     lean = frame[columns_of(roles)].astype({"z": float})
-    return {"pyfixest": discarding(lambda: _feols(lean, roles, "z"))}
+    fits = _feols(_formula(roles, ["z"]), lean, roles)
+    return {name: discarding(call) for name, call in fits.items()}
+
+
+def every_instrument(frame: pd.DataFrame, roles: dict[str, Any]) -> dict[str, Call]:
+    """2SLS with a column for `z` in each cell, which is built beforehand."""
+    z = pd.get_dummies(pd.factorize(frame[roles["cells"]])[0], prefix="z", dtype=float)
+    z = z.mul(frame["z"], axis=0)
+    wide = pd.concat([frame[columns_of(roles)].drop(columns="z"), z], axis=1)
+    return _feols(_formula(roles, list(z)), wide, roles)
 
 
 def leave_out_mean(frame: pd.DataFrame) -> dict[str, Call]:
@@ -82,33 +87,39 @@ def leave_out_mean(frame: pd.DataFrame) -> dict[str, Call]:
     )
 
 
-def check_with_pyfixest(frame: pd.DataFrame, roles: dict[str, Any]) -> None:
-    """On three instruments, the fewest that we accept, the two packages fit the same model."""
+def check_answers(frame: pd.DataFrame, roles: dict[str, Any]) -> None:
+    """On three instruments, the fewest that we accept, the packages fit the same model."""
     thirds = frame.assign(third=pd.factorize(frame["state"])[0] % 3)
-    thirds = thirds.assign(
-        **{f"z{k}": 1.0 * thirds["z"] * (thirds["third"] == k) for k in range(3)}
-    )
-    ours, theirs = (
-        ebgmm.iv(thirds, **roles | {"cells": "third"}).gmm,
-        _feols(thirds, roles, "z0 + z1 + z2"),
-    )
-    found = theirs.coef()["t"], theirs.se()["t"]
-    np.testing.assert_allclose([ours.params[0], ours.std_errors[0]], found, rtol=1e-5)
+    roles = roles | {"cells": "third"}
+    ours = ebgmm.iv(thirds, **roles).gmm
+    for name, call in every_instrument(thirds, roles).items():
+        np.testing.assert_allclose([*ours.params, *ours.std_errors], call(), 1e-5, err_msg=name)
 
 
-def _feols(frame: pd.DataFrame, roles: dict[str, Any], instruments: str) -> Any:
+def _formula(roles: dict[str, Any], instruments: list[str]) -> str:
     controls, effects = " + ".join(roles.get("controls", ["1"])), " + ".join(roles["absorb"])
-    return pyfixest.feols(
-        f"{roles['outcome']} ~ {controls} | {effects} | t ~ {instruments}",
-        frame,
-        vcov={"CRV1": roles["cluster"]} if "cluster" in roles else "hetero",
-        weights=roles.get("weights"),
-        ssc=pyfixest.ssc(k_adj=False, G_adj=False),
-        fixef_rm="none",
-        copy_data=False,
-        store_data=False,
-        lean=True,
-    )
+    return f"{roles['outcome']} ~ {controls} | {effects} | t ~ {' + '.join(instruments)}"
+
+
+def _feols(formula: str, frame: pd.DataFrame, roles: dict[str, Any]) -> dict[str, Call]:
+    """The estimate and its standard error by pyfixest and fixest, which read one formula alike."""
+    cluster, weights = roles.get("cluster"), roles.get("weights")
+
+    def with_pyfixest() -> list[float]:
+        fit = pyfixest.feols(
+            formula,
+            frame,
+            vcov={"CRV1": cluster} if cluster else "hetero",
+            weights=weights,
+            ssc=pyfixest.ssc(k_adj=False, G_adj=False),
+            fixef_rm="none",
+            copy_data=False,
+            store_data=False,
+            lean=True,
+        )
+        return [fit.coef()[roles["treatment"]], fit.se()[roles["treatment"]]]
+
+    return fixest.feols(formula, frame, cluster, weights) | {"pyfixest": with_pyfixest}
 
 
 def cell_sums(data: dict[str, np.ndarray], threads: int) -> dict[str, Call]:

@@ -57,7 +57,9 @@ def discarding(call: Call) -> Call:
     return run
 
 
-def faster_row(work: str, times: Times, target: int | None, peers: list[str] | None = None) -> Row:
+def faster_row(
+    work: str, times: Times, target: float | None, peers: list[str] | None = None
+) -> Row:
     """How many times faster we are than the fastest peer."""
     theirs, ratio = _against(times, peers)
     shown = f"{ratio:,.0f}×" if ratio >= 100 else f"{ratio:.1f}×"
