@@ -32,12 +32,13 @@ def sufficient_statistics(source: RowSource) -> GroupTable:
 
     It raises `InputError` if an instrument or control is not discrete, or no row is left.
     """
-    spec, preview = source.spec, source.preview()
-    # Row order and the size of the first batch must not decide the matter, so a preview refuses
-    # only what is certain.
-    discrete = [name for name in spec.regressors if is_discrete(preview.numbers[name])]
-    plan = Plan.of(spec, preview, discrete, "Use iv, which takes a second pass.")
-    plan.refuse_continuous_regressors()
+    with source.closed_on_error():
+        spec, preview = source.spec, source.preview()
+        # Row order and the size of the first batch must not decide the matter, so a preview refuses
+        # only what is certain.
+        discrete = [name for name in spec.regressors if is_discrete(preview.numbers[name])]
+        plan = Plan.of(spec, preview, discrete, "Use iv, which takes a second pass.")
+        plan.refuse_continuous_regressors()
     table = compress(source, plan)
     plan.refuse_continuous(table.discrete, table.nobs)
     return table

@@ -24,6 +24,11 @@ def first_pass(source: RowSource, terms: Terms, needs_rows: bool = False) -> Fir
     the rows themselves, so that groups will not do. The caller must then give a source that can be
     read again.
     """
+    with source.closed_on_error():
+        return _by_best_route(source, terms, needs_rows)
+
+
+def _by_best_route(source: RowSource, terms: Terms, needs_rows: bool) -> FirstPass:
     spec, preview = source.spec, source.preview()
     discrete = [name for name in spec.regressors if looks_discrete(preview.numbers[name])]
 

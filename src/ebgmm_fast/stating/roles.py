@@ -51,8 +51,9 @@ def open_model(
     source = open_source(data, threads)
     if needs_rows and not source.is_repeatable:
         raise InputError(f"{needs_rows} a second pass. {ONE_SHOT}")
-    factors = Factors.of(statement, source, is_shard)
-    source.select(_RoleAssigner(statement, source, factors).selection())
+    with source.closed_on_error():
+        factors = Factors.of(statement, source, is_shard)
+        source.select(_RoleAssigner(statement, source, factors).selection())
     return source
 
 

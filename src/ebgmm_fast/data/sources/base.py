@@ -77,6 +77,18 @@ class RowSource(ABC):
         of its own, and an empty iterable.
         """
 
+    def close(self) -> None:  # noqa: B027
+        """Let go of whatever `sample` or `preview` left open for the next pass."""
+
+    @contextmanager
+    def closed_on_error(self) -> Iterator[None]:
+        """Close the source if the block fails, since a traceback may keep it alive for long."""
+        try:
+            yield
+        except BaseException:
+            self.close()
+            raise
+
     def notes(self) -> list[Note]:
         """What the user should know of how the rows were read."""
         return [*self.selection.notes, *sorted(self._notes)]  # threads add them in any order

@@ -1,6 +1,7 @@
 """Tables that the user holds or makes: one, or one after another."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import closing
 from itertools import chain
 from typing import Any
 
@@ -92,7 +93,7 @@ class Batches(RowSource):
                     yield from work(batch)
                 advance(batch.size)
 
-        with progress_bar(None, "Reading", "row", None) as advance:
+        with closing(self), progress_bar(None, "Reading", "row", None) as advance:
             return combine(results(advance))
 
     def _batches(self) -> Iterator[tuple[str, Batch]]:

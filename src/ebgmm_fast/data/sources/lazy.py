@@ -1,11 +1,14 @@
 """Tables that are computed or read on demand. Only the columns needed are asked for, in batches."""
 
+import threading
 from abc import abstractmethod
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar
+from weakref import WeakValueDictionary
 
-from ...support.errors import Note
+from ...support.errors import InputError, Note
 from ...support.extras import require_library
 from ...support.tabular import is_instance
 from ..batch import batch_rows
@@ -67,12 +70,48 @@ class PolarsQuery(_LazyTable):
 
 
 class DuckDBQuery(_LazyTable):
-    """A DuckDB relation as a source, which is run again for each pass."""
+    """A DuckDB relation as a source, which is run again for each pass.
+
+    A connection serves one result at a time. So fits that share one take turns, and each closes its
+    result as soon as it is done with it.
+    """
+
+    _turns: ClassVar[WeakValueDictionary[int, Any]] = WeakValueDictionary()  # a lock by connection
+    _turns_lock = threading.Lock()
+
+    def __init__(self, given: Any, threads: int) -> None:
+        super().__init__(given, threads)
+        self._open = ExitStack()
+        # Before DuckDB 2 a relation does not show its connection, and all then share one lock.
+        connection = id(getattr(given, "_con", None))
+        with self._turns_lock:
+            self._turn = self._turns.setdefault(connection, threading.RLock())
+
+    def close(self) -> None:
+        """Close the open result, if there is one, and give up the connection."""
+        self._open.close()
 
     def _names(self) -> list[str]:
-        return list(self._given.columns)
+        with self._turn:
+            return list(self._given.columns)
+
+    def _given_tables(self, needs: Needs) -> Iterator[Any]:
+        available = self._names()
+        for name, own in match_names(needs.columns, available).items():
+            if own != name and f"{name}_1" in available:
+                raise InputError(
+                    f"The data has no column {name!r}. DuckDB renames one that differs from "
+                    f"another only in case: did you mean '{name}_1'?"
+                )
+        return super()._given_tables(needs)
 
     def _scan(self, names: list[str], rows: int) -> Iterable[Any]:
         require_library("pyarrow", "Reading a DuckDB relation", "files")
-        query = self._given.select(", ".join('"' + n.replace('"', '""') + '"' for n in names))
-        return (getattr(query, "to_arrow_reader", None) or query.fetch_arrow_reader)(rows)
+        self.close()
+        self._open.enter_context(self._turn)
+        # By place, since DuckDB ignores case even in a quoted name.
+        places = map(self._names().index, names)
+        query = self._given.select(", ".join(f"#{at + 1} AS c{at}" for at in places))
+        reader = (getattr(query, "to_arrow_reader", None) or query.fetch_arrow_reader)(rows)
+        self._open.callback(reader.close)
+        return (batch.rename_columns(names) for batch in reader)
