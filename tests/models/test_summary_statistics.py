@@ -151,15 +151,10 @@ BAD = {
     "entry 0 is 'rs0' in reduced_form and 'rs14' in first_stage": SERIES
     | {"first_stage": SERIES["first_stage"][::-1]},
     "entry 0 is 'rs14' in labels": SERIES | {"labels": SNPS[::-1]},
-    "in correlation's rows": SERIES | {"correlation": pd.DataFrame(np.eye(15), SNPS[::-1], SNPS)},
-    "'rs14' in correlation's rows": {
-        "labels": SNPS,
-        "correlation": pd.DataFrame(np.eye(15), SNPS[::-1], SNPS[::-1]),
-    },
-    "columns of first_stage_se": {
-        "first_stage": pd.DataFrame(TWO["first_stage"], columns=["ldl", "hdl"]),
-        "first_stage_se": pd.DataFrame(TWO["first_stage_se"], columns=["hdl", "ldl"]),
-    },
+    "rows of correlation lack 'rs14'": SERIES
+    | {"correlation": pd.DataFrame(np.eye(15), *2 * [[*SNPS[:-1], "rs99"]])},
+    "and correlation has 'a', 'b'": SERIES
+    | {"correlation": pd.DataFrame(np.eye(15), *2 * [list("abcdefghijklmno")])},
     "a row and a column for each of the 15": {"correlation": np.eye(14)},
     "be symmetric": {"correlation": changed(np.eye(15), ((0, 1), 0.5))},
     "ones on its diagonal": {"correlation": np.eye(15) * 0.01},

@@ -11,8 +11,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from ..linalg.implicit import Implicit, Matrix
+from ..support.alignment import Labelled, common_order, require_one_numbering
 from ..support.arrays import Floats, as_floats, read_only
 from ..support.errors import InputError, Note, counted
+from ..support.tabular import values_of
 from .provenance import Provenance
 
 
@@ -39,7 +41,8 @@ class Moments:
     """A fitted GMM model with m moments and p parameters, to pass to `repair`.
 
     Each argument becomes a read-only attribute of the same name. Shapes and values are checked by
-    `repair`, not here.
+    `repair`, not here. A pandas, Polars, Arrow or xarray argument is aligned by its labels, to
+    `labels` and `param_names` or else to those of `values` and `params`.
 
     Parameters
     ----------
@@ -67,6 +70,8 @@ class Moments:
 
     Raises
     ------
+    InputError
+        If the arguments' labels cannot be aligned.
     InputTypeError
         If an array does not hold real numbers.
     """
@@ -97,14 +102,18 @@ class Moments:
         basis: ArrayLike | Implicit | None = None,
         source: Provenance | None = None,
     ) -> None:
+        names = [param_names] if isinstance(param_names, str) else param_names
+        names, labels = (None if each is None else values_of(each) for each in (names, labels))
+        given = params, values, jacobian, weight, cov, basis
+        if not all(each is None or isinstance(each, np.ndarray | Implicit) for each in given):
+            params, values, jacobian, weight, cov, basis = _aligned(given, names, labels)
         params = np.atleast_1d(as_floats("params", params))
         values, jacobian = as_floats("values", values), as_floats("jacobian", jacobian)
         held_basis = None if basis is None else _held("basis", basis)
-        if param_names is None:
-            param_names = [f"theta{k}" for k in range(params.size)]
+        if names is None:
+            names = [f"theta{k}" for k in range(params.size)]
         if labels is None:
             labels = range(values.size if held_basis is None else (1, *held_basis.shape)[-1])
-        names = [param_names] if isinstance(param_names, str) else param_names
         assign = partial(object.__setattr__, self)  # the class is frozen
         assign("params", params)
         assign("values", values)
@@ -127,6 +136,33 @@ class Moments:
 
     def __repr__(self) -> str:
         return f"Moments(m={self.values.size}, p={self.params.size}, nobs={self.nobs})"
+
+
+def _aligned(
+    given: tuple[Any, ...], names: Sequence[str] | None, labels: Sequence[Hashable] | None
+) -> tuple[Any, ...]:
+    """Put the arrays that have labels in one order of the parameters, and one of the moments."""
+    params, values, jacobian, weight, cov, basis = (
+        Labelled.of(name, each, is_symmetric=name in ("weight", "cov"))
+        for name, each in zip(
+            ("params", "values", "jacobian", *Matrices._fields), given, strict=True
+        )
+    )
+    has_basis = basis.values is not None
+    axes = {each.name: each.rows for each in (jacobian, weight, cov, basis)}
+    if labels is None:
+        require_one_numbering({"values": values.rows} | axes, len(values.rows or cov.rows))
+    moments = common_order([] if has_basis else labels or [], {"values": values.rows}, "labels")
+    moments = common_order(moments, axes, "values as a pandas Series" if has_basis else "labels")
+    thetas = common_order(names or [], {"params": params.rows}, "param_names")
+    return (
+        params.aligned(thetas, []),
+        values.aligned(moments, []),
+        jacobian.aligned(moments, thetas),
+        weight.aligned(moments, moments),
+        cov.aligned(moments, moments),
+        basis.aligned(moments, labels or []),
+    )
 
 
 def _held(name: str, matrix: ArrayLike | Implicit) -> Matrix:

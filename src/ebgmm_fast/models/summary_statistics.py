@@ -6,7 +6,6 @@ then in the reduced form's own units.
 
 from collections import Counter
 from collections.abc import Hashable, Set, Sized
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,10 +18,11 @@ from ..linalg.dense import COLLINEAR, PivotedCholesky, symmetrised
 from ..linalg.implicit import Matrix, as_dense
 from ..linalg.low_rank import SparsePlusLowRank, added
 from ..regression.block_layout import FEWEST_FOR_LOW_RANK
+from ..support.alignment import Labelled, require_agreement, require_one_numbering
 from ..support.arrays import Floats, as_floats, require_finite
 from ..support.errors import InputError, InputTypeError, Note, counted, listing
 from ..support.labels import is_missing
-from ..support.tabular import is_instance
+from ..support.tabular import is_instance, values_of
 from .reduced import minimiser
 
 _ROUNDING = 1e-6  # of a published correlation
@@ -47,15 +47,18 @@ def summary_moments(
 
     `correlation` (m, m) is that between the instruments' estimates, and None is the identity.
     `orient` turns each instrument so that its first stage for the first treatment is positive.
-    `labels` are by default a pandas argument's index, or else positions. It raises `InputError` if
-    shapes or labels disagree, a value is invalid, or the first stage identifies nothing.
+    `labels` are by default those of an argument, or else positions, and a labelled `correlation` is
+    aligned to them. It raises `InputError` if shapes or labels disagree, a value is invalid, or the
+    first stage identifies nothing.
     """
-    columns, errors = _checked_columns(given)
+    parts = _labelled(given)
+    columns, errors = _checked_columns(parts)
     m, p = len(columns), columns.shape[1] - 1
-    labels, names = _labels(given, correlation, labels, m), _treatment_names(given, p)
+    linkage = Labelled.of("correlation", correlation, is_symmetric=True)
+    labels, names = _labels(parts, linkage, labels, m), _treatment_names(parts[1], p)
     require_overidentified(m, p)
     description = _description(given, correlation is not None, orient)
-    correlation, inverse = _correlation_and_inverse(correlation, m)
+    correlation, inverse = _correlation_and_inverse(linkage.aligned(labels, labels, True), m)
     signs = np.where(orient & (columns[:, 1] < 0), -1.0, 1.0)[:, None]
     columns, errors = columns * signs, errors * signs  # which turns the correlations too
 
@@ -94,10 +97,19 @@ def summary_moments(
     )
 
 
-def _checked_columns(given: Summaries) -> tuple[Floats, Floats]:
+def _labelled(given: Summaries) -> list[Labelled]:
+    """The arguments with their labels, and the first stages' errors in the treatments' order."""
+    *parts, errors = (Labelled.of(name, each) for name, each in given._asdict().items())
+    # Headings such as beta_ldl and se_ldl are not meant to match.
+    if set(treatments := parts[1].columns) == set(errors.columns):
+        errors = errors._replace(values=errors.aligned([], treatments))
+    return [*parts, errors]
+
+
+def _checked_columns(parts: list[Labelled]) -> tuple[Floats, Floats]:
     """The estimates and their standard errors, each (m, 1 + p)."""
     arrays = {}
-    for name, value in given._asdict().items():
+    for name, value, _, _ in parts:
         array = require_finite(name, as_floats(name, value))
         is_first_stage = name.startswith("first")
         is_table = array.ndim == 2 and (is_first_stage or array.shape[1] == 1)
@@ -127,34 +139,37 @@ def _checked_columns(given: Summaries) -> tuple[Floats, Floats]:
     return np.hstack([outcome, treatments]), np.hstack([outcome_se, treatments_se])
 
 
-def _labels(given: Summaries, correlation: Any, labels: Any, m: int) -> list[Hashable]:
-    """The instruments' labels. Entries are matched by position, so all given labels must agree."""
-    indexes = {name: list(x.index) for name, x in given._asdict().items() if _is_pandas(x)}
-    if is_instance(correlation, "pandas", "DataFrame") and correlation.shape == (m, m):
-        axes = zip(("rows", "columns"), map(list, correlation.axes), strict=True)
-        of_correlation = {f"correlation's {name}": axis for name, axis in axes}
-    else:
-        of_correlation = {}
+def _labels(parts: list[Labelled], linkage: Labelled, labels: Any, m: int) -> list[Hashable]:
+    """The instruments' labels. The estimates are matched by position, so theirs must agree."""
+    indexes = {each.name: each.rows for each in parts if each.rows}
+    axes = {"correlation's rows": linkage.rows, "correlation's columns": linkage.columns}
+    of_correlation = {name: axis for name, axis in axes.items() if len(axis) == m}
     for name, index in (indexes | of_correlation).items():
         _require_usable(name, index)
-    _require_agreement(indexes)
-    # Row numbers name nothing, unless another argument has them in another order.
+    require_agreement(indexes)
+    require_one_numbering(indexes | of_correlation, m)
     numbers = list[Hashable](range(m))
-    _require_agreement({k: v for k, v in (indexes | of_correlation).items() if {*v} == {*numbers}})
     named = {name: index for name, index in indexes.items() if index != numbers}
     if labels is not None:
         if isinstance(labels, str | Set) or not isinstance(labels, Sized):
             raise InputTypeError(
                 f"labels must be a sequence of names, not {type(labels).__name__}."
             )
-        if len(labels := _as_list(labels)) != m:
+        if len(labels := values_of(labels)) != m:
             raise InputError(f"labels has {len(labels):,} entries for {m:,} instruments.")
         _require_usable("labels", labels)
         # An index of other things, such as the row numbers left by a filter, contradicts nothing.
         named = {"labels": labels} | {k: v for k, v in named.items() if set(v) & set(labels)}
-    named |= {name: axis for name, axis in of_correlation.items() if axis != numbers}
-    _require_agreement(named)
-    found = next(iter(named.values()), numbers)
+    require_agreement(named)
+    # A table must have headings, which may mean nothing. An index was put there on purpose.
+    is_indexed = of_correlation.get("correlation's rows", numbers) != numbers
+    is_indexed = is_indexed and is_instance(linkage.values, "pandas", "DataFrame")
+    found = next(iter((named | of_correlation).values()), numbers)
+    if found != numbers and is_indexed and {*map(str, found)}.isdisjoint(map(str, linkage.rows)):
+        raise InputError(
+            f"The labels differ: the instruments are {listing(found, 3)}, and correlation has "
+            f"{listing(linkage.rows, 3)}. Name them alike, or pass a plain array."
+        )
     if repeated := [label for label, count in Counter(found).items() if count > 1]:
         raise InputError(f"The labels repeat {listing(repeated)}. Give each instrument its own.")
     return found
@@ -166,33 +181,13 @@ def _require_usable(name: str, labels: list[Hashable]) -> None:
             raise InputError(f"Entry {at} of {name} is labelled {label!r}. Give it a single name.")
 
 
-def _require_agreement(labels: dict[str, list[Hashable]]) -> None:
-    for (first, ours), (second, theirs) in pairwise(labels.items()):
-        for at, (one, other) in enumerate(zip(ours, theirs, strict=True)):
-            if one != other:
-                raise InputError(
-                    f"The labels differ: entry {at} is {one!r} in {first} and {other!r} in "
-                    f"{second}. Align them, or pass plain arrays."
-                )
-
-
-def _as_list(labels: Any) -> list[Hashable]:
-    return list(labels.tolist() if hasattr(labels, "tolist") else labels)
-
-
-def _treatment_names(given: Summaries, p: int) -> list[str]:
-    if names := _column_names(given.first_stage):
-        if set(others := _column_names(given.first_stage_se)) == set(names):
-            _require_agreement({"first_stage": names, "the columns of first_stage_se": others})
-        return list(map(str, names))
-    name = getattr(given.first_stage, "name", None)
+def _treatment_names(first_stage: Labelled, p: int) -> list[str]:
+    if first_stage.columns:
+        return list(map(str, first_stage.columns))
+    name = getattr(first_stage.values, "name", None)
     if p == 1:
         return [name if name and isinstance(name, str) else "treatment"]
     return [f"treatment{k}" for k in range(p)]
-
-
-def _column_names(table: Any) -> list[Hashable]:
-    return list(getattr(table, "column_names", getattr(table, "columns", [])))
 
 
 def _correlation_and_inverse(given: Any, m: int) -> tuple[Matrix, Matrix]:
@@ -256,7 +251,3 @@ def _orientation_notes(standardised: Floats, orient: bool) -> list[Note]:
         "Take the signs from a separate sample if you can."
     )
     return [Note(text, is_doubt=True)]
-
-
-def _is_pandas(value: Any) -> bool:
-    return is_instance(value, "pandas", "Series", "DataFrame")

@@ -5,6 +5,8 @@ from collections.abc import Iterable
 from numbers import Integral
 from typing import Any, TypeAlias
 
+import numpy as np
+
 from .errors import InputError, InputTypeError
 
 Names: TypeAlias = str | int | Iterable[str | int] | None
@@ -52,6 +54,14 @@ def as_frame(data: Any) -> Any:
         raise InputError(f"The table repeats a column name; rename one. {error}") from error
     except TypeError:
         return None
+
+
+def values_of(labels: Any) -> list[Any]:
+    """A sequence, array or series of any library as a list of Python values."""
+    if isinstance(labels, np.ndarray) and labels.dtype.kind in "Mm":
+        return list(labels)  # tolist() would turn nanosecond dates into integers
+    methods = (getattr(labels, name, None) for name in ("to_pylist", "tolist", "to_list"))
+    return list(next(filter(None, methods), lambda: labels)())
 
 
 def require_one_index(found: dict[str, Any]) -> None:

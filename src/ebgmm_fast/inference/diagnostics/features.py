@@ -7,8 +7,15 @@ import numpy as np
 
 from ...support.arrays import Floats
 from ...support.errors import InputError, InputTypeError, Note, listing
-from ...support.labels import NUMBER_TYPES, as_list, is_missing, label_key
-from ...support.tabular import Names, as_frame, is_instance, parse_names, require_one_index
+from ...support.labels import NUMBER_TYPES, is_missing, label_key
+from ...support.tabular import (
+    Names,
+    as_frame,
+    is_instance,
+    parse_names,
+    require_one_index,
+    values_of,
+)
 
 _UNNAMED = "feature"
 
@@ -225,7 +232,9 @@ def _as_series(column: Any) -> Any:
 
 def _is_coded(column: Any) -> bool:
     """Whether a column has a categorical dtype."""
-    if is_instance(column, "pandas", "Categorical"):
+    if is_instance(column, "pandas", "Categorical") or is_instance(
+        column, "pyarrow", "DictionaryArray"
+    ):
         return True
     series = _as_series(column)
     return series is not None and type(series.dtype).__name__ in ("Categorical", "Enum")
@@ -241,4 +250,4 @@ def _as_list(name: str, column: Any) -> list[Any]:
             f"Feature {name!r} must be a dict from label to value, a series or an array, not "
             f"{column!r}."
         )
-    return as_list(column) if isinstance(column, np.ndarray) else list(column)
+    return values_of(column)
