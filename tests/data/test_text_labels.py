@@ -30,7 +30,7 @@ def test_text_that_changes_kind_late_in_a_file(tmp_path):
 
 @pytest.mark.parametrize(
     "twins",
-    [("250.1", "250.10"), ("01", "001"), ("AL", "AL "), ("2020-01-01", "2020-01-01T00:00:00")],
+    [("250.1", "250.10"), ("01", "001"), ("2020-01-01", "2020-01-01T00:00:00")],
 )
 def test_codes_that_differ_only_in_spelling_stay_apart_with_a_warning(twins, tmp_path):
     frame = FRAME.assign(cell=np.array([*twins, *"2345678"])[FRAME["cell"]])

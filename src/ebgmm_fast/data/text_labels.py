@@ -2,7 +2,6 @@
 
 import datetime
 import re
-import unicodedata
 from collections import defaultdict
 from collections.abc import Hashable
 from decimal import Decimal
@@ -88,11 +87,10 @@ def text_twins(name: str, labels: Array) -> list[Note]:
 
 
 def _value(text: str) -> Hashable:
-    """What a text seems to mean: a number, a date, or else the text in a standard form."""
+    """What a text seems to mean: a number, a date, or else itself."""
     if _DECIMAL.fullmatch(text):
         return int(text) if _INTEGER.fullmatch(text) else float(text)
     try:
         return datetime.datetime.fromisoformat(text)
     except ValueError:
-        is_answer = text.lower() in (*_TRUTHS, "yes", "no")
-        return text.lower() if is_answer else unicodedata.normalize("NFC", text.strip())
+        return text

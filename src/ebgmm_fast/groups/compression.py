@@ -15,7 +15,7 @@ from ..data.sources.base import RowSource
 from ..kernels.sums import summarise_groups
 from ..kernels.vector import Columns
 from ..support.arrays import Array, Floats, Ints, read_only
-from .merging import merge
+from .merging import merge_parts
 from .plan import Plan, is_discrete
 from .table import GroupLabels, GroupTable, Sums, named_sums
 from .totals import Totals
@@ -50,7 +50,7 @@ def compress(source: RowSource, plan: Plan) -> GroupTable:
     It raises `StartAgain` if there are more groups than the plan allows, and `InputError` if no row
     is left, or the groups or the values are beyond the limits.
     """
-    table = source.reduce(partial(_table_of_batch, plan), partial(merge, plan))
+    table = source.reduce(partial(_table_of_batch, plan), partial(merge_parts, plan))
     if not len(table.counts):
         raise table.dropped.no_rows_left()
     notes, labels = source.notes(), {}
@@ -59,7 +59,7 @@ def compress(source: RowSource, plan: Plan) -> GroupTable:
         labels[name] = GroupLabels(as_read.codes, levels)
         notes += doubts
     if source.is_text:  # two spellings may have become one label
-        table = merge(plan, [replace(table, labels=labels)])
+        table = merge_parts(plan, [replace(table, labels=labels)])
     table = replace(table, notes=tuple(notes))
     table.check_magnitudes()
     return table

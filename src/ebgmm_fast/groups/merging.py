@@ -1,10 +1,12 @@
 """Merge the tables of different batches or shards, matching their groups by label."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
 from ..data.levels import Levels
+from ..data.look_alikes import look_alikes
 from ..data.numbering import KeyLayout
 from ..support.errors import Note
 from .plan import Plan
@@ -12,7 +14,14 @@ from .table import GroupLabels, GroupTable, named_sums
 from .totals import Totals
 
 
-def merge(plan: Plan, tables: Iterable[GroupTable]) -> GroupTable:
+def merge(plan: Plan, shards: Iterable[GroupTable]) -> GroupTable:
+    """Merge finished tables, and warn of labels that look alike only now that they have met."""
+    table = merge_parts(plan, shards)
+    doubts = [each for name, f in table.labels.items() for each in look_alikes(name, f.levels)]
+    return replace(table, notes=tuple(dict.fromkeys([*table.notes, *doubts])))
+
+
+def merge_parts(plan: Plan, tables: Iterable[GroupTable]) -> GroupTable:
     """Merge tables into one, adding up the groups that agree in labels and discrete columns.
 
     The tables must follow the plan, though each may have its own origin. The result has the plan's

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias, TypeVar
 from ...support.arrays import Array
 from ...support.errors import InputError, InputTypeError, Note
 from ..batch import Batch, Preview
+from ..look_alikes import look_alikes
 from ..selection import Needs, Selection
 from ..spec import Spec
 from ..text_labels import text_twins, typed_labels
@@ -96,10 +97,15 @@ class RowSource(ABC):
     def typed_labels(self, name: str, labels: Array) -> tuple[Array, list[Note]]:
         """Give a column's labels their final type, once a pass has found them all.
 
-        Labels from text files may become numbers or booleans, and two may then be equal. The notes
-        are doubts about labels that look alike and are kept apart.
+        Labels from text files may become numbers or booleans, and two may then be equal. Those that
+        a term made keep their type. The notes are doubts about labels that look alike and are kept
+        apart.
         """
-        return typed_labels(name, labels) if self.is_text else (labels, text_twins(name, labels))
+        if self.is_text and name in self.selection.needs.columns:
+            labels, doubts = typed_labels(name, labels)
+        else:
+            doubts = text_twins(name, labels)
+        return labels, doubts + look_alikes(name, labels)
 
 
 def no_rows() -> InputError:
