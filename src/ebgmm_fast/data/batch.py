@@ -55,7 +55,9 @@ class Batch:
         spec = self._spec = selection.spec
         self._threads = threads
         table = selection.derive(data, first_row)
-        numeric, labels = open_columns(table, spec.numeric + spec.weights, spec.labels, first_row)
+        numeric, labels = open_columns(
+            table, spec.numeric + spec.weights, spec.labels, first_row, selection.needs.if_labels
+        )
         are_counts = spec.weight_type == "frequency"
         self._weights = WeightColumn(numeric.pop(), are_counts) if spec.weights else None
         self.numeric = {column.name: column for column in numeric}

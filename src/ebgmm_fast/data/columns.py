@@ -30,7 +30,6 @@ Coded: TypeAlias = tuple[Codes, Sequence[Any]]
 USED_AS_NUMBER = (
     "is used as a number. For its levels, list it under cells or absorb, or put it in C()."
 )
-IF_LABELS = "If it holds labels, list it under cells or absorb, or put it in C()."
 
 
 @dataclass(frozen=True)
@@ -155,7 +154,7 @@ def not_numeric(name: str, dtype: object) -> InputTypeError:
     """Build the error for a column that must hold numbers and has this other type."""
     return InputTypeError(
         f"Column {name!r} must be numeric or boolean, but its type is {dtype}. Convert it to "
-        f"numbers. {IF_LABELS}"
+        "numbers."
     )
 
 

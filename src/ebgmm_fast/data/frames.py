@@ -6,7 +6,7 @@ read through its own interface.
 
 import os
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cache
 from typing import Any, NamedTuple
@@ -42,19 +42,29 @@ class OpenColumns(NamedTuple):
 
 
 def open_columns(
-    table: Mapping[str, Any], numeric: Sequence[str], labels: Sequence[str], first_row: int = 0
+    table: Mapping[str, Any],
+    numeric: Sequence[str],
+    labels: Sequence[str],
+    first_row: int = 0,
+    if_labels: Iterable[tuple[str, str]] = (),
 ) -> OpenColumns:
     """Open one or more columns of a batch, some as numbers and some as labels.
 
     The batch has its columns under the model's names, as `select` gives them. `first_row` is its
-    first row in its file, for messages. Raises InputError if a column is absent or the lengths
-    differ, and InputTypeError if a column's type does not suit its role.
+    first row in its file and `if_labels` is as in `Needs`, both for messages. Raises InputError if
+    a column is absent or the lengths differ, and InputTypeError if a column's type does not suit
+    its role.
     """
 
     def opened(name: str, numeric: bool) -> Column:
         if name not in table:  # an expression may give fewer columns here than in the sample
             raise InputError(f"The data has no column {name!r}.")
-        return replace(open_column(name, table[name], numeric), first_row=first_row)
+        try:
+            return replace(open_column(name, table[name], numeric), first_row=first_row)
+        except InputTypeError as error:
+            if numeric and (advice := dict(if_labels).get(name)):
+                raise InputTypeError(f"{error} {advice}") from error
+            raise
 
     numbers, codes = [opened(n, True) for n in numeric], [opened(n, False) for n in labels]
     first = (numbers + codes)[0]
@@ -73,22 +83,29 @@ def select(data: Any, names: Sequence[str], notes: set[Note] | None = None) -> d
     The named levels of a pandas index count as columns. `notes` gains a note for each name that
     matches only if case is ignored.
     """
-    if isinstance(data := native(data), Mapping):
-        matches = match_names(names, list(data), notes)
+    matches = match_names(names, column_names(data := native(data)), notes)
+    if isinstance(data, Mapping):
         found = {name: native(data[own]) for name, own in matches.items()}
         require_one_index(found)
         return found
+    has_index = is_instance(data, "pandas", "DataFrame")
+    return {
+        name: data.index.get_level_values(own) if has_index and own not in data else data[own]
+        for name, own in matches.items()
+    }
+
+
+def column_names(data: Any) -> list[Any]:
+    """The names that `select` can pick. Raises InputTypeError if `data` is no table or mapping."""
+    if isinstance(data := native(data), Mapping):
+        return list(data)
     if (available := _column_names(data)) is None:
         raise InputTypeError(
             "A batch must be a mapping of arrays or a pandas, Polars or Arrow table, not "
             f"{type(data).__name__}."
         )
     levels = data.index.names if is_instance(data, "pandas", "DataFrame") else []
-    in_index = [name for name in levels if name is not None and name not in available]
-    return {
-        name: data.index.get_level_values(own) if own in in_index else data[own]
-        for name, own in match_names(names, available + in_index, notes).items()
-    }
+    return available + [name for name in levels if name is not None and name not in available]
 
 
 def is_table(data: Any) -> bool:

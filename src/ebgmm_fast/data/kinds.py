@@ -9,7 +9,6 @@ import numpy as np
 from ..support.arrays import Array
 from ..support.errors import InputTypeError, Note
 from ..support.tabular import is_instance
-from .chunks import read_checked
 from .columns import Column
 from .frames import open_column
 from .numbering import number_groups
@@ -113,8 +112,9 @@ def first_labels(column: Column, rows: int = SAMPLE_ROWS) -> Array:
     """Up to `SAMPLE_ROWS` distinct labels from a column's first rows, without the missing ones."""
     if not column.size:
         return np.zeros(0, object)
-    raw, missing = read_checked(column, slice(0, rows))
+    raw, missing = column.read(slice(0, rows))
     present = raw if missing is None else raw[~missing]
+    present = present[present == present]  # an infinity stays, since a term may yet replace it
     first_rows = number_groups([present], len(present)).first_rows
     return column.decode(present[first_rows[:SAMPLE_ROWS]])
 

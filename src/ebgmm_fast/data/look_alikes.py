@@ -10,7 +10,7 @@ import numpy as np
 from ..support.arrays import Array, Ints
 from ..support.errors import Note
 
-_BLOCK = 1 << 16  # labels that are folded together, as one text
+_BLOCK = 1 << 13  # labels that are folded together, as one text
 _GRADE = re.compile(r"\s*[A-Za-z]{1,3}-\s*")  # B- is not B
 _NOT_ASCII_WORD = re.compile(r"[^\w\0-\x7f]")
 # To lower case, with a space for each mark but - and . (Symbols, such as + and %, are no marks.)
@@ -70,11 +70,12 @@ def _folded_hashes(labels: Sequence[object]) -> Ints:
             kind = unicodedata.category(mark)
             if kind[0] in "PZ" or kind == "Cf":
                 text = text.replace(mark, "-" if kind == "Pd" else " ")
-    octets = np.frombuffer(f"\0{text}\0".encode(errors="replace").translate(_FOLD), np.uint8)
+    buffer = bytearray(f"\0{text}\0", "utf-8", "replace").translate(_FOLD)
+    octets = np.frombuffer(buffer, np.uint8)
     before, own, after = octets[:-2], octets[1:-1], octets[2:]
     # Before a digit a mark may mean something: 1.1 is not 11, nor is -1 or .1 the same as 1.
-    is_sign = ((own == ord("-")) | (own == ord("."))) & (before == 0)
-    matters = (after - ord("0") < 10) & ((before - ord("0") < 10) | is_sign)
-    is_mark = (own == ord(" ")) | (own == ord("-")) | (own == ord("."))
-    folded = own[matters | ~is_mark].tobytes().split(b"\0")
+    is_sign = (own == ord("-")) | (own == ord("."))
+    matters = (before - ord("0") < 10) & (is_sign | (own == ord(" "))) | (before == 0) & is_sign
+    own[np.flatnonzero(matters & (after - ord("0") < 10))] -= 31  # to a code that is kept
+    folded = own.tobytes().translate(None, b" -.").split(b"\0")
     return np.fromiter(map(hash, folded), np.int64, len(labels))

@@ -7,6 +7,11 @@ from typing import Any
 from ..support.errors import InputError, Note, listing
 
 
+def has_name(name: str, available: Sequence[Any]) -> bool:
+    """Whether any column has this name, in whatever case."""
+    return name.casefold() in (str(each).casefold() for each in available)
+
+
 def match_names(
     wanted: Sequence[str], available: Sequence[Any], notes: set[Note] | None = None
 ) -> dict[str, Any]:

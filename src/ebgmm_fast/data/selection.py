@@ -26,20 +26,32 @@ class Needs:
 
     A column may be among both `numbers` and `labels`. For an `undecided` column, a sample of the
     first rows is to show which of the two it holds.
+
+    A file's reader may hide what a column looked like, as when it turns Yes into True, or gives
+    Stata's codes for their labels. For the columns in `written` it then adds the hidden form to
+    each batch, under the name `as_written(name)`.
     """
 
     numbers: tuple[str, ...]
     labels: tuple[str, ...]
     undecided: tuple[str, ...] = ()
+    written: tuple[str, ...] = ()
+    # For each column whose role could take labels, a sentence that says how to declare them.
+    if_labels: tuple[tuple[str, str], ...] = ()
 
     @property
     def columns(self) -> list[str]:
         """Every column that is needed, each once."""
-        return list(distinct([self.numbers, self.undecided, self.labels]))
+        return list(distinct([self.numbers, self.undecided, self.labels, self.written]))
 
     def may_be_either(self, name: str) -> bool:
         """Whether a column is undecided, and no other role requires it to hold numbers."""
         return name in self.undecided and name not in self.numbers
+
+
+def as_written(name: str) -> str:
+    """The name in a batch of a column's form in its file. See `Needs`."""
+    return name + "\0"
 
 
 @dataclass(frozen=True)

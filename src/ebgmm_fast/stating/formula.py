@@ -8,7 +8,6 @@ It is written in either of two ways:
 
 import ast
 import re
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import lru_cache
@@ -20,11 +19,15 @@ from formulaic.parser import DefaultFormulaParser, DefaultOperatorResolver
 from formulaic.parser.types import ASTNode, Operator, Token
 
 from ..support.errors import InputError
-from .expressions import Backticks, Expression
-from .operators import called
-from .statement import Factor, Statement, Term
+from .expansion import Expansion, Terms, operators_in
+from .expressions import Expression, normalised, source_of, too_long
+from .stand_ins import StandIns
+from .statement import Factor, Statement, Term, term_title
+
+MOST_CHARACTERS, MOST_NAMES = 200_000, 5000
 
 _SHAPE = "Write it as y ~ controls + [treatment ~ instruments] | effects."
+_TOO_MANY_PARTS = f"The formula has too many parts. {_SHAPE} Clusters are a keyword."
 _BASE_LEVEL = re.compile(
     r"ref=(.+)|(?:contrasts=)?(?:Treatment|contr\.treatment)(?:\((?:base=|reference=)?(.*)\))?"
 )
@@ -40,9 +43,12 @@ class _Operators(DefaultOperatorResolver):  # type: ignore[misc]
         return [tilde, *(each for each in super().operators if each.symbol not in "~.")]
 
 
-_OPERATORS = _Operators()
-_PARSER = DefaultFormulaParser(_OPERATORS)
-_NO_TERMS = DefaultFormulaParser(include_intercept=False).get_ast("-1")
+_PARSER = DefaultFormulaParser(_Operators())
+_MINUS = DefaultFormulaParser(include_intercept=False).get_ast("-1").operator
+
+
+def _no_terms() -> ASTNode:
+    return ASTNode(_MINUS, [Token("1", kind=Token.Kind.VALUE)])
 
 
 @lru_cache  # parsing takes as long as a small fit
@@ -50,29 +56,41 @@ def parse_formula(formula: str, needs_instruments: bool) -> Statement:
     """Read a formula, without looking at any data. Weights and clusters are no part of it.
 
     `needs_instruments` is False for OLS, whose formula need not have `treatments ~ instruments`.
-    Raises InputError if the formula cannot be parsed, or does not have the parts of a model.
+    Raises InputError if the formula cannot be parsed, is over a limit, or lacks a part of a model.
     """
-    backticks = Backticks(formula)
+    if len(formula) > MOST_CHARACTERS:
+        raise _too_long(f"{MOST_CHARACTERS:,} characters")
+    text = (stand_ins := StandIns(formula)).without_code()
+    if len(re.findall(r"[\w.]+", text)) > MOST_NAMES:
+        raise _too_long(f"{MOST_NAMES:,} factors")
+    if text.count("|") > 4 or text.count("~") > 4:
+        raise InputError(_TOO_MANY_PARTS)
     try:
-        return _TreeReader(backticks).statement(_PARSER.get_ast(backticks.text), needs_instruments)
+        return _TreeReader(stand_ins).statement(_PARSER.get_ast(text), needs_instruments)
+    except (RecursionError, MemoryError) as error:  # how Python's parser refuses deep code
+        raise too_long() from error
     except FormulaicError as error:
-        cause = re.sub(r"\x1b\[[\d;]*m", "", backticks.restore(str(error)))
+        cause = re.sub(r"\x1b\[[\d;]*m", "", stand_ins.restore(str(error)))
         raise InputError(
             f"The formula cannot be read, and may lack a + or a bracket. {cause}"
         ) from error
     except SyntaxError as error:
-        code = backticks.restore(error.text or formula).strip()
+        code = stand_ins.restore(error.text or formula).strip()
         raise InputError(
             f"The term {code} is not valid Python ({error.msg}). Put any name that Python would "
             "not take in backticks."
         ) from error
 
 
+def _too_long(limit: str) -> InputError:
+    return InputError(f"The formula has over {limit}, which is the limit. Use keywords instead.")
+
+
 class _TreeReader:
     """Turns formulaic's syntax tree into terms, with the user's own names for the columns."""
 
-    def __init__(self, backticks: Backticks) -> None:
-        self._backticks = backticks
+    def __init__(self, stand_ins: StandIns) -> None:
+        self._stand_ins, self._expansion = stand_ins, Expansion(self._factors)
 
     def statement(self, tree: Any, needs_instruments: bool) -> Statement:
         """Give each part of formulaic's syntax tree its role. The tree is changed in place."""
@@ -91,95 +109,82 @@ class _TreeReader:
         parts = [_without_stages(part, stages) for part in parts]
         after_bars = [terms for part in parts[1:] if (terms := self._terms(part, are_effects=True))]
         if len(stages) > 1 or len(parts) > 3 or len(after_bars) > 1:
-            raise InputError(f"The formula has too many parts. {_SHAPE} Clusters are a keyword.")
-        controls = (*chain(*after_bars), *self._terms(parts[0]))
-        if any(node.operator.symbol != ":" for node in _nodes(outcome)):
+            raise InputError(_TOO_MANY_PARTS)
+        controls = self._expanded(parts[0])
+        if any(node.operator.symbol != ":" for node in operators_in(outcome)):
             raise InputError("The formula must have one outcome. To compute one, use I(...).")
         if not (outcomes := self._terms(outcome)):
             raise InputError(f"The formula has no outcome. {_SHAPE}")
         statement = Statement(
-            outcomes[0], (), (), controls, has_constant="1" in parts[0].to_terms()
+            outcomes[0],
+            (),
+            (),
+            (*chain(*after_bars), *filter(None, controls.values())),
+            has_constant=frozenset() in controls,
         )
         if not (stages or needs_instruments):
-            return replace(statement, reports_controls=True)
-        treatment, instruments = stages[0] if stages else (_NO_TERMS, _NO_TERMS)
+            return replace(statement, reports_controls=True, notes=tuple(self._expansion.notes))
+        treatment, instruments = stages[0] if stages else (_no_terms(), _no_terms())
         if not (instruments := self._terms(instruments)):
             raise InputError(f"The formula has no instruments. {_SHAPE}")
         if not (treatment := self._terms(treatment)):
             raise InputError(f"The formula has no treatment. {_SHAPE}")
-        return replace(statement, treatment=treatment, instruments=instruments)
+        notes = tuple(self._expansion.notes)
+        return replace(statement, treatment=treatment, instruments=instruments, notes=notes)
+
+    def _expanded(self, part: Any, are_effects: bool = False) -> Terms:
+        for node in operators_in(part):
+            if node.operator.symbol in "~|":
+                raise InputError(f"The formula has a {node.operator.symbol} out of place. {_SHAPE}")
+        return self._expansion.terms(part, are_effects)
 
     def _terms(self, part: Any, are_effects: bool = False) -> tuple[Term, ...]:
         """Expand one part into its terms, without the constant. An effect's factors are labels."""
-        for node in _nodes(part):
-            if node.operator.symbol in "~|":
-                raise InputError(f"The formula has a {node.operator.symbol} out of place. {_SHAPE}")
-            if node.operator.symbol in ("^", "**"):
-                self._resolve_power(node, are_effects)
-        terms = []
-        for term in part.to_terms():
-            if str(term) == "1":
-                continue
-            factors = [factor for each in term.factors for factor in self._factors(each)]
-            if are_effects:
-                if len({each.kind for each in factors}) > 1:
-                    raise InputError(
-                        f"After a |, every factor of {self._shown([term])} is a label. For slopes "
-                        "by level, move it to the controls; otherwise write it as a^b."
-                    )
-                factors = [each._replace(kind="labels") for each in factors]
-            terms.append(tuple(dict.fromkeys(factors)))
-        return tuple(terms)
+        terms = tuple(filter(None, self._expanded(part, are_effects).values()))
+        if not are_effects:
+            return terms
+        for term in terms:
+            if len({each.kind for each in term}) > 1:
+                raise InputError(
+                    f"After a |, every factor of {term_title(term)} is a label. For slopes by "
+                    "level, move it to the controls; otherwise write it as a^b."
+                )
+        return tuple(tuple(each._replace(kind="labels") for each in term) for term in terms)
 
-    def _shown(self, terms: Any) -> str:
-        return self._backticks.restore(" + ".join(map(str, terms)))
-
-    def _resolve_power(self, node: ASTNode, are_effects: bool) -> None:
-        """Make a^b an interaction among the effects, and refuse x^2, which would silently be x."""
-        symbol, (base, power) = node.operator.symbol, node.args
-        is_number = isinstance(power, Token) and power.kind is Token.Kind.VALUE
-        if are_effects and symbol == "^" and not is_number:
-            node.operator = _OPERATORS.operator_table[":"][0]
-        elif not is_number:
-            a, b = (self._shown(each.to_terms()) for each in node.args)
-            raise InputError(
-                f"The term {a}{symbol}{b} has a power that is no number. To interact effects, put "
-                f"{a}^{b} after a |."
-            )
-        elif len(base.to_terms()) == 1 or not power.token.isdigit() or not int(power.token):
-            a = self._shown(base.to_terms())
-            raise InputError(
-                f"In a formula, {a}{symbol}{power} is not a power of the column. For that, write "
-                f"I({a}**{power})."
-            )
-
-    def _factors(self, factor: Any) -> list[Factor]:
-        """Convert one of formulaic's factors. fixest's i(group, x) gives two, and all else one."""
-        shown = self._backticks.restore(factor.expr)
-        if factor.eval_method.value == "literal":
-            raise InputError(f"The term {shown} is a bare value. To compute with it, use I(...).")
-        if factor.eval_method.value == "lookup":
-            return [Factor(self._backticks.column(factor.expr), "either")]
-        node = ast.parse(factor.expr, mode="eval").body
+    def _factors(self, token: Token) -> Term:
+        """Read a leaf of the tree. The constant has no factor, and fixest's i(group, x) has two."""
+        stand_ins, name = self._stand_ins, token.token
+        if token.kind is Token.Kind.VALUE:
+            if name == "1":
+                return ()
+            raise InputError(f"The term {name} is a bare value. To compute with it, use I(...).")
+        if name not in stand_ins.codes:
+            return (Factor(stand_ins.columns.get(name, name), "either"),)
+        code = normalised(stand_ins.codes[name])
+        shown, node = stand_ins.restore(code), ast.parse(code, mode="eval").body
         if isinstance(node, ast.Subscript) and isinstance(node.value, ast.Name):
             raise InputError(f"For the slopes of {shown}, put x:C(group) among the controls.")
-        if not isinstance(node, ast.Call) or called(node) not in ("C", "factor", "i"):
-            return [self._factor(node)]
-        options, is_fixest = [*node.args[1:], *node.keywords], called(node) == "i"
-        if node.args:
-            labels = self._factor(node.args[0])._replace(kind="labels")
-            if not options or (is_fixest and len(node.args) == 2 and not node.keywords):
-                return [labels, *map(self._factor, options)]
-            if found := _BASE_LEVEL.fullmatch(", ".join(map(ast.unparse, options))):
-                with suppress(ValueError, SyntaxError):  # the level is not a plain value
-                    return [labels._replace(base=ast.literal_eval(found[1] or found[2] or "None"))]
-        raise InputError(
-            f"The term {shown} has options that cannot be followed. Write C(column), C(column):z "
-            "or C(column, Treatment(base)). Instruments and effects keep every level."
-        )
+        function = getattr(node.func, "id", "") if isinstance(node, ast.Call) else ""
+        if not isinstance(node, ast.Call) or function not in ("C", "factor", "i"):
+            return (self._factor(code),)
+        given = [source_of(each, code) for each in node.args]
+        count = 2 if function == "i" else 1  # of the arguments that are factors
+        options = ", ".join([*given[count:], *map(ast.unparse, node.keywords)])
+        if given and (found := _BASE_LEVEL.fullmatch(options or "Treatment")):
+            with suppress(ValueError, SyntaxError, TypeError):  # the level is not a plain value
+                hash(base := ast.literal_eval(found[1] or found[2] or "None"))
+                options = ""
+        if options or not given:
+            raise InputError(
+                f"The term {shown} has options that cannot be followed. Write C(column), "
+                "C(column):z or C(column, Treatment(base))."
+            )
+        labels, *others = map(self._factor, given[:count])
+        omits_base = function == "i" and base is not None
+        return labels._replace(kind="labels", base=base, omits_base=omits_base), *others
 
-    def _factor(self, node: Any) -> Factor:
-        expression = Expression.of(node, self._backticks)
+    def _factor(self, code: str) -> Factor:
+        expression = Expression.of(code, self._stand_ins)
         if (name := expression.bare_column) is not None:
             return Factor(name, "either")
         return Factor(expression.name, "either", expression)
@@ -196,14 +201,6 @@ def _parts(node: Any) -> list[Any]:
     )
 
 
-def _nodes(tree: Any) -> Iterator[ASTNode]:
-    """A tree's operator nodes, inner ones first. It does not recurse: a long sum is a deep tree."""
-    found = [tree] if isinstance(tree, ASTNode) else []
-    for node in found:
-        found += [each for each in node.args if isinstance(each, ASTNode)]
-    return reversed(found)
-
-
 def _without_stages(part: Any, stages: list[Any]) -> Any:
     """Move each [treatments ~ instruments] that is added to the part into `stages`."""
     sums = [part]
@@ -212,6 +209,6 @@ def _without_stages(part: Any, stages: list[Any]) -> Any:
             for k in range(len(node.args) if _is_operator(node, "+") else 1):
                 if _is_operator(node.args[k], "~"):
                     stages.append(node.args[k].args)
-                    node.args[k] = _NO_TERMS
+                    node.args[k] = _no_terms()
                 sums.append(node.args[k])
     return part

@@ -59,7 +59,13 @@ def stated(
         raise InputError(f"weights must name one column, not {len(weights)}.")
     if weight_type == "frequency" and not weights:
         raise InputError("weight_type is 'frequency', but weights names no column.")
-    return replace(statement, weights=weights, dependence=dependence, weight_type=weight_type)
+    return replace(
+        statement,
+        weights=weights,
+        dependence=dependence,
+        weight_type=weight_type,
+        needs_instruments=needs_instruments,
+    )
 
 
 def _from_keywords(roles: Roles) -> Statement:

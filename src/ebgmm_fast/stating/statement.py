@@ -4,6 +4,7 @@ from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, TypeAlias
 
+from ..support.errors import Note
 from .expressions import Expression
 
 
@@ -14,9 +15,15 @@ class Factor(NamedTuple):
     kind: Literal["numbers", "labels", "either"]  # with "either", the type of its values decides
     expression: Expression | None = None  # None for a plain column
     base: Hashable = None  # the level that its dummies are measured from, if the user named one
+    omits_base: bool = False  # whether that level never has a column, as in fixest's i(g, ref=)
 
 
 Term: TypeAlias = tuple[Factor, ...]
+
+
+def term_title(term: Term) -> str:
+    """A term as a formula would write it, such as z:C(state)."""
+    return ":".join(f"C({f.name})" if f.kind == "labels" else f.name for f in term) or "1"
 
 
 @dataclass(frozen=True)
@@ -37,6 +44,8 @@ class Statement:
     weight_type: str = "sampling"  # "sampling" or "frequency"
     reports_controls: bool = False
     has_constant: bool = True  # False if a formula removes the constant, as 0 + x does
+    needs_instruments: bool = True  # False for OLS, which only drops the rows that lack them
+    notes: tuple[Note, ...] = ()  # doubts about what a formula means
 
     @property
     def factors(self) -> list[Factor]:

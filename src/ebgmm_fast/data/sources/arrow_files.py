@@ -28,7 +28,8 @@ def parquet_parts(file: DataFile) -> list[Part]:
     if sum(sizes) != metadata.num_rows:
         raise InputError("Its row groups do not add up to the row count in its footer.")
     bytes_per_row = file.path.stat().st_size / max(metadata.num_rows, 1)
-    labels = [own for name, own in names.items() if name in {*needs.labels} - {*needs.undecided}]
+    only_labels = {*needs.labels} - {*needs.undecided, *needs.written}
+    labels = [own for name, own in names.items() if name in only_labels]
 
     def read(groups: range, use_threads: bool) -> Reads:
         with parquet.ParquetFile(

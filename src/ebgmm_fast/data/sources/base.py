@@ -41,6 +41,10 @@ class RowSource(ABC):
         self._notes: set[Note] = set()
 
     @abstractmethod
+    def has_column(self, name: str) -> bool:
+        """Whether the first rows have a column that this name would match."""
+
+    @abstractmethod
     def sample(self, needs: Needs) -> Any:
         """Read the first rows, to tell numbers from labels. The next pass still includes them.
 

@@ -2,7 +2,8 @@
 
 import threading
 from collections.abc import Callable, Generator, Iterator, Sequence
-from contextlib import closing
+from contextlib import closing, suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -49,6 +50,14 @@ class Files(RowSource):
         }
         self._label_kinds: dict[str, tuple[Path, str]] = {}
 
+    def has_column(self, name: str) -> bool:
+        """Whether the first file, or its path, has a column of this name."""
+        if name in next(iter(self._partitioning.texts.values())):
+            return True
+        with suppress(InputError), closing(self._all_tables(Needs((), (name,)), set())) as tables:
+            return next(tables, None) is not None
+        return False
+
     def sample(self, needs: Needs) -> Any:
         """The first batch that has rows, with a stand-in for a column that hides its kind there."""
         with closing(self._all_tables(needs)) as tables:
@@ -63,7 +72,7 @@ class Files(RowSource):
                 if shows_its_kind(name, table[name], self.is_text):
                     continue
             others = tuple(each for each in needs.undecided if each != name)
-            as_words = Needs(needs.numbers, (*needs.labels, name), others)
+            as_words = replace(needs, labels=(*needs.labels, name), undecided=others)
             with closing(self._all_tables(as_words if self.is_text else needs, set())) as tables:
                 later = (each for _, each in tables)
                 table[name] = stand_in(name, later, self.is_text, len(table[name]))
@@ -131,7 +140,7 @@ class Files(RowSource):
             rows = len(next(iter(columns.values())))
             absent = [name for name in needs.columns if name not in columns]
             for name, own in match_names(absent, part.file.in_path).items():
-                columns[name] = self._partitioning.column(part.file, name, own, rows, self.is_text)
+                columns |= self._partitioning.columns(part.file, name, own, rows, self.is_text)
             yield columns, position
 
     def _results(

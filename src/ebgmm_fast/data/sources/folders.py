@@ -14,6 +14,7 @@ import numpy as np
 from ...support.errors import InputError, Note
 from ...support.labels import object_array
 from ..columns import USED_AS_NUMBER
+from ..selection import as_written
 from ..text_labels import typed_labels
 from .data_file import DataFile
 from .text.spellings import MISSING, missing_label_notes
@@ -103,25 +104,31 @@ class Partitioning:
                 notes=[*notes, *missing_label_notes(name, texts & MISSING - {""})],
             )
 
-    def column(self, file: DataFile, name: str, key: str, rows: int, is_text: bool) -> Any:
-        """Repeat the value that a file's path holds, once for each row of a batch.
+    def columns(
+        self, file: DataFile, name: str, key: str, rows: int, is_text: bool
+    ) -> dict[str, Any]:
+        """Repeat the value that a file's path holds for each row of a batch, and its text if asked.
 
         The model calls the column `name`, and the path calls it `key`. `is_text` says that the
-        files are text, all of whose labels get their type later. Text is returned as an Arrow
-        dictionary array, and anything else as a NumPy array. Any notes go to `file`.
+        files are text, all of whose labels get their type later. Labels are returned as an Arrow
+        dictionary array, and numbers as a NumPy array. Any notes go to `file`.
         """
         import pyarrow as pa
 
         text, found, needs = self.texts[file.path][key], self._columns[key], file.needs
         file.notes.update(found.notes)
-        is_undecided = needs.may_be_either(name)
-        is_label = name not in needs.numbers and not is_undecided
-        if found.is_text or (is_label and is_text) or (is_undecided and found.are_codes):
-            label = pa.array([text if text in found.values else None], pa.string())
-            return pa.DictionaryArray.from_arrays(np.zeros(rows, np.int8), label)
-        if is_undecided and len(found.values) > 2:
-            file.notes.add(Note(f"{name!r} is read from the folders' names, and {USED_AS_NUMBER}"))
-        return np.full(rows, found.values.get(text, np.nan))
+        is_label = name not in needs.numbers and not needs.may_be_either(name)
+        is_undecided = needs.may_be_either(name) and name in dict(needs.if_labels)
+        label = pa.array([text if text in found.values else None], pa.string())
+        own = labels = pa.DictionaryArray.from_arrays(np.zeros(rows, np.int8), label)
+        if not (found.is_text or (is_label and is_text) or (is_undecided and found.are_codes)):
+            own = np.full(rows, found.values.get(text, np.nan))
+            if is_undecided and len(found.values) > 2:
+                remark = f"{name!r} is read from the folders' names, and {USED_AS_NUMBER}"
+                file.notes.add(Note(remark))
+        if name not in needs.written:
+            return {name: own}
+        return {name: own, as_written(name): labels.cast(pa.string())}
 
 
 class _PathColumn(NamedTuple):

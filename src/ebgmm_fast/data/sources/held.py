@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
-from itertools import chain
+from itertools import chain, islice
 from typing import Any
 
 from ...support.errors import InputTypeError
@@ -10,9 +10,11 @@ from ...support.progress import progress_bar
 from ...support.tabular import is_instance
 from ...support.threads import several
 from ..batch import Batch, Preview
-from ..frames import is_table, open_columns, select
+from ..frames import column_names, is_table, open_columns, select
+from ..names import has_name
 from ..selection import Needs, Selection
 from .base import Combine, Result, RowSource, Work, located, no_rows
+from .looking_ahead import has_values_in
 
 
 class InMemory(RowSource):
@@ -23,6 +25,10 @@ class InMemory(RowSource):
     def __init__(self, given: Any, threads: int) -> None:
         super().__init__(threads)
         self._given = given
+
+    def has_column(self, name: str) -> bool:
+        """Whether the table has such a column."""
+        return has_name(name, column_names(self._given))
 
     def sample(self, needs: Needs) -> Any:
         """The undecided columns, with all their rows."""
@@ -56,22 +62,39 @@ class Batches(RowSource):
             given, "pyarrow", "RecordBatchReader"
         )
         self.is_repeatable = not is_stream
+        self._may_look_ahead = self.is_repeatable
         self.may_not_repeat = not isinstance(given, Sequence)
-        # What `sample` and `preview` began to read. The next pass carries on from there, so that
-        # an iterator loses no batch.
+        # What `has_column`, `sample` and `preview` began to read. The next pass carries on from
+        # there, so that an iterator loses no batch.
+        self._peeked: Iterator[Any] | None = None
         self._sampled: Iterator[tuple[int, Any]] | None = None
         self._begun: Iterator[tuple[str, Batch]] | None = None
 
+    def has_column(self, name: str) -> bool:
+        """Whether the first table has such a column. It is kept for the next pass."""
+        tables = self._given_tables(Needs((), ()))
+        self._peeked = chain(first := list(islice(tables, 1)), tables)
+        return any(has_name(name, column_names(table)) for table in first)
+
     def sample(self, needs: Needs) -> Any:
-        """The first table that has rows. It is kept for the next pass."""
-        tables = self._tables(needs)
+        """The first table that has rows, which is kept for the next pass.
+
+        If it has no value in some column, the first that has takes its place, where the source can
+        be read again.
+        """
+        tables, is_first = self._tables(needs), True
         for number, table in tables:
             with located(f"batch {number:,}"):
                 size = open_columns(table, [], needs.undecided).labels[0].size
-            if size:
-                self._sampled = chain([(number, table)], tables)
+                is_enough = not self._may_look_ahead or has_values_in(table, needs.undecided)
+            if size and is_enough:
+                self._sampled = chain([(number, table)], tables) if is_first else None
                 return table
-        raise no_rows()
+            is_first = is_first and not size
+        if is_first:
+            raise no_rows()
+        self._may_look_ahead = False
+        return self.sample(needs)
 
     def _first_preview(self) -> Preview | None:
         batches = self._batches()
@@ -110,6 +133,9 @@ class Batches(RowSource):
             yield number, columns
 
     def _given_tables(self, needs: Needs) -> Iterator[Any]:
+        if self._peeked:
+            peeked, self._peeked = self._peeked, None
+            return peeked
         tables = self._given if isinstance(self._given, Iterable) else self._given()
         if not isinstance(tables, Iterable) or isinstance(tables, str) or is_table(tables):
             raise InputTypeError(

@@ -12,7 +12,7 @@ from ...support.errors import InputError, Note
 from ...support.extras import require_library
 from ...support.tabular import is_instance
 from ..batch import batch_rows
-from ..names import match_names
+from ..names import has_name, match_names
 from ..selection import Needs
 from .base import guarded
 from .folders import table_format_around
@@ -29,6 +29,10 @@ class _LazyTable(Batches):
     @abstractmethod
     def _scan(self, names: list[str], rows: int) -> Iterable[Any]:
         """Run the query for these columns, in batches of about this many rows."""
+
+    def has_column(self, name: str) -> bool:
+        """Whether the query has such a column."""
+        return has_name(name, self._names())
 
     def _given_tables(self, needs: Needs) -> Iterator[Any]:
         names = list(match_names(needs.columns, self._names()).values())

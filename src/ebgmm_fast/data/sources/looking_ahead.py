@@ -26,6 +26,16 @@ def shows_its_kind(name: str, values: Any, is_text: bool) -> bool:
     return _suffice(distinct, is_text)
 
 
+def has_values_in(table: Mapping[str, Any], names: Iterable[str]) -> bool:
+    """Whether each of these columns shows its kind, by its type or else by having a value.
+
+    An empty column tends to be given floats or objects, whatever it holds elsewhere.
+    """
+    types = {n: getattr(table[n], "dtype", None) or getattr(table[n], "type", "") for n in names}
+    vague = ("", "double", "float64", "null", "object")
+    return all(_distinct(n, table[n]) for n, kind in types.items() if str(kind).lower() in vague)
+
+
 def stand_in(name: str, tables: Iterable[Mapping[str, Any]], is_text: bool, rows: int) -> Any:
     """Read on until a column shows its kind, and give `rows` missing values of that kind.
 

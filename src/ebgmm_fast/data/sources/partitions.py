@@ -12,9 +12,10 @@ import numpy as np
 
 from ..batch import Batch, Preview
 from ..kinds import SAMPLE_ROWS
-from ..names import match_names
+from ..names import has_name, match_names
 from ..selection import Needs, Selection
 from .base import Combine, Result, RowSource, Work, located, no_rows
+from .looking_ahead import has_values_in
 
 _FAN_IN = 8
 
@@ -26,16 +27,27 @@ class Partitions(RowSource):
         super().__init__(1)
         self._frame, self._threads = frame, threads  # the threads of each task
 
+    def has_column(self, name: str) -> bool:
+        """Whether the frame or its index has such a column."""
+        return has_name(name, [*self._frame.columns, self._frame.index.name or ""])
+
     def sample(self, needs: Needs) -> Any:
-        """The first rows of the undecided columns, or one made-up row if all are numeric."""
+        """The first rows of the undecided columns, from the first partition with values in all.
+
+        If those are numeric and no term is to be tried on them, their types are enough.
+        """
         frame = self._needed_columns(needs)[list(needs.undecided)]
-        kinds = {name: dtype.kind for name, dtype in frame.dtypes.items()}
-        if set(kinds.values()) <= set("biuf"):  # no partition need be computed to tell
-            return {name: np.ones(1, bool if k == "b" else float) for name, k in kinds.items()}
-        heads = (part.head(SAMPLE_ROWS).compute() for part in frame.to_delayed())
-        if (head := next(filter(len, heads), None)) is None:
+        if not needs.written and all(dtype.kind in "biuf" for dtype in frame.dtypes):
+            return {name: np.zeros(0) for name in needs.undecided}
+        first = None
+        for part in frame.to_delayed():
+            if len(head := part.pipe(_first_rows).compute()):
+                if has_values_in(head, needs.undecided):
+                    return head
+                first = head if first is None else first
+        if first is None:
             raise no_rows()
-        return head
+        return first
 
     def select(self, selection: Selection) -> None:
         """Set the columns to read, and cut the frame down to them."""
@@ -74,6 +86,11 @@ class Partitions(RowSource):
         return delayed(_on_partition)(
             work, self._parts[number], number, self.selection, self._threads
         )
+
+
+def _first_rows(table: Any) -> Any:
+    """Some rows of a partition, with its complete ones first."""
+    return table.iloc[np.argsort(table.isna().any(axis=1).to_numpy(), kind="stable")[:SAMPLE_ROWS]]
 
 
 def _combined(work: Work[Result], combine: Combine[Result], batch: Batch) -> Result:

@@ -1,21 +1,36 @@
 """Stata files, read by pandas, with their value labels reconciled across files."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from itertools import combinations
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
+import numpy as np
+
 from ...support.errors import InputError, Note
 from ..columns import USED_AS_NUMBER
 from ..names import match_names
+from ..selection import as_written
 from . import data_file
 from .base import located, reading
 from .data_file import DataFile, Part, Reads
 
 _OPTIONS = {"convert_dates": False, "convert_categoricals": False, "iterator": True}
+_INTEGERS = {"b": "Int8", "h": "Int16", "l": "Int32"}
+# The unit in which each format of dates counts from 1960, as NumPy names it.
+_DATE_UNITS = {"tc": "ms", "td": "D", "d": "D", "tm": "M", "tq": "3M", "th": "6M"}
 
 ValueLabels: TypeAlias = Mapping[int, str]
+
+
+class _Variable(NamedTuple):
+    """What a file's header says of one column."""
+
+    value_labels: ValueLabels  # empty if it has none
+    integers: str | None  # their type, if it holds such: pandas gives floats where one is missing
+    display: str  # its format, such as %td
 
 
 class _Coding(NamedTuple):
@@ -33,24 +48,32 @@ class StataFiles:
     """
 
     def __init__(self, paths: Sequence[Path]) -> None:
-        self._value_labels = {path: _value_labels(path) for path in paths}
+        self._variables = {path: _variables(path) for path in paths}
         self._codings: dict[str, _Coding] = {}
 
     def parts(self, file: DataFile) -> list[Part]:
         """Prepare to read a file as a single part, and note how its value labels are used."""
-        needs, names = file.needs, file.find(list(self._value_labels[file.path]))
+        variables = self._variables[file.path]
+        needs, names = file.needs, file.find(list(variables))
         codings = {name: self._coding(name) for name in names}
         labels = names.keys() & set(needs.labels) - {*needs.numbers, *needs.undecided}
         for name, coding in codings.items():
-            file.notes.update(_notes(name, coding, name in labels))
-            if name in needs.undecided and len(coding.by_file[file.path]) > 2:
+            is_number = name in needs.numbers + needs.undecided
+            if name not in needs.written or not needs.undecided:  # else its use is not yet known
+                file.notes.update(_notes(name, coding, not is_number))
+            may_be_labels = name in needs.undecided and name in dict(needs.if_labels)
+            if may_be_labels and len(coding.by_file[file.path]) > 2:
                 file.notes.add(Note(f"{name!r} has value labels, but {USED_AS_NUMBER}"))
 
         def read(use_threads: bool) -> Reads:
             for frame, position in _frames(file, list(names.values())):
                 columns = {name: frame[own] for name, own in names.items()}
+                for name in needs.written:
+                    if name in names:
+                        variable = variables[names[name]]
+                        columns |= _for_terms(name, columns[name], variable, codings[name], file)
                 for name in labels:
-                    columns[name] = _labelled(name, columns[name], codings[name], file.path)
+                    columns[name] = _labelled(name, frame[names[name]], codings[name], file.path)
                 yield columns, position
 
         return [Part(file, read)]
@@ -58,7 +81,7 @@ class StataFiles:
     def _coding(self, name: str) -> _Coding:
         """One column's value labels in every file, pooled unless the files disagree."""
         if name not in self._codings:
-            by_file = {path: _labels_of(name, each) for path, each in self._value_labels.items()}
+            by_file = {path: _labels_of(name, each) for path, each in self._variables.items()}
             if not (conflict := _conflict(by_file)):
                 every = {code: text for each in by_file.values() for code, text in each.items()}
                 by_file = dict.fromkeys(by_file, every)
@@ -66,20 +89,23 @@ class StataFiles:
         return self._codings[name]
 
 
-def _value_labels(path: Path) -> dict[str, ValueLabels]:
-    """The value labels of every column of a file, which are empty where it has none."""
+def _variables(path: Path) -> dict[str, _Variable]:
     import pandas as pd
 
     with located(repr(str(path))), reading(), pd.read_stata(path, **_OPTIONS) as reader:
         names, sets = list(reader.variable_labels()), reader.value_labels()
-        # pandas has no public way to tell which value labels a column uses.
-        return {name: sets.get(key, {}) for name, key in zip(names, reader._lbllist, strict=True)}
+        # pandas has no public way to tell a column's value labels, type or format.
+        each = zip(names, reader._lbllist, reader._typlist, reader._fmtlist, strict=True)
+        return {
+            name: _Variable(sets.get(key, {}), _INTEGERS.get(kind), display)
+            for name, key, kind, display in each
+        }
 
 
-def _labels_of(name: str, columns: Mapping[str, ValueLabels]) -> ValueLabels:
+def _labels_of(name: str, columns: Mapping[str, _Variable]) -> ValueLabels:
     """The value labels that one file has for a column of the model."""
     try:
-        return columns[match_names([name], list(columns))[name]]
+        return columns[match_names([name], list(columns))[name]].value_labels
     except InputError:  # the file's path holds the column, or else reading the file will fail
         return {}
 
@@ -143,9 +169,29 @@ def _notes(name: str, coding: _Coding, is_label: bool) -> list[Note]:
     return [Note(f"{start} Rows are matched by label.{remedy}", is_doubt=not is_only_recoded)]
 
 
+def _for_terms(
+    name: str, column: Any, variable: _Variable, coding: _Coding, file: DataFile
+) -> dict[str, Any]:
+    """A column in its declared type, and as Stata shows it: as dates, or by its value labels."""
+    found = {name: column.astype(variable.integers) if variable.integers else column}
+    form = re.match(r"%-?(t.|d)", variable.display)
+    if form and (unit := _DATE_UNITS.get(form[1])) and column.dtype.kind in "iuf":
+        counts = np.floor(column.to_numpy(float)).astype(f"m8[{unit}]")
+        found[as_written(name)] = (np.datetime64("1960") + counts).astype("M8[ms]")
+    elif column.dtype.kind not in "iuf":
+        found[name] = _labelled(name, column, coding, file.path)
+    elif texts := coding.by_file[file.path]:
+        codes = sorted({*texts, *column.dropna().unique()})
+        ordered = column.astype("category").cat.set_categories(codes, ordered=True)
+        found[as_written(name)] = _labelled(
+            name, ordered, coding._replace(conflict=None), file.path
+        )
+    return found
+
+
 def _labelled(name: str, column: Any, coding: _Coding, path: Path) -> Any:
     """Replace a column's codes by their value labels. Codes that share one stay different."""
-    if column.dtype.kind not in "iuf":
+    if column.dtype.kind not in "iuf" and column.dtype != "category":
         return column.mask(column == "")  # Stata's missing text
     texts = coding.by_file[path]
     if not texts and not coding.conflict:

@@ -319,7 +319,7 @@ def test_numbers_that_cannot_be_read_never_become_labels(write, form):
 @pytest.mark.parametrize("words", ["t f 1 0", "Yes No yes no"])
 def test_labels_that_may_be_two_spellings_of_an_answer(write, words):
     frame = CLEAN.assign(d=np.resize(words.split(), 3000))
-    with pytest.warns(ebgmm.InferenceWarning, match="'d' is read as text"):
+    with pytest.warns(ebgmm.InferenceWarning, match="'d' .* labels such as .* write them alike"):
         ebgmm.iv(write(joined(lines(frame))), **BASE | {"absorb": ["cell", "d"]})
 
 

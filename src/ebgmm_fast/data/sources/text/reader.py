@@ -1,7 +1,7 @@
 """Delimited text, parsed by PyArrow a block of whole records at a time."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import closing
 from functools import partial
 from itertools import chain, islice
@@ -12,7 +12,7 @@ from ....support.errors import InputError, Note, counted
 from ....support.threads import read_ahead
 from ...batch import rows_to_read
 from ...kinds import are_mostly_numbers
-from ...selection import Needs
+from ...selection import Needs, as_written
 from .. import data_file
 from ..data_file import DataFile, Part, Reads
 from . import values
@@ -37,6 +37,8 @@ class TextFiles:
 
     def __init__(self) -> None:
         self._parts: dict[tuple[Path, Needs], Part] = {}
+        # The latest file's layout, so that a pass need not work out again what the sample did.
+        self._latest: dict[tuple[Path, frozenset[str]], tuple[Dialect, bytes]] = {}
 
     def parts(self, file: DataFile) -> list[Part]:
         """Prepare to read a file as a single part.
@@ -45,7 +47,9 @@ class TextFiles:
         """
         known = self._parts.get((file.path, file.needs))
         if known is None or known.file.notes is not file.notes:
-            known = Part(file, _TextReader(file, *_dialect_and_start(file)).read)
+            key = file.path, frozenset(file.needs.columns)
+            self._latest = {key: self._latest.get(key) or _dialect_and_start(file)}
+            known = Part(file, _TextReader(file, *self._latest[key]).read)
             self._parts[file.path, file.needs] = known
         return [known]
 
@@ -100,7 +104,7 @@ class _TextReader:
         held, rows, position = list[dict[str, Any]](), 0, 0
 
         def joined() -> dict[str, Any]:
-            return {name: pa.chunked_array([each[name] for each in held]) for name in self._places}
+            return {name: pa.chunked_array([each[name] for each in held]) for name in held[0]}
 
         blocks = read_ahead(self._blocks()) if use_threads else self._blocks()
         for block, offset, position in blocks:
@@ -145,24 +149,42 @@ class _TextReader:
                     f"{len(dialect.names) - dialect.unnamed_at_end:,} columns that the header "
                     "names, where the first rows have nothing. Give every column a heading."
                 )
-        columns = {}
+        columns, written = {}, file.needs.written
         for name, place in self._places.items():
-            column = table[str(place)].chunk(0)
-            if name in self._truths:
-                column = values.truths(name, column, self._truths[name])
-            elif name not in self._numbers:
-                column = values.labels(name, column, file.notes)
-            elif name not in self._left_to_arrow:
-                column = self._format.numbers(name, column)
-            columns[name] = column
+            columns[name] = self._converted(name, table[str(place)].chunk(0))
+        if self._left_to_arrow.intersection(written):
+            table = self._parsed(text, offset, as_bytes=written)
+        for name in written:
+            is_text = name not in self._numbers and name not in self._truths
+            own = table[str(self._places[name])].chunk(0)
+            own = columns[name].cast("string") if is_text else values.as_written(own.cast("binary"))
+            columns[as_written(name)] = own
         return columns
+
+    def _converted(self, name: str, column: Any) -> Any:
+        """A block's column as truth values, labels or numbers."""
+        import pyarrow as pa
+
+        needs = self._file.needs
+        if_labels = dict(needs.if_labels).get(name, "")
+        try:
+            if name in self._truths:
+                return values.truths(name, column, self._truths[name], if_labels)
+            if name not in self._numbers:
+                return values.labels(name, column, self._file.notes)
+            is_done = name in self._left_to_arrow
+            return column if is_done else self._format.numbers(name, column, if_labels)
+        except InputError:
+            if name in needs.written and needs.may_be_either(name):  # its text may be all it takes
+                return pa.nulls(len(column), pa.bool_() if name in self._truths else pa.float64())
+            raise
 
     @property
     def _unnamed_places(self) -> range:
         width = len(self._dialect.names)
         return range(width - self._dialect.unnamed_at_end, width)
 
-    def _parsed(self, text: bytearray, offset: int) -> Any:
+    def _parsed(self, text: bytearray, offset: int, as_bytes: Collection[str] = ()) -> Any:
         """Parse a block into a table of the columns needed, named by their places.
 
         If PyArrow refuses a number, the block is parsed again with that column as bytes, which it
@@ -174,8 +196,9 @@ class _TextReader:
         dialect = self._dialect
         types = dict.fromkeys(map(str, self._unnamed_places), pa.binary())
         for name, place in self._places.items():
-            as_bytes = pa.binary() if name in self._numbers else pa.dictionary("int32", "binary")
-            types[str(place)] = pa.float64() if name in self._left_to_arrow else as_bytes
+            octets = pa.binary() if name in self._numbers else pa.dictionary("int32", "binary")
+            is_parsed = name in self._left_to_arrow and name not in as_bytes
+            types[str(place)] = pa.float64() if is_parsed else octets
 
         single = with_single_delimiters(text, dialect.delimiter)
         try:
@@ -201,7 +224,7 @@ class _TextReader:
             if not refused and rest == text:
                 raise
         self._left_to_arrow -= refused
-        return self._parsed(rest, offset)
+        return self._parsed(rest, offset, as_bytes)
 
     def _without_blank_lines(self, text: bytearray, offset: int) -> bytearray:
         """Empty the lines of only spaces or delimiters, and refuse any other of the wrong width."""

@@ -6,8 +6,7 @@ from itertools import chain
 from typing import Any
 
 from ....support.errors import InputError, Note
-from ...columns import IF_LABELS
-from ...kinds import SAMPLE_ROWS
+from ...kinds import SAMPLE_ROWS, are_mostly_numbers
 from .records import LITERAL_QUOTE
 from .spellings import (
     GROUP_MARKS,
@@ -51,20 +50,20 @@ class NumberFormat:
         for name, values in samples.items():
             self._settle(name, values)
 
-    def numbers(self, name: str, column: Any) -> Any:
+    def numbers(self, name: str, column: Any, if_labels: str) -> Any:
         """Parse a column of bytes that PyArrow's own conversion has refused, into Arrow float64.
 
         It may have thousands separators, a typographic minus, padded missing values, or true and
         false. Missing values become nulls. Raises InputError if a value is not a number, or if
-        nothing shows which the decimal mark is.
+        nothing shows which the decimal mark is. `if_labels` is the advice for a stray word.
         """
         import pyarrow as pa
         from pyarrow import compute
 
-        text = compute.utf8_trim_whitespace(_as_strings(column))
-        text = compute.if_else(compute.is_in(text, pa.array(MISSING_NUMBERS)), None, text)
+        text = as_written(column)
         if meanings := self._late_truths(name, text):
-            return truths(name, text.cast(pa.binary()).dictionary_encode(), meanings).cast("f8")
+            words = text.cast(pa.binary()).dictionary_encode()
+            return truths(name, words, meanings, if_labels).cast("f8")
         if self.mark is None:
             marked = text.filter(compute.match_substring_regex(text, "[.,]"))
             self._settle(name, marked[:SAMPLE_ROWS].to_pylist())
@@ -74,7 +73,7 @@ class NumberFormat:
             plain = compute.replace_substring(compute.replace_substring(plain, ".", "?"), ",", ".")
         plain = compute.replace_substring_regex(plain, r"^\+([\d.])", r"\1")
         if len(wrong := text.filter(compute.invert(compute.match_substring_regex(plain, _NUMBER)))):
-            raise _unreadable(name, wrong[0].as_py(), "a number")
+            raise _unreadable(name, wrong[0].as_py(), "a number", if_labels)
         return plain.cast(pa.float64())
 
     def _late_truths(self, name: str, text: Any) -> dict[str, bool] | None:
@@ -132,7 +131,7 @@ class NumberFormat:
         return compute.if_else(is_grouped, joined, text)
 
 
-def truths(name: str, column: Any, meanings: dict[str, bool]) -> Any:
+def truths(name: str, column: Any, meanings: dict[str, bool], if_labels: str) -> Any:
     """Convert an Arrow dictionary array of words, as bytes, to booleans with nulls where missing.
 
     The words in `meanings` are in lower case. Raises InputError if a word is not among them and
@@ -143,7 +142,7 @@ def truths(name: str, column: Any, meanings: dict[str, bool]) -> Any:
     words = [decoded(word).strip() for word in column.dictionary.to_pylist()]
     for word in words:
         if word.lower() not in meanings and word not in MISSING_NUMBERS:
-            raise _unreadable(name, word, "true or false, as the first rows are")
+            raise _unreadable(name, word, "true or false, as the first rows are", if_labels)
     return pa.array([meanings.get(word.lower()) for word in words], pa.bool_()).take(column.indices)
 
 
@@ -168,6 +167,15 @@ def labels(name: str, column: Any, notes: set[Note]) -> Any:
     return pa.DictionaryArray.from_arrays(column.indices, pa.array(known, pa.string()))
 
 
+def as_written(column: Any) -> Any:
+    """Decode the bytes of a column of numbers or truth values to text, with nulls where missing."""
+    import pyarrow as pa
+    from pyarrow import compute
+
+    text = compute.utf8_trim_whitespace(_as_strings(column))
+    return compute.if_else(compute.is_in(text, pa.array(MISSING_NUMBERS)), None, text)
+
+
 def _as_strings(column: Any) -> Any:
     import pyarrow as pa
 
@@ -177,6 +185,13 @@ def _as_strings(column: Any) -> Any:
         return pa.array(list(map(decoded, column.to_pylist())), pa.string())
 
 
-def _unreadable(name: str, value: str, expected: str) -> InputError:
+def _unreadable(name: str, value: str, expected: str, if_labels: str) -> InputError:
     value = value.replace(LITERAL_QUOTE.decode(), '"')[:60]
-    return InputError(f"Column {name!r} cannot be read: {value!r} is not {expected}. {IF_LABELS}")
+    remedy = "Correct it, or leave the field empty to drop its row."
+    if value.startswith("#"):
+        remedy = f"It may be a spreadsheet's error. {remedy}"
+    elif are_mostly_numbers([value]):
+        remedy = "Save the column as plain numbers, such as -1234.5, with no brackets or units."
+    elif if_labels:
+        remedy = f"{remedy} {if_labels}"
+    return InputError(f"Column {name!r} cannot be read: {value!r} is not {expected}. {remedy}")
