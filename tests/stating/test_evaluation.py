@@ -246,6 +246,13 @@ def test_a_file_gives_each_term_the_reading_that_it_needs(tmp_path):
     assert found[:, 0].tolist() == [14, "0"]
 
 
+def test_a_space_after_each_separator_is_no_part_of_a_text(tmp_path):
+    text = F[["y", "union", "g", "late"]].to_csv(index=False).replace(",", ", ")
+    (path := tmp_path / "a.csv").write_text(text)
+    terms = ["I(union == 'Yes')", "C(g.astype(str).str[0])", "I(late == 'ab')"]
+    assert computed(path, terms).tolist() == computed(F, terms).tolist()
+
+
 def test_batches_that_hold_whole_numbers_in_different_types():
     first, second, third = thirds(F)
     batches, term = [first, second.astype({"k": float}), third], "C(k.astype(str))"

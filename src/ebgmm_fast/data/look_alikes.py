@@ -59,10 +59,11 @@ def _folded_hashes(labels: Sequence[object]) -> Ints:
     except TypeError:  # not all are text
         text = ""
     if text.count("\0") != len(labels) - 1 or not text:
-        are_text = [isinstance(each, str) and "\0" not in each and each != "" for each in labels]
+        are_text = [isinstance(each, str) and each != "" for each in labels]
         hashes = np.fromiter(map(hash, labels), np.int64, len(labels))
         if any(are_text):
-            hashes[are_text] = _folded_hashes(list(compress(labels, are_text)))
+            texts = [str(each).replace("\0", " ") for each in compress(labels, are_text)]
+            hashes[are_text] = _folded_hashes(texts)
         return hashes
     if not text.isascii():
         text = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", text).casefold())

@@ -302,6 +302,8 @@ def _for_batch(values: Any, unknown: Mask | None) -> Any:
 
 def _failure(name: str, error: Exception, inputs: dict[str, Any]) -> InputError:
     hint = " For a power, write **." if "^" in name else ""
+    if ".dt accessor" in str(error):
+        hint = " In a text file, dates must be written as 1984-01-24."
     for column, values in inputs.items():
         texts = values.dropna()[:1000].unique() if kind(values) == "U" else []
         if len(texts) and are_mostly_numbers(texts):

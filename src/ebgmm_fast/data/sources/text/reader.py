@@ -67,6 +67,14 @@ def _first_fields(file: DataFile) -> Iterator[str]:
     return map(str.strip, chain(*dialect.first_rows))
 
 
+def _is_padded(dialect: Dialect, place: int) -> bool:
+    """Whether spaces around a column's values are the file's layout, and no part of any text."""
+    sample = dialect.sample(place)
+    if truth_values(sample, may_be_text=False) or not holds_text(sample):
+        return True
+    return all(row[place][:1] in " " for row in dialect.first_rows)
+
+
 class _TextReader:
     """Reads one text file, given its dialect and the `start` of its text.
 
@@ -89,6 +97,9 @@ class _TextReader:
             elif not may_be_text or ({*sample} - MISSING_NUMBERS and not holds_text(sample)):
                 numeric[name] = sample
         self._numbers = list(numeric)
+        self._padded = {
+            n for n in needs.written if n in self._places and _is_padded(dialect, self._places[n])
+        }
         self._format = values.NumberFormat(
             dialect.delimiter, numeric, partial(_first_fields, file), file.notes
         )
@@ -155,9 +166,10 @@ class _TextReader:
         if self._left_to_arrow.intersection(written):
             table = self._parsed(text, offset, as_bytes=written)
         for name in written:
-            is_text = name not in self._numbers and name not in self._truths
-            own = table[str(self._places[name])].chunk(0)
-            own = columns[name].cast("string") if is_text else values.as_written(own.cast("binary"))
+            if name in self._numbers or name in self._truths:
+                own = values.as_written(table[str(self._places[name])].chunk(0).cast("binary"))
+            else:
+                own = values.as_plain_text(columns[name], name in self._padded)
             columns[as_written(name)] = own
         return columns
 

@@ -176,6 +176,14 @@ def as_written(column: Any) -> Any:
     return compute.if_else(compute.is_in(text, pa.array(MISSING_NUMBERS)), None, text)
 
 
+def as_plain_text(column: Any, is_padded: bool) -> Any:
+    """Decode what `labels` gave, without the surrounding spaces if it `is_padded`."""
+    from pyarrow import compute
+
+    words = compute.utf8_trim_whitespace(column.dictionary) if is_padded else column.dictionary
+    return words.take(column.indices)
+
+
 def _as_strings(column: Any) -> Any:
     import pyarrow as pa
 
@@ -191,7 +199,7 @@ def _unreadable(name: str, value: str, expected: str, if_labels: str) -> InputEr
     if value.startswith("#"):
         remedy = f"It may be a spreadsheet's error. {remedy}"
     elif are_mostly_numbers([value]):
-        remedy = "Save the column as plain numbers, such as -1234.5, with no brackets or units."
+        remedy = "If it is one, save the column as plain numbers, as -1234.5, with no units."
     elif if_labels:
         remedy = f"{remedy} {if_labels}"
     return InputError(f"Column {name!r} cannot be read: {value!r} is not {expected}. {remedy}")
