@@ -71,8 +71,8 @@ def test_yes_and_no_in_a_product_are_levels_in_a_file_too(terms, tmp_path):
 @pytest.mark.parametrize(
     ("formula", "cause"),
     [
-        ("y ~ [t0 + t1 + t2 ~ z + w0]", "3 treatments and at most 2 moments"),
-        ("y ~ [w0*w1*w2*w3*w4*w5 ~ z:C(cell)]", "63 treatments and at most 9 moments"),
+        ("y ~ [t0 + t1 + t2 ~ z + w0]", "at most 2 moments.* 3 treatments"),
+        ("y ~ [w0*w1*w2*w3*w4*w5 ~ z:C(cell)]", "at most 9 moments.* 63 treatments"),
         ("y ~ poly(x0, 20):poly(x1, 20):poly(x2, 20) + [t0 ~ z]", "over 5,000 columns"),
         ("y ~ poly(x0, 100000) + [t0 ~ z]", "over 1,000 columns"),
         ("y ~ [t0 ~ z] | cell*half*region*town*year*firm*d*dose", "over 200 effects"),

@@ -194,9 +194,9 @@ class _RoleAssigner:
         moments = sum(cells[each.cells] * max(1, len(each.instruments)) for each in sets)
         if 0 < moments < treatments:
             raise InputError(
-                f"There are {counted(treatments, 'treatment')} and at most "
-                f"{counted(moments, 'moment')}, so the instruments do not identify them. Add "
-                "instruments or cells: for m moments and p treatments, iv takes m - p ≥ 2."
+                f"The instruments give at most {counted(moments, 'moment')}, and so cannot "
+                f"identify the effects of {treatments:,} treatments. Add instruments or cells: for "
+                "m moments and p treatments, iv takes m - p ≥ 2."
             )
 
     def _levels(self, terms: Sequence[_SplitTerm]) -> dict[Key, list[tuple[Level, ...]]]:
