@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ...support.alignment import Labelled
 from ...support.arrays import Floats, as_floats, require_finite
 from ...support.errors import ConvergenceError, InputError, InputTypeError, counted
 from ...support.tabular import is_instance
@@ -55,7 +56,9 @@ class MomentFunction:
         returned: Any = function(self.start.copy())
         first = as_floats(_RESULT, returned)
         self.param_names = _names(start, "Series", "index") if param_names is None else param_names
-        self.labels = _names(returned, "DataFrame", "columns") if labels is None else labels
+        headings = Labelled.of(_RESULT, returned, is_symmetric=True).columns
+        are_names = headings != list(range(len(headings)))
+        self.labels = headings if labels is None and are_names else labels
         if first.ndim != 2 or len(first) <= first.shape[1]:
             raise InputError(
                 "moment_function must return an n × m array, with a row for each observation and "
