@@ -88,6 +88,17 @@ def test_orienting_undoes_any_choice_of_signs():
     ).all()
 
 
+def test_orienting_several_treatments_says_that_their_order_matters():
+    given = summaries(p=2)
+    swapped = {name: each[:, ::-1] if each.ndim > 1 else each for name, each in given.items()}
+    one, other = (ebgmm.from_summary(**each, orient=True) for each in (given, swapped))
+    np.testing.assert_allclose(one.gmm.params, other.gmm.params[::-1])
+    assert not np.allclose(one.eb.params, other.eb.params[::-1])
+    assert "the order of the treatments" in notes(one)
+    assert "order" not in notes(ebgmm.from_summary(**given))
+    assert "order" not in notes(ebgmm.from_summary(**GIVEN, orient=True))
+
+
 def test_orienting_by_first_stages_near_zero_draws_a_warning():
     noisy = GIVEN | {"first_stage_se": np.where(np.arange(15) < 2, 10, 1e-6)}
     with pytest.warns(ebgmm.InferenceWarning, match="the sign of 2 first stages"):

@@ -2,7 +2,7 @@
 
 Eliminating a vertex of degree d joins all d(d - 1)/2 pairs of its neighbours. Joining d - 1 pairs,
 drawn so that the Laplacian is right on average, keeps the factor about as sparse as the graph.
-The method is that of Kyng and Sachdeva, with the sampling of Gao, Kyng and Spielman (2025).
+The method is that of Kyng and Sachdeva (2016), sampled as by Gao, Kyng and Spielman (2025).
 Packages that offer it would be a dependency that every fit has to install.
 """
 

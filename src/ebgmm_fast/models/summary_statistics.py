@@ -80,7 +80,7 @@ def summary_moments(
     f_statistic = float(np.linalg.eigvalsh(standardised.T @ (inverse @ standardised))[0] / m)
     source = Provenance(
         description,
-        (*_orientation_notes(standardised, orient), *weak_first_stage(f_statistic, debias)),
+        (*_orientation_notes(standardised) * orient, *weak_first_stage(f_statistic, debias)),
         SampleFacts(has_size=False),
         linear=LinearFacts(f_statistic, joint.effective_f(weight), joint=joint if debias else None),
     )
@@ -240,14 +240,20 @@ def _description(
     return tuple((role, text) for role, text in rows.items() if text)
 
 
-def _orientation_notes(standardised: Floats, orient: bool) -> list[Note]:
-    """A warning if `orient` took a sign from a first stage that may be noise."""
-    unsure = int(np.sum(np.abs(standardised[:, 0]) < 2))
-    if not (orient and unsure):
-        return []
+def _orientation_notes(standardised: Floats) -> list[Note]:
+    """Warn of signs that rest on the order of the treatments, or on what may be noise."""
+    by_first = Note(
+        "orient=True signs each instrument by its first stage for the first treatment, so every "
+        "estimate but GMM depends on the order of the treatments. Put first the one by whose "
+        "sign the direct effects should be alike.",
+        is_doubt=True,
+    )
+    notes = [by_first] * (standardised.shape[1] > 1)
+    if not (unsure := int(np.sum(np.abs(standardised[:, 0]) < 2))):
+        return notes
     text = (
         f"orient=True took the sign of {counted(unsure, 'first stage')} within two standard errors "
         "of zero. That selects on their noise, which biases BC, EB and any debiased estimate. "
         "Take the signs from a separate sample if you can."
     )
-    return [Note(text, is_doubt=True)]
+    return [*notes, Note(text, is_doubt=True)]

@@ -1,4 +1,4 @@
-"""The unbiased jackknife IV estimator of Kolesár (2013), UJIVE.
+"""UJIVE: Kolesár's (2013) jackknife IV, in the form of Goldsmith-Pinkham, Hull and Kolesár (2026).
 
 With h_X a row's leverage on the instruments, controls and effects, h_W that on the last two, and e
 its first-stage residual, the constructed instrument is

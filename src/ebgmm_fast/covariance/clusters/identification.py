@@ -41,7 +41,8 @@ def cluster_doubts(
                 else ("most moments each rest on a single cluster", "a finer level")
             )
             unidentified = "so V absorbs the moments' errors and σ² is not identified"
-            return f"{cause} of {name!r}, {unidentified}. Cluster at {remedy}", []
+            advice = f"Cluster at {remedy}, if each moment then has {FEW_CLUSTERS} clusters or more"
+            return f"{cause} of {name!r}, {unidentified}. {advice}", []
 
     count, notes = min(clusters.count for clusters in ways.values()), list[Note]()
     # Rounding must not decide for exactly ten.
@@ -50,7 +51,7 @@ def cluster_doubts(
         text = (
             f"In effect under {FEW_CLUSTERS} clusters lie behind {counted(len(few), 'moment')}: "
             f"{listing(few)}. Their variances are noisy and hold part of their errors, which "
-            "biases σ² down."
+            "biases σ² down and EB toward GMM."
         )
         notes.append(Note(text, is_doubt=True))
     if count <= rank:

@@ -191,7 +191,7 @@ def _notes(
     if small := [labels[j] for j in np.flatnonzero(is_small)]:
         text = (
             f"Very few rows (under {FEW_ROWS}) lie behind {counted(len(small), 'moment')}: "
-            f"{listing(small)}. σ² and EB rely on each moment's variance; pool the small cells."
+            f"{listing(small)}. Their variances are poorly measured; pool the small cells."
         )
         notes.append(Note(text, is_doubt=True))
     return notes

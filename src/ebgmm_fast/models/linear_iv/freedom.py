@@ -102,8 +102,8 @@ def unmeasured_noise(regression: Regression, full: Quadratic) -> LostNoise:
     )
     is_doubt = held > MOST_UNCERTAIN * instruments**0.5
     text += (
-        ", the score test included. Leave out the smallest cells, or use ujive, which drops "
-        "such rows."
+        ", the score test included. Drop the rows that are alone in their cell or in a level of an "
+        "effect, again until none is; or use ujive, which drops every row that is fitted exactly."
         if is_doubt
         else ", though so few do it little harm."
     )
