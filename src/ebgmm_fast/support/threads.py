@@ -5,33 +5,45 @@ any count. Each call has a pool of its own, which keeps it safe under fork and i
 pool, where Numba's threading layers abort the process.
 """
 
+import math
 import os
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import copy_context
 from functools import cache
-from importlib.util import find_spec
 from itertools import chain, islice
 from typing import Any, TypeVar
 
+from threadpoolctl import ThreadpoolController
+
+from .cgroups import cgroup_cores
 from .errors import require_count
 
 _Task = TypeVar("_Task")
 _Result = TypeVar("_Result")
 
-_blas_lock, _blas_limit, _blas_users = threading.Lock(), ExitStack(), 0
+_blas_lock = threading.Lock()
+_blas_users = set[object]()
+_shared_counts = dict[Any, int]()  # the threads to give back to each BLAS when its last user leaves
 
 
 def thread_count(threads: int | None) -> int:
-    """The number of threads asked for, or by default every core this process may use."""
+    """The number of threads asked for, or by default as many as every limit on the process allows.
+
+    Those are its cores, its quota of their time, and the two variables by which schedulers and
+    pools of processes tell a library its share.
+    """
     if threads is not None:
         return require_count("threads", threads)
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    limits = [cores or 1, cgroup_cores()]
+    for name in ("OMP_NUM_THREADS", "NUMBA_NUM_THREADS"):
+        with suppress(ValueError):  # OpenMP takes a list, whose first entry is the outermost level
+            limits.append(int(os.environ.get(name, "").partition(",")[0]))
+    return math.ceil(min(limit for limit in limits if limit > 0))
 
 
 def several(tasks: Iterable[_Task]) -> tuple[bool, Iterator[_Task]]:
@@ -120,33 +132,59 @@ def _run_here(work: Callable[[_Task], _Result], task: _Task) -> Future[_Result]:
 
 @contextmanager
 def serial_blas() -> Iterator[None]:
-    """Keep BLAS from competing with a pool's threads, if threadpoolctl is installed.
+    """Keep BLAS from competing with a pool's threads.
 
-    The limit holds for the whole process, so it is lifted only when its last user leaves.
+    OpenBLAS on its own threads has one limit for the whole process, which is lifted when its last
+    user leaves. That of MKL or OpenMP belongs to the thread that set it, which must lift it itself.
     """
-    global _blas_users
-    with _blas_lock:
-        if not _blas_users and (controller := _blas_controller()):
-            _blas_limit.enter_context(controller.limit(limits=1, user_api="blas"))
-        _blas_users += 1
+    user, counts = object(), dict[Any, int]()
     try:
+        with _blas_lock:
+            _blas_users.add(user)
+            for blas in _blas_libraries():
+                if (count := blas.num_threads or 1) > 1:
+                    layer = blas.internal_api, getattr(blas, "threading_layer", None)
+                    (_shared_counts if layer == ("openblas", "pthreads") else counts)[blas] = count
+                    _set_threads(blas, 1)
         yield
     finally:
         with _blas_lock:
-            _blas_users -= 1
+            _blas_users.discard(user)
+            _give_back(counts)
             if not _blas_users:
-                _blas_limit.close()
+                _give_back(_shared_counts)
 
 
-@cache
-def _blas_controller() -> Any:
-    """threadpoolctl's controller, or None if that library is not installed.
+@cache  # finding them takes milliseconds, and NumPy's and SciPy's are loaded by now
+def _blas_libraries() -> list[Any]:
+    return list(ThreadpoolController().select(user_api="blas").lib_controllers)
 
-    It is cached: finding the libraries takes milliseconds, and NumPy's and SciPy's are loaded by
-    now.
+
+def _give_back(counts: dict[Any, int]) -> None:
+    while counts:
+        blas, count = counts.popitem()
+        if blas.num_threads == 1:  # or the user has since chosen another number
+            _set_threads(blas, count)
+
+
+def _set_threads(blas: Any, count: int) -> None:
+    """Set a limit from any thread, and leave any other free to change it.
+
+    Recent releases of threadpoolctl silently ignore all but the thread that first limited OpenBLAS.
     """
-    if find_spec("threadpoolctl") is None:
-        return None
-    from threadpoolctl import ThreadpoolController
+    release = getattr(blas, "clear_controlling_thread", lambda force: None)
+    release(force=True)
+    blas.set_num_threads(count)
+    release(force=True)
 
-    return ThreadpoolController()
+
+def _after_fork() -> None:
+    """Lift the limit in a child process, where the threads that would have done so do not exist."""
+    global _blas_lock
+    _blas_lock = threading.Lock()
+    _blas_users.clear()
+    _give_back(_shared_counts)
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
