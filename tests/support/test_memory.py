@@ -1,5 +1,14 @@
 """Work that cannot fit in memory is refused."""
 
+import ctypes
+import pickle
+import struct
+import sys
+import weakref
+from pathlib import Path
+from types import SimpleNamespace
+
+import numpy as np
 import pytest
 
 import ebgmm_fast as ebgmm
@@ -28,3 +37,52 @@ def test_statistics_too_fine_for_memory_point_to_iv(monkeypatch):
         ebgmm.cell_stats(data, **roles)
     assert ebgmm.iv(data, **roles).nobs == 60_000
     assert ebgmm.cell_stats(rows_of(data, slice(5000)), **roles).nobs == 5000
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it reads /proc")
+@pytest.mark.parametrize(("name", "field"), [("RLIMIT_AS", "VmSize:"), ("RLIMIT_DATA", "VmData:")])
+def test_a_ulimit_counts_from_when_it_is_set_less_what_is_mapped(name, field):
+    import resource
+
+    kind, before = getattr(resource, name), memory.memory_limit()
+    soft, hard = resource.getrlimit(kind)
+    mapped = 1024 * int(Path("/proc/self/status").read_text().partition(field)[2].split()[0])
+    resource.setrlimit(kind, (mapped + 500_000_000, hard))
+    try:
+        assert memory.memory_limit() == pytest.approx(5e8, rel=0.05)
+        with pytest.raises(ebgmm.InputError, match=r"It needs about 800 MB, .* \d+ MB. Do less."):
+            memory.require_memory(1e8, "It", "Do less.")
+    finally:
+        resource.setrlimit(kind, (soft, hard))
+    assert memory.memory_limit() > 0.9 * before
+
+
+@pytest.mark.parametrize(("page_file", "expected"), [(20e9, 16e9), (3e9, 3e9)])
+def test_the_limit_on_windows(page_file, expected, monkeypatch):
+    def fill(status):
+        """dwLength, dwMemoryLoad, then the total and free physical, page-file and virtual bytes."""
+        assert struct.unpack_from("<I", status) == (ctypes.sizeof(status),) == (64,)
+        sizes = map(int, (16e9, 1e9, page_file, 2e9, 2**47, 2**46, 0))
+        struct.pack_into("<II7Q", status, 0, 64, 90, *sizes)
+        return 1
+
+    windll = SimpleNamespace(kernel32=SimpleNamespace(GlobalMemoryStatusEx=fill))
+    with monkeypatch.context() as patch:
+        patch.setattr(ctypes, "windll", windll, raising=False)
+        patch.setattr(sys, "platform", "win32")
+        limit = memory.memory_limit()
+    assert limit == expected
+
+
+def test_memory_that_runs_out_is_a_refusal_which_holds_no_arrays():
+    held = []
+
+    @memory.refuses_out_of_memory
+    def work():
+        held.append(weakref.ref(large := np.zeros(9)))
+        return large, np.zeros(2**57)
+
+    with pytest.raises(ebgmm.InputError, match=r"Memory ran out \(Unable to allocate") as caught:
+        work()
+    assert held[0]() is None
+    assert isinstance(pickle.loads(pickle.dumps(caught.value)), MemoryError)

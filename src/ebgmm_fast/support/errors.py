@@ -17,6 +17,10 @@ class ConvergenceError(InputError):
     """An optimiser stopped short of a minimum, so there is no estimate."""
 
 
+class OutOfMemoryError(InputError, MemoryError):
+    """The work needs more memory than the process may use."""
+
+
 class InputTypeError(TypeError):
     """An argument or a column is of a type that cannot play its role."""
 
