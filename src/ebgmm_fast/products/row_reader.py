@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import zip_longest
 
 import numpy as np
@@ -151,7 +152,9 @@ class Reader:
     def _rows(self, batch: Batch, chunk: Chunk) -> Rows:
         columns = [chunk.numbers[name] for name in self.terms.instruments + self.terms.columns]
         codings = {key: self._coding(key, batch, chunk) for key in dict.fromkeys(self.keys)}
-        return Rows(len(columns[0]), (None, *columns), self.origin, chunk.weights, codings)
+        decoders = {n: partial(_decoded, c) for n, c in batch.labels.items() if self.is_in_memory}
+        count = len(columns[0])
+        return Rows(count, (None, *columns), self.origin, chunk.weights, codings, decoders)
 
     def _coding(self, key: Key, batch: Batch, chunk: Chunk) -> Coding:
         raw = [chunk.labels[name] for name in key]
@@ -177,3 +180,7 @@ class Reader:
             instrument_values=[up_to_two_values(chunk.numbers[n]) for n in self.terms.instruments],
             is_dependence_numbered=all(batch.labels[n].holds_numbers for n in self.spec.dependence),
         )
+
+
+def _decoded(column: Column, raw: Array) -> Array:
+    return column.decode(raw.astype(column.dtype, copy=False))

@@ -1,6 +1,6 @@
 """The terms of a linear model, and rows in the form in which they are summed."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import chain
@@ -147,6 +147,12 @@ class Rows:
     origin: Floats  # (width,)
     weights: Array | None
     codings: dict[Key, Coding]
+    # By column, where the codings' labels are only codes, which may depend on the threads' timing.
+    decoders: Mapping[str, Callable[[Array], Array]] = field(default_factory=dict)
+
+    def labels(self, key: Key, j: int) -> Array:
+        """The user's own label of each level of a key, in its jth column."""
+        return self.decoders.get(key[j], np.asarray)(self.codings[key].labels[j])
 
     def value(self, j: int) -> Floats:
         """Compute entry j of v for every row, as an (n,) array."""
@@ -171,9 +177,8 @@ class Rows:
             return None if column is None else column.take(at)
 
         codings = {key: coding.take(at) for key, coding in self.codings.items()}
-        return Rows(
-            len(at), tuple(map(some, self.columns)), self.origin, some(self.weights), codings
-        )
+        columns, weights = tuple(map(some, self.columns)), some(self.weights)
+        return replace(self, count=len(at), columns=columns, weights=weights, codings=codings)
 
     def with_values(self, values: Mapping[int, Floats]) -> "Rows":
         """Replace some entries of v, given as (n,) arrays by place. Their origin becomes 0."""

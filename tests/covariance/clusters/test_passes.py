@@ -25,6 +25,8 @@ ORDERS = {
     "sorted twice over": (ROW % 1000 // 3, 3),
     "sorted but for the last row": (np.append(ROW[:-1] // 7, 100), 3),
     "sorted text": (np.char.zfill((ROW // 7).astype(str), 4), 2),
+    "sorted numbers as text": ((ROW // 7).astype(str), 2),
+    "sorted text, but for a word": (np.where(ROW % 1500 == 700, "x", (ROW // 7).astype(str)), 3),
 }
 
 
@@ -59,6 +61,63 @@ def test_shares_match_a_number_whatever_its_dtype(monkeypatch):
     assert parts.passes > 5
     assert_same(fit, expected)
     assert (fit.n_clusters, fit.notes) == (431, expected.notes)
+
+
+@pytest.fixture
+def passes_made(monkeypatch, short_chunks):
+    """The number of shares in each pass over the clusters."""
+    made, one_pass = [], passes._one_pass
+
+    def counted(regression, work, most_floats):
+        made.append(work.shares)
+        return one_pass(regression, work, most_floats)
+
+    monkeypatch.setattr(passes, "_one_pass", counted)
+    return made
+
+
+HOMES = pd.Series(37 * ROW % 431)
+NAMES = "home " + HOMES.astype(str)
+
+
+@pytest.mark.parametrize(
+    "home",
+    [NAMES, NAMES.astype("category"), pd.to_datetime(HOMES, unit="D", utc=True)],
+    ids=["text", "categories", "times"],
+)
+def test_other_labels_are_dealt_into_shares_alike_on_any_threads(home, passes_made, monkeypatch):
+    frame = pd.DataFrame(DATA | {"home": home})
+    expected = ebgmm.iv(frame, **ROLES)
+    monkeypatch.setattr(passes, "MOST_OPEN_FLOATS", 15_000)
+    for source in (frame, [frame[:1500], frame[1500:]]):
+        passes_made.clear()
+        one, three = (ebgmm.iv(source, **ROLES, threads=threads) for threads in (1, 3))
+        assert passes_made[-1] > 1
+        assert one.to_dict() == three.to_dict()
+        assert_same(one, expected)
+        assert one.n_clusters == 431
+
+
+@pytest.mark.parametrize(("stray", "count"), [("7", 431), ("none", 863), ("007", 863)])
+def test_shares_type_a_text_files_labels_as_one_pass_does(
+    stray, count, tmp_path, passes_made, monkeypatch
+):
+    """6.0 is 6 unless some label keeps the column text, though it lie in another share."""
+    home = HOMES.astype(str) + np.where(ROW < 1500, "", ".0")
+    pd.DataFrame(DATA | {"home": home.mask(ROW == 5, stray)}).to_csv(path := tmp_path / "a.csv")
+    expected = ebgmm.iv(path, **ROLES, threads=1)
+    monkeypatch.setattr(passes, "MOST_OPEN_FLOATS", 15_000)
+    fit = ebgmm.iv(path, **ROLES, threads=1)
+    assert max(passes_made) > 1
+    assert_same(fit, expected)
+    assert (fit.n_clusters, fit.notes) == (count, expected.notes)
+
+
+def test_labels_that_cannot_be_dealt_take_one_pass(passes_made, monkeypatch):
+    monkeypatch.setattr(passes, "MOST_OPEN_FLOATS", 15_000)
+    home = [frozenset([each]) for each in HOMES]
+    assert ebgmm.iv(DATA | {"home": home}, **ROLES).n_clusters == 431
+    assert passes_made == [1, 2, 1]
 
 
 def test_a_text_file_spells_one_cluster_in_two_ways(tmp_path):

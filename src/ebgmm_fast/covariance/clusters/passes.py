@@ -7,14 +7,16 @@ gets a pass.
 """
 
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
+from ...data.levels import as_whole
 from ...data.spec import Key
-from ...kernels.keys import MIX
 from ...linalg.implicit import Matrix
 from ...linalg.low_rank import added
 from ...products.pair_tables import Entries
@@ -22,13 +24,15 @@ from ...products.tables import RunningTables, Tables
 from ...products.terms import Rows
 from ...regression.refinement import Regression
 from ...regression.residuals import Residuals
-from ...support.arrays import Array, Floats, Ints, Mask
+from ...support.arrays import Array, Floats, Ints
 from ...support.errors import Note, StartAgain
 from .scores import LookedUpScores, meats_of_many_moments
+from .shares import Undealt, in_share
 from .tabulator import ClusterSums, ClusterTabulator
 
 MOST_OPEN_FLOATS = 1 << 26
 _MOST_SHARES = 1024
+_FLOATS_PER_OBJECT = 16  # that take as much memory, by the end of a pass, as a label of text does
 
 
 @dataclass(frozen=True)
@@ -74,20 +78,28 @@ def sum_over_clusters(
     its columns the rows may be sorted by.
     """
     scores = LookedUpScores.if_affordable(regression)
-    # Only numbers have an order and a hash that are the same in every batch and process.
-    is_numbered = regression.first_pass.summary.is_dependence_numbered
+    is_streamed = regression.first_pass.rows_per_pass > 0  # groups are all in memory already
     tabulator = ClusterTabulator.of(regression, key, residuals)
-    work = _Work(tabulator, scores if is_numbered else None, leading)
+    work = _Work(tabulator, scores if is_streamed else None, leading)
+    with suppress(Undealt):
+        return _in_shares(regression, work, scores)
+    return _finished(regression, work, scores, np.inf).clusters
+
+
+def _in_shares(regression: Regression, work: "_Work", scores: LookedUpScores | None) -> Clusters:
     while True:  # the first share shows how many there must be
-        limit = MOST_OPEN_FLOATS if is_numbered and work.shares < _MOST_SHARES else np.inf
-        try:
-            clusters = _finished(regression, work, scores, _one_pass(regression, work, limit))
+        with suppress(StartAgain):
+            limit = MOST_OPEN_FLOATS if work.shares < _MOST_SHARES else np.inf
+            total, kinds, has_merged = _finished(regression, work, scores, limit)
             break
-        except StartAgain:
-            work = _Work(work.tabulator, shares=2 * work.shares)
-    for each in (replace(work, share=share) for share in range(1, work.shares)):
-        clusters += _finished(regression, each, scores, _one_pass(regression, each, np.inf))
-    return clusters
+        work = _Work(work.tabulator, shares=2 * work.shares)
+    for share in range(1, work.shares):
+        each = _finished(regression, replace(work, share=share), scores, np.inf)
+        total += replace(each.clusters, notes=()) if total.notes else each.clusters
+        kinds, has_merged = kinds | each.kinds, has_merged or each.has_merged
+        if has_merged and len(kinds) > 1:  # 6 is 6.0 only if no label of any share is a word
+            raise Undealt
+    return total
 
 
 def squares_by_cluster(regression: Regression, key: Key, residuals: Residuals) -> Entries:
@@ -110,6 +122,14 @@ class _Progress:
     ranges: tuple[tuple[float, float], ...] = ()  # each chunk's lowest and highest cluster
 
 
+class _Share(NamedTuple):
+    """The totals of one share, and how its labels were given their types."""
+
+    clusters: Clusters
+    kinds: set[tuple[bool, ...]]  # whether each column of the key stayed text; empty without rows
+    has_merged: bool  # whether two spellings became one label
+
+
 @dataclass(frozen=True)
 class _Work:
     """What a pass does with each chunk, for the clusters in share `share` of `shares`."""
@@ -123,7 +143,9 @@ class _Work:
     def __call__(self, rows: Rows) -> _Progress:
         key = self.tabulator.key
         if self.shares > 1:
-            is_in = _in_share(rows.codings[key].labels, self.share, self.shares)
+            is_in = in_share(
+                [rows.labels(key, j) for j in range(len(key))], self.share, self.shares
+            )
             if not is_in.any():
                 return _Progress()
             rows = rows.take(np.flatnonzero(is_in[rows.codings[key].codes]))
@@ -131,7 +153,9 @@ class _Work:
         whole = Clusters(residual_squares=residual_squares)
         if self.scores is None:
             return _Progress(tables, whole)
-        codes, labels = rows.codings[key].codes, rows.codings[key].labels[self.leading]
+        codes, labels = rows.codings[key].codes, _as_numbers(rows.labels(key, self.leading))
+        if labels is None:  # its clusters might go on in any other chunk
+            return _Progress(tables, whole, ((-np.inf, np.inf),))
         if _ascends(labels) and (_ascends(codes) or _ascends(labels[codes])):
             # Only the first and the last cluster can go on in another chunk.
             start = int(labels.searchsorted(labels[0], "right"))
@@ -153,11 +177,12 @@ def _one_pass(regression: Regression, work: _Work, most_floats: float) -> _Progr
 
 
 def _finished(
-    regression: Regression, work: _Work, scores: LookedUpScores | None, progress: _Progress
-) -> Clusters:
-    """The totals of a completed pass, whose open clusters are now whole too."""
+    regression: Regression, work: _Work, scores: LookedUpScores | None, most_floats: float
+) -> _Share:
+    """Make a pass as `_one_pass` does, after which its open clusters are whole too."""
+    progress = _one_pass(regression, work, most_floats)
     if not progress.open.sums:
-        return progress.whole
+        return _Share(progress.whole, set(), False)
     first_pass, tabulator = regression.first_pass, work.tabulator
     tables, notes = first_pass.with_typed_labels(progress.open)
     meats_of = (
@@ -166,7 +191,11 @@ def _finished(
         else partial(meats_of_many_moments, regression, work.shares)
     )
     whole = _whole(tabulator, tables.summed(first_pass.threads), meats_of)
-    return progress.whole + replace(whole, notes=tuple(notes))
+    return _Share(
+        progress.whole + replace(whole, notes=tuple(notes)),
+        {tuple(isinstance(each[0], str) for each in tables.labels[tabulator.key])},
+        whole.count < progress.open.count(tabulator.key),
+    )
 
 
 def _whole(
@@ -185,7 +214,11 @@ def _merged(most_floats: float, parts: Iterable[_Progress]) -> _Progress:
     running, whole, ranges = RunningTables(), Clusters(), list[tuple[float, float]]()
     for part in parts:
         running.add(part.open)
-        if running.floats > most_floats:
+        objects = sum(
+            len(running.levels[key]) * any(column.dtype == object for column in labels)
+            for key, labels in part.open.labels.items()
+        )
+        if running.floats + _FLOATS_PER_OBJECT * objects > most_floats:
             raise StartAgain
         whole += part.whole
         ranges += part.ranges
@@ -200,10 +233,16 @@ def _overlap(ranges: Iterable[tuple[float, float]]) -> bool:
     return any(high > low for (_, high), (low, _) in pairwise(sorted(ranges)))
 
 
-def _in_share(labels: list[Array], share: int, shares: int) -> Mask:
-    """Which clusters fall in a share, by a hash of their labels under which 6 equals 6.0."""
-    mixed = np.zeros(len(labels[0]), np.uint64)
-    for column in labels:
-        bits = mixed + np.add(column, 0.0, dtype=np.float64).view(np.uint64)
-        mixed = (bits ^ (bits >> np.uint64(32))) * MIX
-    return (mixed >> np.uint64(32)) % np.uint64(shares) == share
+def _as_numbers(labels: Array) -> Array | None:
+    """Labels as numbers, whose order is the same in every batch; None if they are not such.
+
+    Text must be whole numbers in their plainest spelling, so that no other is the same label.
+    """
+    if labels.dtype != object:
+        return labels if labels.dtype.kind in "iuf" else None
+    if not isinstance(labels[0], str):
+        return as_whole(labels)
+    with suppress(TypeError, ValueError, OverflowError):
+        numbers = labels.astype(np.int64)
+        return numbers if list(map(str, numbers.tolist())) == labels.tolist() else None
+    return None
