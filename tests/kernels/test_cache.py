@@ -1,7 +1,10 @@
 """The compile cache may cost time, and never changes an answer."""
 
 import ast
+import ctypes
+import gc
 import os
+import re
 import resource
 import shutil
 import subprocess
@@ -12,6 +15,7 @@ import numba
 import pytest
 
 import ebgmm_fast as ebgmm
+from ebgmm_fast.kernels import keys
 from ebgmm_fast.kernels.cache import LAST_KNOWN_NUMBA
 from ebgmm_fast.kernels.compiling import kernel
 from support import run
@@ -44,9 +48,10 @@ class Copy:
         for name, text in KERNELS.items():
             (root / "kernels" / name).write_text(text)
 
-    def start(self, *kinds, before="", **options):
+    def start(self, *kinds, before="", environment=(), **options):
         command = [sys.executable, "-B", "-c", SCRIPT.format(before=before), *kinds]
-        environment = os.environ | {"NUMBA_CACHE_DIR": str(self.root / "cache")}
+        folders = {"NUMBA_CACHE_DIR": self.root / "cache", "XDG_CACHE_HOME": self.root / "user"}
+        environment = os.environ | folders | dict(environment)
         options |= {"stdout": subprocess.PIPE, "text": True, "cwd": self.root, "env": environment}
         return subprocess.Popen(command, **options)
 
@@ -116,6 +121,62 @@ def test_a_numba_that_is_later_or_whose_internals_have_changed(copy):
     assert copy.run("f8", "f8w", before=changed) == ["6.0", "30.0", "0"]
 
 
+def bound_by_permissions():
+    """Drop the superuser's power to write anywhere, from the program that is about to start."""
+    if not os.geteuid():
+        ctypes.CDLL(None).prctl(24, 1, 0, 0, 0)  # PR_CAPBSET_DROP, CAP_DAC_OVERRIDE
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(sys.platform != "linux", reason="it drops one of Linux's capabilities")
+@pytest.mark.parametrize(("built", "later"), [("", ""), ("", "scratch"), ("cache", "cache")])
+def test_a_cache_that_was_filled_and_then_made_read_only_is_used(
+    built, later, copy, tmp_path_factory
+):
+    copy.run("f8", environment={"NUMBA_CACHE_DIR": built})
+    scratch = str(tmp_path_factory.mktemp("scratch"))
+    options = {"environment": {"NUMBA_CACHE_DIR": scratch if later == "scratch" else later}}
+    paths = [copy.root, *copy.root.rglob("*")]
+    try:
+        for path in paths:
+            path.chmod(0o555)
+        found = copy.run("f8", "i4", preexec_fn=bound_by_permissions, **options)
+    finally:
+        for path in paths:
+            path.chmod(0o755)
+    assert found == ["6.0", "6", "1"]
+    assert [copy.root, *copy.root.rglob("*")] == paths
+    assert bool(os.listdir(scratch)) == (later == "scratch")
+
+
+@pytest.mark.slow
+def test_different_processors_share_a_folder_and_never_each_others_code(copy):
+    other = {"environment": {"NUMBA_CPU_NAME": "generic"}}
+    assert copy.run("f8") == copy.run("f8", **other) == ["6.0", "0"]
+    assert len(copy.entries()) == 2
+    assert copy.run("f8") == copy.run("f8", **other) == ["6.0", "1"]
+
+
+@pytest.mark.slow
+def test_only_a_terminal_is_told_of_compiling_and_only_once(copy):
+    def told(*kinds, before="sys.stderr.isatty = lambda: True"):
+        return copy.start(*kinds, before=before, stderr=subprocess.PIPE).communicate()[1]
+
+    assert told("f8", "f8w") == "ebgmm_fast: compiling kernels, which takes some seconds.\n"
+    assert told("f8") == told("i4", before="") == ""
+
+
+@pytest.mark.parametrize("is_enabled", [True, False])
+def test_the_garbage_collector_is_left_as_it_was_found(is_enabled):
+    gc.enable() if is_enabled else gc.disable()
+    try:
+        with pytest.raises(numba.TypingError):
+            keys.whole_numbers("text", None)
+        assert gc.isenabled() == is_enabled
+    finally:
+        gc.enable()
+
+
 def test_kernels_depend_on_no_source_that_the_cache_does_not_watch():
     for path in (SOURCE / "kernels").rglob("*.py"):
         assert path.parent.name == "kernels"
@@ -125,7 +186,8 @@ def test_kernels_depend_on_no_source_that_the_cache_does_not_watch():
 
 
 def test_only_the_cache_uses_numbas_internals():
-    users = [p.name for p in SOURCE.rglob("*.py") if "numba.core" in p.read_text(encoding="utf-8")]
+    internal = re.compile(r"numba\.core(?! import event\n)")  # the events are documented
+    users = [p.name for p in SOURCE.rglob("*.py") if internal.search(p.read_text(encoding="utf-8"))]
     assert users == ["cache.py"]
 
 

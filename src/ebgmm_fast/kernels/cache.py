@@ -47,15 +47,32 @@ _imported_source_hash = cache(_source_hash)
 
 
 @cache
-def _folder() -> Path:
-    """Where Numba would cache: NUMBA_CACHE_DIR, or `__pycache__`, or the user's cache folder."""
-    from numba.core.caching import FunctionCache
+def writable_folder() -> Path | None:
+    """Where new entries go, if anywhere: the first that can be written to of Numba's folders.
 
-    return Path(FunctionCache(_source_hash).cache_path)
+    Those are NUMBA_CACHE_DIR, `__pycache__` and the user's cache folder.
+    """
+    with suppress(Exception):
+        from numba.core.caching import FunctionCache
+
+        return Path(FunctionCache(_source_hash).cache_path)
+    return None
+
+
+@cache
+def _read_only_folders() -> list[Path]:
+    """Those that Numba passes over, though they may have been filled when an image was built."""
+    with suppress(Exception):
+        from numba.core.caching import CacheImpl
+
+        locators = CacheImpl._locator_classes[0 if numba.config.CACHE_DIR else 1 : 3]
+        folders = (Path(each(_source_hash, __file__).get_cache_path()) for each in locators)
+        return [each for each in folders if os.path.isdir(each) and not os.access(each, os.W_OK)]
+    return []
 
 
 def cache_on_disk(dispatcher: Any, options: Mapping[str, object]) -> None:
-    """Let a function from `numba.njit` keep its code on disk, if there is a folder to write to.
+    """Let a function from `numba.njit` keep its code on disk, and find it there.
 
     The dispatcher's own cache is replaced. Its compile options become part of each entry's key.
     """
@@ -67,25 +84,25 @@ class _KernelCache:
     """One kernel's entries on disk, behind the methods that a Numba dispatcher calls."""
 
     def __init__(self, function: Callable[..., Any], options: Mapping[str, object]) -> None:
-        self.cache_path, self._source = str(_folder()), _imported_source_hash()
+        self.cache_path, self._source = writable_folder(), _imported_source_hash()
         self._name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
         self._options = dict(options)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         """The compiled code for these argument types, or None."""
-        try:
-            from numba.core.compiler import CompileResult
+        for folder in filter(None, [self.cache_path, *_read_only_folders()]):
+            with suppress(Exception):
+                from numba.core.compiler import CompileResult
 
-            path = self._path(signature, context.codegen())
-            stored = path.read_bytes()
-            checksum, payload = stored[:32], stored[32:]
-            if checksum != _checksum(path, payload):
-                return None
-            _prepare_to_load(context)
-            compiled = CompileResult._rebuild(context, *pickle.loads(payload))
-            return compiled if compiled.signature.args == _arguments(signature) else None
-        except Exception:
-            return None
+                path = folder / self._file_name(signature, context.codegen())
+                stored = path.read_bytes()
+                checksum, payload = stored[:32], stored[32:]
+                if checksum == _checksum(path, payload):
+                    _prepare_to_load(context)
+                    compiled = CompileResult._rebuild(context, *pickle.loads(payload))
+                    if compiled.signature.args == _arguments(signature):
+                        return compiled
+        return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         """Store compiled code if that is safe, and delete entries made from other source."""
@@ -93,9 +110,10 @@ class _KernelCache:
             from numba.core.serialize import dumps
 
             holds_addresses = compiled.library.has_dynamic_globals  # valid in this process alone
-            if holds_addresses or _source_hash() != self._source:
+            if self.cache_path is None or holds_addresses or _source_hash() != self._source:
                 return
-            path, payload = self._path(signature, compiled.codegen), dumps(compiled._reduce())
+            path = self.cache_path / self._file_name(signature, compiled.codegen)
+            payload = dumps(compiled._reduce())
             _write_whole(path, _checksum(path, payload) + payload)
             for other in path.parent.glob("*.nb[ci]"):
                 if self._source not in other.name:  # from another release
@@ -103,16 +121,16 @@ class _KernelCache:
 
     def flush(self) -> None:
         """Delete this kernel's entries."""
-        for path in Path(self.cache_path).glob(f"{self._name}-*.nbc"):
+        for path in self.cache_path.glob(f"{self._name}-*.nbc") if self.cache_path else ():
             path.unlink(missing_ok=True)
 
-    def _path(self, signature: Any, codegen: Any) -> Path:
+    def _file_name(self, signature: Any, codegen: Any) -> str:
         settings = [getattr(numba.config, name, None) for name in _SETTINGS]
         versions = sys.version, numba.__version__, llvmlite.__version__, np.__version__
         processor = codegen.magic_tuple()
         key = repr((_arguments(signature), self._options, settings, versions, processor))
         key_hash = hashlib.sha256(key.encode()).hexdigest()[:24]
-        return Path(self.cache_path, f"{self._name}-{self._source}-{key_hash}.nbc")
+        return f"{self._name}-{self._source}-{key_hash}.nbc"
 
 
 def _arguments(signature: Any) -> tuple[Any, ...]:
