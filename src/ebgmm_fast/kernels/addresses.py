@@ -7,10 +7,9 @@ a kernel is given the columns' addresses, which `ColumnAddresses` has checked an
 from collections.abc import Sequence
 
 import numpy as np
-from numba import carray
 
-from ..support.arrays import Array, Floats, Ints
-from .compiling import inlined, kernel
+from ..support.arrays import Array, Codes, Floats, Ints
+from .compiling import helper, inlined
 from .lanes import as_pointer, prefetch
 
 _CACHE_LINE = 64  # bytes
@@ -24,14 +23,17 @@ class ColumnAddresses:
     """The addresses of some columns, which are valid for as long as this object lives.
 
     Each array is (rows,), and None stands for a column of ones. An array is copied only if it is
-    strided, unaligned or of a dtype that the kernels do not read. `places`, (columns, 2), holds
-    each column's kind, which is a number for its dtype or `ONES`, and then its address.
+    strided, unaligned or of a dtype that the kernels do not read. `places`, (columns, 3), holds
+    each column's kind, which is a number for its dtype or `ONES`, its address and its item's size.
     """
 
     def __init__(self, arrays: Sequence[Array | None], rows: int) -> None:
         self._arrays = [None if each is None else _readable(each, rows) for each in arrays]
-        found = [(ONES, 0) if a is None else (_KINDS[a.dtype], a.ctypes.data) for a in self._arrays]
-        self.places: Ints = np.array(found, np.int64).reshape(-1, 2)
+        found = [
+            (ONES, 0, 0) if a is None else (_KINDS[a.dtype], a.ctypes.data, a.itemsize)
+            for a in self._arrays
+        ]
+        self.places: Ints = np.array(found, np.int64).reshape(-1, 3)
 
 
 def _readable(array: Array, rows: int) -> Array:
@@ -42,7 +44,7 @@ def _readable(array: Array, rows: int) -> Array:
     return np.array(array, array.dtype if array.dtype in _KINDS else np.float64)
 
 
-@kernel
+@helper
 def read_column(
     places: Ints, column: int, start: int, stop: int, origin: float, out: Floats, step: int
 ) -> None:
@@ -50,64 +52,53 @@ def read_column(
 
     Parameters
     ----------
-    places : (columns, 2) int64 array
+    places : (columns, 3) int64 array
         `ColumnAddresses.places`.
     column, start, stop : int
         Which column, and which of its rows. They are not checked.
     origin : float
         It is not subtracted from a column of ones.
-    out : 1-d array
+    out : pointer
         Receives the values.
     step : int
         The distance between them in `out`.
     """
-    kind, address = places[column, 0], as_pointer(places[column, 1])
+    kind, size, count = places[column, 0], places[column, 2], stop - start
+    address = places[column, 1] + start * size
+    # The processor cannot follow many columns at once, so it is told of this one's next rows.
+    for line in range(-(-count * size // _CACHE_LINE)):
+        prefetch(as_pointer(address, np.int8), count * size + line * _CACHE_LINE)
     # Each branch is the same loop, compiled for its own dtype.
     if kind == _FLOAT64:
-        _copy(carray(address, stop, np.float64)[start:], origin, out, step)
+        _copy(as_pointer(address, np.float64), count, origin, out, step)
     elif kind == _FLOAT32:
-        _copy(carray(address, stop, np.float32)[start:], origin, out, step)
+        _copy(as_pointer(address, np.float32), count, origin, out, step)
     elif kind == _INT8:
-        _copy(carray(address, stop, np.int8)[start:], origin, out, step)
+        _copy(as_pointer(address, np.int8), count, origin, out, step)
     elif kind == _INT16:
-        _copy(carray(address, stop, np.int16)[start:], origin, out, step)
+        _copy(as_pointer(address, np.int16), count, origin, out, step)
     elif kind == _INT32:
-        _copy(carray(address, stop, np.int32)[start:], origin, out, step)
+        _copy(as_pointer(address, np.int32), count, origin, out, step)
     elif kind == _INT64:
-        _copy(carray(address, stop, np.int64)[start:], origin, out, step)
+        _copy(as_pointer(address, np.int64), count, origin, out, step)
     elif kind == _BOOL:
-        octets = carray(address, stop, np.int8)[start:]
-        for i in range(np.uint64(len(octets))):  # True may be stored as any nonzero byte
-            out[i * np.uint64(step)] = np.float64(octets[i] != 0) - origin
+        octets = as_pointer(address, np.int8)
+        for i in range(count):  # True may be stored as any nonzero byte
+            out[i * step] = np.float64(octets[i] != 0) - origin
     else:
-        for i in range(np.uint64(stop - start)):
-            out[i * np.uint64(step)] = 1.0
+        for i in range(count):
+            out[i * step] = 1.0
 
 
 @inlined
-def _copy(values: Array, origin: float, out: Floats, step: int) -> None:
-    # The processor cannot follow many columns at once, so it is told of this one's next rows.
-    for i in range(len(values), 2 * len(values), _CACHE_LINE // values.itemsize):
-        prefetch(values, i)
-    for i in range(np.uint64(len(values))):
-        out[i * np.uint64(step)] = np.float64(values[i]) - origin
+def _copy(values: Array, count: int, origin: float, out: Floats, step: int) -> None:
+    for i in range(count):
+        out[i * step] = np.float64(values[i]) - origin
 
 
-@kernel
-def read_codes(places: Ints, column: int, start: int, stop: int) -> Array:
-    """View some rows of a column of 32-bit codes.
-
-    Parameters
-    ----------
-    places : (columns, 2) int64 array
-        `ColumnAddresses.places`.
-    column, start, stop : int
-        Which column, and which of its rows. They are not checked.
-
-    Returns
-    -------
-    (stop - start,) int32 array
-    """
+@inlined
+def read_codes(places: Ints, column: int, start: int) -> Codes:
+    """Point to a column of 32-bit codes from row `start` on. The result has no length."""
     if places[column, 0] != _INT32:
         raise TypeError("codes must be 32-bit integers")
-    return carray(as_pointer(places[column, 1]), stop, np.int32)[start:]
+    return as_pointer(places[column, 1] + 4 * start, np.int32)

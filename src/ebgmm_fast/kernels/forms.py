@@ -7,14 +7,24 @@ import numpy as np
 
 from ..support.arrays import Codes, Floats, Ints
 from .addresses import ONES, read_codes, read_column
-from .compiling import inlined, kernel
-from .lanes import LANES, load, plus_product, plus_scaled, store, sum_of_lanes, zero_lanes
+from .compiling import bare_kernel, inlined
+from .lanes import (
+    LANES,
+    aligned_zeros,
+    lesser,
+    load,
+    onward,
+    plus_product,
+    plus_scaled,
+    store,
+    sum_of_lanes,
+    zero_lanes,
+)
 from .long_sums import is_run
 from .products import BLOCK
 from .sparse import CompressedRows
 
 
-@kernel
 def level_forms(
     out: Floats, triangle: Floats, by_level: Floats, places: Ints, origin: Floats, tables: Ints
 ) -> None:
@@ -30,29 +40,43 @@ def level_forms(
         A, which is zero above its diagonal.
     by_level : (levels of all the tables, padded d) array
         The tables, one below another.
-    places : (columns, 2) int64 array
+    places : (columns, 3) int64 array
         `ColumnAddresses.places` of the d values, and then of the columns of codes.
     origin : (d,) array
         What is subtracted from each column.
     tables : (tables, 4) int64 array
         For each: its column of codes, j(t), its first row in `by_level`, and its number of rows.
     """
+    block, slopes = (aligned_zeros(BLOCK, triangle.shape[1]).ravel() for _ in range(2))
+    _level_forms(out, triangle, by_level, places, origin, tables, block, slopes)
+
+
+@bare_kernel
+def _level_forms(
+    out: Floats,
+    triangle: Floats,
+    by_level: Floats,
+    places: Ints,
+    origin: Floats,
+    tables: Ints,
+    block: Floats,
+    slopes: Floats,
+) -> None:
     width = triangle.shape[1]
-    block, slopes = np.zeros(BLOCK * width), np.empty(BLOCK * width)
     for start in range(0, len(out), BLOCK):
-        stop = min(start + BLOCK, len(out))
+        stop = lesser(start + BLOCK, len(out))
         for j in range(len(origin)):
             if places[j, 0] != ONES or start == 0:
-                read_column(places, j, start, stop, origin[j], block[j:], width)
+                read_column(places, j, start, stop, origin[j], onward(block, j), width)
         _times_triangle(slopes, block, triangle, len(origin))
         for t in range(len(tables)):
-            codes, levels = read_codes(places, tables[t, 0], start, stop), tables[t, 3]
-            is_run(codes, 0, levels)  # for its check of their bounds
+            codes, levels = read_codes(places, tables[t, 0], start), tables[t, 3]
+            is_run(codes, stop - start, levels)  # for its check of their bounds
             table = by_level[tables[t, 2] : tables[t, 2] + levels]
             if width == LANES:  # the usual width is spelt out, for the compiler to unroll
-                _add_looked_up(slopes, table, codes, block, tables[t, 1], LANES)
+                _add_looked_up(slopes, table, codes, stop - start, block, tables[t, 1], LANES)
             else:
-                _add_looked_up(slopes, table, codes, block, tables[t, 1], width)
+                _add_looked_up(slopes, table, codes, stop - start, block, tables[t, 1], width)
         totals = out[start:stop]
         for i in range(np.uint64(len(totals))):
             row, total = i * np.uint64(width), zero_lanes()
@@ -80,10 +104,10 @@ def _times_triangle(out: Floats, block: Floats, triangle: Floats, count: int) ->
 
 @inlined
 def _add_looked_up(
-    out: Floats, table: Floats, codes: Codes, block: Floats, multiplier: int, width: int
+    out: Floats, table: Floats, codes: Codes, rows: int, block: Floats, multiplier: int, width: int
 ) -> None:
     """Add v[multiplier] · table[code] to the row of `out` for each row v of a block."""
-    for i in range(np.uint64(len(codes))):
+    for i in range(np.uint64(rows)):
         row, first = i * np.uint64(width), np.uint64(codes[i]) * np.uint64(width)
         factor = block[row + np.uint64(multiplier)]
         for lane in range(np.uint64(0), np.uint64(width), np.uint64(LANES)):
@@ -91,7 +115,7 @@ def _add_looked_up(
             store(out, row + lane, total)
 
 
-@kernel
+@bare_kernel
 def add_from_pairs(
     out: Floats, rows: Codes, columns: Codes, table: Floats, factors: Floats | None
 ) -> None:
@@ -115,7 +139,7 @@ def add_from_pairs(
         out[i] += table[row, column] if factors is None else factors[i] * table[row, column]
 
 
-@kernel
+@bare_kernel
 def add_from_listed_pairs(
     out: Floats, rows: Codes, columns: Codes, table: CompressedRows, factors: Floats | None
 ) -> None:

@@ -7,14 +7,16 @@ handling of negative indices.
 import numpy as np
 
 from ..support.arrays import Array, Codes, Ints
-from .compiling import kernel
+from .compiling import bare_kernel, helper
+from .lanes import lesser, onward
 from .long_sums import RUN, is_run
 
 MIX = np.uint64(0x9E3779B97F4A7C15)  # 2⁶⁴ over the golden ratio
 _HALF = np.uint64(32)
+_SHORT = 1 << 13  # rows, as of a preview, that are not worth compiling for their own dtype
 
 
-@kernel
+@bare_kernel
 def whole_numbers(values: Array, out: Codes) -> bool:
     """Copy floats to 32-bit integers, and tell whether that lost nothing.
 
@@ -37,16 +39,22 @@ def whole_numbers(values: Array, out: Codes) -> bool:
     return not lost
 
 
-@kernel
 def value_range(digits: Array) -> tuple[int, int]:
-    """The least and the greatest of a non-empty array, in one read."""
+    """The least and the greatest of a non-empty array of integers."""
+    if digits.itemsize == 1 or len(digits) <= _SHORT:  # NumPy's second read is from the cache
+        return int(digits.min()), int(digits.max())
+    return _value_range(digits)
+
+
+@bare_kernel
+def _value_range(digits: Array) -> tuple[int, int]:
     low = high = digits[0]
     for i in range(len(digits)):
-        low, high = min(low, digits[i]), max(high, digits[i])
+        digit = digits[np.uint64(i)]
+        low, high = digit if digit < low else low, digit if digit > high else high
     return low, high
 
 
-@kernel
 def append_digit(keys: Array, key_low: int, digits: Array, low: int, radix: int) -> Codes:
     """Combine two integer columns into one key: (keys - key_low) · radix + (digits - low).
 
@@ -64,25 +72,36 @@ def append_digit(keys: Array, key_low: int, digits: Array, low: int, radix: int)
     (n,) int32 array
     """
     out = np.empty(len(keys), np.int32)
+    _append_digit(keys, key_low, digits, low, radix, out)
+    return out
+
+
+@bare_kernel
+def _append_digit(
+    keys: Array, key_low: int, digits: Array, low: int, radix: int, out: Codes
+) -> None:
     key_base, base, step = np.int32(key_low), np.int32(low), np.int32(radix)  # wraps harmlessly
     for i in range(len(keys)):
         out[i] = (keys[i] - key_base) * step + (digits[i] - base)
-    return out
 
 
-@kernel
 def look_up(values: Codes, codes: Codes) -> Codes:
     """Return values[codes], and raise IndexError for a code that is negative or too large."""
-    out = np.empty(len(codes), np.int32)
-    for i in range(len(codes)):
-        code = np.uint32(codes[i])
-        if code >= len(values):
-            raise IndexError("a code is out of bounds")
-        out[i] = values[code]
+    _look_up(values, codes, out := np.empty(len(codes), np.int32))
     return out
 
 
-@kernel
+@bare_kernel
+def _look_up(values: Codes, codes: Codes, out: Codes) -> None:
+    count, is_outside = np.uint32(len(values)), False
+    for i in range(len(codes)):  # in a loop of their own, the bounds are checked by vector code
+        is_outside |= bool(np.uint32(codes[i]) >= count)
+    if is_outside:
+        raise IndexError("a code is out of bounds")
+    for i in range(len(codes)):
+        out[i] = values[np.uint32(codes[i])]
+
+
 def number_small_keys(keys: Array, low: int, size: int, groups: Codes) -> Ints:
     """Number keys from a small range, through an array with a place for each possible key.
 
@@ -100,20 +119,28 @@ def number_small_keys(keys: Array, low: int, size: int, groups: Codes) -> Ints:
     (groups,) int64 array
         Each group's first row.
     """
+    if len(keys) <= _SHORT:
+        keys = keys.astype(np.int64)
+        keys.flags.writeable = False  # as long ones are, since that is part of their type
     group_of, rows = np.full(size, -1, np.int32), np.empty(min(size, len(keys)), np.int64)
+    return rows[: _number_small_keys(keys, low, group_of, rows, groups)]
+
+
+@bare_kernel
+def _number_small_keys(keys: Array, low: int, group_of: Codes, rows: Ints, groups: Codes) -> int:
     count = 0
     for i in range(len(keys)):
         key = np.uint64(keys[i] - low)
-        if key >= np.uint64(size):
+        if key >= np.uint64(len(group_of)):
             raise IndexError("a key is out of bounds")
         if group_of[key] < 0:
             group_of[key], rows[count] = count, i
             count += 1
         groups[i] = group_of[key]
-    return rows[:count]
+    return count
 
 
-@kernel
+@bare_kernel
 def number_hashed_keys(
     keys: Ints, columns: int | None, slots: Codes, known: Ints, count: int, room: int, groups: Codes
 ) -> tuple[int, int]:
@@ -172,7 +199,7 @@ def number_hashed_keys(
     return len(keys), count
 
 
-@kernel
+@helper
 def first_rows(groups: Codes, count: int) -> Ints:
     """Find the first row of each group.
 
@@ -189,14 +216,20 @@ def first_rows(groups: Codes, count: int) -> Ints:
         -1 for a group without rows.
     """
     rows = np.full(count, -1, np.int64)
-    unseen = count
+    _find_first_rows(groups, rows)
+    return rows
+
+
+@bare_kernel
+def _find_first_rows(groups: Codes, rows: Ints) -> None:
+    unseen = len(rows)
     for start in range(0, len(groups), RUN):
-        stop = start + 1 if is_run(groups, start, count) else min(start + RUN, len(groups))
+        stop = lesser(start + RUN, len(groups))
+        stop = start + 1 if is_run(onward(groups, start), stop - start, len(rows)) else stop
         for i in range(np.uint64(start), np.uint64(stop)):
             group = np.uint64(groups[i])
             if rows[group] < 0:
                 rows[group] = i
                 unseen -= 1
                 if unseen == 0:
-                    return rows
-    return rows
+                    return

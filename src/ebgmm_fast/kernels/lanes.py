@@ -12,7 +12,7 @@ from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import carray, types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
 from ..support.arrays import Array, Floats
@@ -59,8 +59,8 @@ def aligned_copy(matrix: Floats) -> Floats:
 def _compiled_as(result: Any, emit: Callable[..., Any]) -> Callable[[_Function], _Function]:
     """Make a decorator that has Numba replace calls of a function by the LLVM code of `emit`.
 
-    `result` is the Numba type returned. `emit` takes the IR builder and the call's arguments, with
-    each array as the address of its data.
+    `result` is the Numba type returned, or a function from the arguments' types to it. `emit`
+    takes the IR builder and the call's arguments, with each array as the address of its data.
     """
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -71,11 +71,14 @@ def _compiled_as(result: Any, emit: Callable[..., Any]) -> Callable[[_Function],
             for kind, value in zip(signature.args, arguments, strict=True)
         ]
         emitted = emit(builder, *values)
+        if isinstance(signature.return_type, types.CPointer):
+            return builder.bitcast(emitted, context.get_value_type(signature.return_type))
         return context.get_dummy_value() if result == types.none else emitted
 
     def typer(*kinds: Any) -> Any:
-        is_strided = any(isinstance(kind, types.Array) and kind.layout != "C" for kind in kinds)
-        return None if is_strided else result
+        if any(isinstance(kind, types.Array) and kind.layout != "C" for kind in kinds):
+            return None
+        return result if isinstance(result, types.Type) else result(*kinds)
 
     def register(function: _Function) -> _Function:
         typers = [
@@ -184,10 +187,33 @@ def prefetch(array: Array, at: Position) -> None:
     """Start to fetch an entry from memory. It changes nothing, even if `at` is out of bounds."""
 
 
-@_compiled_as(types.voidptr, lambda builder, address: builder.inttoptr(address, _ADDRESS))
-def as_pointer(address: int) -> Any:
-    """Turn an integer address into a pointer, which `numba.carray` can view as an array."""
-    return ctypes.c_void_p(int(address))
+@_compiled_as(
+    lambda array, at: types.CPointer(array.dtype),
+    lambda builder, array, at: builder.gep(array, [at]),
+)
+def onward(array: Array, at: Position) -> Array:
+    """An array's entries from flat position `at` on, as a pointer, which has no length.
+
+    It is indexed and passed to `load` as an array is, and takes far less compiling than a slice.
+    """
+    return array.reshape(-1)[at:]
+
+
+@_compiled_as(
+    lambda address, dtype: types.CPointer(dtype.dtype),
+    lambda builder, address, dtype: builder.inttoptr(address, _ADDRESS),
+)
+def as_pointer(address: int, dtype: type) -> Array:
+    """Turn an integer address into a pointer to values of a dtype, like that of `onward`."""
+    return carray(ctypes.c_void_p(int(address)), 1 << 31, dtype)
+
+
+@_compiled_as(
+    types.int64, lambda builder, a, b: builder.select(builder.icmp_signed("<", a, b), a, b)
+)
+def lesser(a: int, b: int) -> int:
+    """`min` of two int64, which Numba would compile as a function of its own."""
+    return min(a, b)
 
 
 @_compiled_as(

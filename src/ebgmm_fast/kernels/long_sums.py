@@ -7,12 +7,12 @@ average out: they reach 1e-11 over a million terms, enough to hide an exact coll
 import numpy as np
 
 from ..support.arrays import Codes, Floats
-from .compiling import kernel
+from .compiling import helper, inlined
 
 RUN = 128  # rows that are looked at together, in case they all lie in one group
 
 
-@kernel
+@helper
 def rows_between_flushes(targets: int, rows_per_target: int) -> int:
     """Choose how many rows to add to running sums before each `flush`.
 
@@ -31,43 +31,43 @@ def rows_between_flushes(targets: int, rows_per_target: int) -> int:
     return RUN * max(4, targets * rows_per_target // RUN)
 
 
-@kernel
-def flush(running: Floats, totals: Floats) -> None:
-    """Add contiguous running sums to totals of the same size, and reset them to zero."""
-    source, target = running.reshape(-1), totals.reshape(-1)
-    for i in range(len(source)):
-        target[i] += source[i]
-        source[i] = 0.0
+@inlined
+def flush(running: Floats, totals: Floats, size: int) -> None:
+    """Add the first `size` running sums to their totals, and reset them to zero."""
+    for i in range(size):
+        totals[i] += running[i]
+        running[i] = 0.0
 
 
-@kernel
-def is_run(groups: Codes, start: int, count: int) -> bool:
-    """Tell whether the `RUN` rows from `start` on share a group, as sorted rows mostly do.
+@helper
+def is_run(groups: Codes, rows: int, count: int) -> bool:
+    """Tell whether some rows are `RUN` rows of one group, as sorted rows mostly are.
 
     It also checks their bounds, which costs far less here than row by row.
 
     Parameters
     ----------
-    groups : (n,) int32 array
+    groups : int32 pointer
         Each row's group.
-    start : int
-        The first row to look at.
+    rows : int
+        How many to look at: at least one, and at most `RUN`.
     count : int
         The number of groups.
 
     Returns
     -------
     bool
-        False too if fewer than `RUN` rows are left.
 
     Raises
     ------
     IndexError
         If one of those rows has a group outside [0, count).
     """
-    low = high = np.uint32(groups[start])
-    for i in range(np.uint64(start), np.uint64(min(start + RUN, len(groups)))):
-        low, high = min(low, np.uint32(groups[i])), max(high, np.uint32(groups[i]))
+    first = high = np.uint32(groups[0])
+    differs = np.uint32(0)
+    for i in range(rows):
+        group = np.uint32(groups[i])
+        high, differs = group if group > high else high, np.uint32(differs | (group ^ first))
     if high >= count:
         raise IndexError("a group number is out of bounds")
-    return bool(low == high and start + RUN <= len(groups))
+    return differs == 0 and rows == RUN

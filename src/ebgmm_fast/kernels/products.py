@@ -6,19 +6,30 @@ handling of negative indices.
 
 import numpy as np
 
-from ..support.arrays import Codes, Floats, Ints
+from ..support.arrays import Array, Codes, Floats, Ints
 from .addresses import ONES, read_codes, read_column
-from .compiling import inlined, kernel
-from .lanes import LANES, load, plus_scaled, prefetch, scaled, store, zero_lanes
+from .compiling import bare_kernel, helper, kernel
+from .lanes import (
+    LANES,
+    aligned_zeros,
+    lesser,
+    load,
+    onward,
+    plus_scaled,
+    prefetch,
+    scaled,
+    store,
+    zero_lanes,
+)
 from .long_sums import RUN, flush, is_run, rows_between_flushes
 
 BLOCK = RUN  # rows that are laid side by side, and stay in the fastest cache
 _LONG_BLOCK = 1024  # rows of a single column that stay in that cache
 _ROWS_PER_SUM = 8  # between flushes: few, so that a large table's common levels get some too
 _CACHED_PLACES = 1 << 18  # of a table that the processor's own caches can hold
+_NO_VALUES = np.frombuffer(b"")  # in place of None, which would compile a kernel twice
 
 
-@kernel
 def add_level_sums(
     sums: Floats, grams: Floats, places: Ints, origin: Floats, n: int, tables: Ints
 ) -> None:
@@ -34,7 +45,7 @@ def add_level_sums(
     grams : (columns of weights, padded d, padded d) array
         Receives Σ w·vv′, of which only the lower triangles are valid. To skip these sums, give the
         second axis length 0.
-    places : (columns, 2) int64 array
+    places : (columns, 3) int64 array
         `ColumnAddresses.places` of the d values, the weights, and then the columns of codes.
     origin : (d,) array
         What is subtracted from each column.
@@ -44,78 +55,97 @@ def add_level_sums(
         For each: its column of codes, j, its first row in `sums`, its number of rows, and which of
         the weights it takes.
     """
-    count, width = len(origin), sums.shape[1]
-    buffer, weightings = np.zeros(BLOCK * width + LANES), np.ones((len(grams), BLOCK))
-    # The block starts on a cache line.
-    block = buffer[LANES - int(buffer.ctypes.data % (8 * LANES)) // 8 :][: BLOCK * width]
-    running_grams = np.zeros(grams.shape)
     flushed = np.empty(sums.shape)  # untouched where a table is too large to need it
-    for t in range(len(tables)):
-        if rows_between_flushes(tables[t, 3], _ROWS_PER_SUM) < n:
-            flushed[tables[t, 2] : tables[t, 2] + tables[t, 3]] = 0.0
+    periods = np.empty(len(tables), np.int64)
+    for t, (_, _, first, levels, _) in enumerate(tables.tolist()):
+        periods[t] = period = rows_between_flushes(levels, _ROWS_PER_SUM)
+        if period < n:
+            flushed[first : first + levels] = 0.0
+    block, weightings = aligned_zeros(BLOCK, sums.shape[1]).ravel(), np.ones((len(grams), BLOCK))
+    scratch = flushed, periods, np.zeros(grams.shape), block, weightings
+    _add_level_sums(sums, grams, places, origin, n, tables, *scratch)
 
+
+@bare_kernel
+def _add_level_sums(
+    sums: Floats,
+    grams: Floats,
+    places: Ints,
+    origin: Floats,
+    n: int,
+    tables: Ints,
+    flushed: Floats,
+    periods: Ints,
+    running_grams: Floats,
+    block: Floats,
+    weightings: Floats,
+) -> None:
+    count, width = len(origin), sums.shape[1]
     for start in range(0, n, BLOCK):
-        stop = min(start + BLOCK, n)
+        stop = lesser(start + BLOCK, n)
+        rows = stop - start
         for j in range(count):
             if places[j, 0] != ONES or start == 0:
-                read_column(places, j, start, stop, origin[j], block[j:], width)
+                read_column(places, j, start, stop, origin[j], onward(block, j), width)
         for k in range(len(grams)):
             if places[count + k, 0] != ONES:
-                read_column(places, count + k, start, stop, 0.0, weightings[k], 1)
+                read_column(places, count + k, start, stop, 0.0, onward(weightings, k * BLOCK), 1)
             if grams.shape[1]:
-                add_gram(running_grams[k], block, weightings[k, : stop - start], count)
-                if stop == n or stop % (BLOCK * BLOCK) == 0:
-                    flush(running_grams[k], grams[k])
+                add_gram(running_grams[k], block, weightings[k, :rows], count)
+        if stop == n or stop % (BLOCK * BLOCK) == 0:
+            flush(onward(running_grams, 0), onward(grams, 0), grams.size)
         for t in range(len(tables)):
-            column, multiplier, first = tables[t, 0], tables[t, 1], tables[t, 2]
-            levels, weights = tables[t, 3], weightings[tables[t, 4]]
-            table, codes = sums[first : first + levels], read_codes(places, column, start, stop)
-            if is_run(codes, 0, levels):
-                _add_run(table[codes[0]], weights, block, multiplier)
+            multiplier, first, levels = tables[t, 1], tables[t, 2] * width, tables[t, 3]
+            table, codes = onward(sums, first), read_codes(places, tables[t, 0], start)
+            weights, values = onward(weightings, tables[t, 4] * BLOCK), onward(block, 0)
+            if is_run(codes, rows, levels):
+                _add_run(onward(table, codes[0] * width), weights, values, multiplier, width)
             elif width == LANES:  # the usual widths are spelt out, for the compiler to unroll
-                _add_rows(table, codes, weights, block, multiplier, LANES)
+                _add_rows(table, codes, rows, weights, values, multiplier, LANES)
             elif width == 2 * LANES:
-                _add_rows(table, codes, weights, block, multiplier, 2 * LANES)
+                _add_rows(table, codes, rows, weights, values, multiplier, 2 * LANES)
             else:
-                _add_rows(table, codes, weights, block, multiplier, width)
-            period = rows_between_flushes(levels, _ROWS_PER_SUM)
-            if period < n and stop == n:
-                flush(flushed[first : first + levels], table)
-            elif period < n and stop % period == 0:
-                flush(table, flushed[first : first + levels])
+                _add_rows(table, codes, rows, weights, values, multiplier, width)
+            if periods[t] < n and stop == n:
+                flush(onward(flushed, first), table, levels * width)
+            elif periods[t] < n and stop % periods[t] == 0:
+                flush(table, onward(flushed, first), levels * width)
 
 
-@inlined
+@helper
 def _add_rows(
-    table: Floats, codes: Codes, weights: Floats, block: Floats, multiplier: int, width: int
+    table: Floats,
+    codes: Codes,
+    rows: int,
+    weights: Floats,
+    block: Floats,
+    multiplier: int,
+    width: int,
 ) -> None:
     """Add w·v[multiplier]·v to table[code] for each row v of a block. Codes are not checked."""
-    for i in range(np.uint64(len(codes))):
-        level, row = np.uint64(codes[i]), i * np.uint64(width)
-        first, factor = level * np.uint64(width), weights[i] * block[row + np.uint64(multiplier)]
-        for lane in range(np.uint64(0), np.uint64(width), np.uint64(LANES)):
-            total = plus_scaled(load(table, first + lane), factor, load(block, row + lane))
-            store(table, first + lane, total)
+    for i in range(rows):
+        row, sums = onward(block, i * width), onward(table, codes[i] * width)
+        factor = weights[i] * row[multiplier]
+        for lane in range(0, width, LANES):
+            store(sums, lane, plus_scaled(load(sums, lane), factor, load(row, lane)))
 
 
-@inlined
-def _add_run(sums: Floats, weights: Floats, block: Floats, multiplier: int) -> None:
+@helper
+def _add_run(sums: Floats, weights: Floats, block: Floats, multiplier: int, width: int) -> None:
     """Add Σ w·v[multiplier]·v over a whole block of one level, as sorted rows give.
 
     It sums in registers, since row by row each addition would wait on the last one's store.
     """
-    width = len(sums)
     for lane in range(0, width, LANES):
         even = odd = zero_lanes()
-        for i in range(np.uint64(0), np.uint64(BLOCK), np.uint64(2)):
-            row, at = np.int64(i) * width, np.uint64(np.int64(i) * width + multiplier)
-            even = plus_scaled(even, weights[i] * block[at], load(block, row + lane))
-            factor = weights[i + np.uint64(1)] * block[at + np.uint64(width)]
-            odd = plus_scaled(odd, factor, load(block, row + width + lane))
+        for i in range(0, BLOCK, 2):
+            row, after = onward(block, i * width), onward(block, (i + 1) * width)
+            even = plus_scaled(even, weights[i] * row[multiplier], load(row, lane))
+            odd = plus_scaled(odd, weights[i + 1] * after[multiplier], load(after, lane))
         store(sums, lane, plus_scaled(load(sums, lane), 1.0, plus_scaled(even, 1.0, odd)))
 
 
-@kernel
+@bare_kernel
 def add_gram(gram: Floats, block: Floats, weights: Floats, count: int) -> None:
     """Add Σ w·vv′ over some rows v to the lower triangle of a Gram matrix.
 
@@ -134,20 +164,18 @@ def add_gram(gram: Floats, block: Floats, weights: Floats, count: int) -> None:
     for j in range(0, count, 4):  # four sums at once, so that none waits on its own last step
         for lane in range(0, j + 1, LANES):
             first = second = third = fourth = zero_lanes()
-            for i in range(np.uint64(len(weights))):
-                row = i * np.uint64(width)
-                weighted = scaled(weights[i], load(block, row + np.uint64(lane)))
-                at = row + np.uint64(j)
-                first = plus_scaled(first, block[at], weighted)
-                second = plus_scaled(second, block[at + np.uint64(1)], weighted)
-                third = plus_scaled(third, block[at + np.uint64(2)], weighted)
-                fourth = plus_scaled(fourth, block[at + np.uint64(3)], weighted)
+            for i in range(len(weights)):
+                row = onward(block, i * width)
+                weighted = scaled(weights[i], load(row, lane))
+                first = plus_scaled(first, row[j], weighted)
+                second = plus_scaled(second, row[j + 1], weighted)
+                third = plus_scaled(third, row[j + 2], weighted)
+                fourth = plus_scaled(fourth, row[j + 3], weighted)
             for k, total in enumerate((first, second, third, fourth)):
                 place = (j + k) * width + lane
                 store(gram, place, plus_scaled(load(gram, place), 1.0, total))
 
 
-@kernel
 def line_values(
     places: Ints,
     origin: Floats,
@@ -164,7 +192,7 @@ def line_values(
 
     Parameters
     ----------
-    places : (d + terms, 2) int64 array
+    places : (d + terms, 3) int64 array
         `ColumnAddresses.places` of the d values, and then of the columns of codes.
     origin, slopes : (d,) arrays
         What is subtracted from each column, and the column's coefficient.
@@ -177,30 +205,44 @@ def line_values(
     out : (n,) array
         Overwritten by the result.
     """
-    column = np.empty(_LONG_BLOCK)
+    _line_values(places, origin, slopes, on_levels, ends, entries, out, np.empty(_LONG_BLOCK))
+
+
+@bare_kernel
+def _line_values(
+    places: Ints,
+    origin: Floats,
+    slopes: Floats,
+    on_levels: Floats,
+    ends: Ints,
+    entries: Ints,
+    out: Floats,
+    scratch: Floats,
+) -> None:
+    column = onward(scratch, 0)
     for start in range(0, len(out), _LONG_BLOCK):
-        stop = min(start + _LONG_BLOCK, len(out))
-        totals = out[start:stop]
-        totals[:] = 0.0
+        stop = lesser(start + _LONG_BLOCK, len(out))
+        totals, rows = onward(out, start), stop - start
+        for i in range(rows):
+            totals[i] = 0.0
         for j in range(len(slopes)):
-            if slopes[j] != 0:
+            slope = slopes[j]
+            if slope != 0:
                 read_column(places, j, start, stop, origin[j], column, 1)
-                for i in range(np.uint64(len(totals))):
-                    totals[i] += slopes[j] * column[i]
+                for i in range(rows):
+                    totals[i] += slope * column[i]
         for k in range(len(ends) - 1):
-            codes = read_codes(places, len(slopes) + k, start, stop)
-            values = on_levels[ends[k] : ends[k + 1]]
-            j = entries[k]
+            codes, j = read_codes(places, len(slopes) + k, start), entries[k]
+            values, levels = onward(on_levels, ends[k]), np.uint64(ends[k + 1] - ends[k])
             if j:
                 read_column(places, j, start, stop, origin[j], column, 1)
-            for i in range(np.uint64(len(totals))):
+            for i in range(rows):
                 code = np.uint64(codes[i])
-                if code >= np.uint64(len(values)):
+                if code >= levels:
                     raise IndexError("a code is out of bounds")
                 totals[i] += values[code] * column[i] if j else values[code]
 
 
-@kernel
 def add_pairs(totals: Floats, rows: Codes, columns: Codes, values: Floats | None) -> None:
     """Add values to a table by pair of codes: totals[rows[i], columns[i]] += values[i].
 
@@ -213,28 +255,48 @@ def add_pairs(totals: Floats, rows: Codes, columns: Codes, values: Floats | None
     values : (n,) array or None
         None counts the pairs.
     """
+    period, scratch = rows_between_flushes(totals.size, _ROWS_PER_SUM), np.empty(BLOCK, np.uint64)
+    running = np.zeros(totals.shape) if period < len(rows) else totals
+    values = _NO_VALUES if values is None else values
+    _add_pairs(totals, running, rows, columns, values, period, scratch)
+
+
+@bare_kernel
+def _add_pairs(
+    totals: Floats,
+    running: Floats,
+    rows: Codes,
+    columns: Codes,
+    values: Floats,
+    period: int,
+    scratch: Array,
+) -> None:
     height, width = np.uint32(totals.shape[0]), np.uint32(totals.shape[1])
-    period = rows_between_flushes(totals.size, _ROWS_PER_SUM)
-    running = np.zeros(totals.size) if period < len(rows) else totals.reshape(-1)
-    at = np.empty(BLOCK, np.uint64)
+    sums, at = onward(running, 0), onward(scratch, 0)
     for start in range(0, len(rows), BLOCK):
-        first, count, is_outside = np.uint64(start), np.uint64(min(BLOCK, len(rows) - start)), False
+        count, is_outside = lesser(BLOCK, len(rows) - start), False
+        some_rows, some_columns = onward(rows, start), onward(columns, start)
         for i in range(count):  # in a loop of their own, the places are found by vector code
-            row, column = np.uint32(rows[first + i]), np.uint32(columns[first + i])
+            row, column = np.uint32(some_rows[i]), np.uint32(some_columns[i])
             is_outside |= bool((row >= height) | (column >= width))
             at[i] = row * width + column
         if is_outside:
             raise IndexError("a code is out of bounds")
-        if len(running) > _CACHED_PLACES:
+        if totals.size > _CACHED_PLACES:
             for i in range(count):
-                prefetch(running, at[i])
-        for i in range(count):
-            running[at[i]] += 1.0 if values is None else values[first + i]
+                prefetch(sums, at[i])
+        if len(values):
+            gains = onward(values, start)
+            for i in range(count):
+                sums[at[i]] += gains[i]
+        else:
+            for i in range(count):
+                sums[at[i]] += 1.0
         if period < len(rows) and ((start + BLOCK) % period == 0 or start + BLOCK >= len(rows)):
-            flush(running, totals)
+            flush(sums, onward(totals, 0), totals.size)
 
 
-@kernel
+@bare_kernel
 def add_at(totals: Floats, places: Codes, values: Floats | None) -> None:
     """Add values to a vector by code: totals[places[i]] += values[i].
 
@@ -254,7 +316,7 @@ def add_at(totals: Floats, places: Codes, values: Floats | None) -> None:
         totals[place] += 1.0 if values is None else values[i]
 
 
-@kernel
+@bare_kernel
 def add_table(totals: Floats, rows: Codes, columns: Codes, table: Floats) -> None:
     """Add one table into another: totals[rows[i], columns[j]] += table[i, j].
 

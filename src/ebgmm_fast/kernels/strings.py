@@ -41,7 +41,7 @@ def number_strings(offsets: Array, octets: Array, room: int, codes: Codes) -> In
     """
     slots = np.full(8 * room, -1, np.int32)  # an open-addressing table of numbers
     known, first_rows, count = np.empty((room, 3), np.uint64), np.empty(room, np.int64), 0
-    i = _number_known(offsets, octets, slots, known, 0, codes)
+    i = _number_known(offsets, octets, slots, known, np.int64(0), codes)  # a plain 0 compiles apart
     while i < len(codes):
         start, stop = int(offsets[i]), int(offsets[i + 1])
         if not 0 <= start <= stop <= len(octets) - SLACK:
@@ -83,7 +83,7 @@ def _have_same_rest(offsets: Array, octets: Array, row: int, other: int) -> bool
 
 @kernel
 def _number_known(
-    offsets: Array, octets: Array, slots: Codes, known: Array, first: int, codes: Codes
+    offsets: Array, octets: Array, slots: Codes, known: Array, first: Position, codes: Codes
 ) -> int:
     """Number rows from `first` on while they are short strings found at the first probe.
 

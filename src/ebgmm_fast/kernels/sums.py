@@ -7,13 +7,13 @@ centred cross-products, in the order of `np.tril_indices(d)`.
 import numpy as np
 
 from ..support.arrays import Codes, Floats, Ints
-from .compiling import kernel
-from .lanes import LANES
+from .compiling import bare_kernel, helper
+from .lanes import LANES, lesser, onward
 from .long_sums import RUN, flush, is_run, rows_between_flushes
 from .vector import Columns, add_row, add_run
 
 
-@kernel
+@helper
 def summarise_groups(
     groups: Codes,
     first_rows: Ints,
@@ -48,14 +48,6 @@ def summarise_groups(
         One record for each wanted group.
     """
     width, count = len(columns), len(first_rows)
-    anchors = np.zeros((count, width))
-    for g in range(count):
-        if not -1 <= first_rows[g] < len(groups):
-            raise IndexError("a row number is out of bounds")
-        if first_rows[g] >= 0:
-            for j in range(width):
-                anchors[g, j] = columns[j][first_rows[g]]
-
     # Records are padded and aligned to cache lines, so that no vector addition straddles two.
     length = 1 + width + width * (width + 1) // 2
     padded = length + -length % LANES
@@ -65,26 +57,60 @@ def summarise_groups(
     # This must not depend on `count`, or the numbering of groups would change the rounding.
     block = rows_between_flushes(len(wanted), 64)
     totals = np.zeros(len(running)) if block < len(groups) else running
-    distance, left = np.empty(width), block if block < len(groups) else -1
+    anchors, distance = np.zeros((count, width)), np.empty(width)
+    _add_groups(running, totals, block, groups, first_rows, anchors, columns, weights, distance)
+    records = np.empty((len(wanted), length))
+    _centre(records, totals.reshape(count, padded), wanted, anchors, origin, distance)
+    return records
+
+
+@bare_kernel
+def _add_groups(
+    running: Floats,
+    totals: Floats,
+    block: int,
+    groups: Codes,
+    first_rows: Ints,
+    anchors: Floats,
+    columns: Columns,
+    weights: Floats | None,
+    distance: Floats,
+) -> None:
+    width, count = len(columns), len(first_rows)
+    length = 1 + width + width * (width + 1) // 2
+    padded = length + -length % LANES
+    for g in range(count):
+        if not -1 <= first_rows[g] < len(groups):
+            raise IndexError("a row number is out of bounds")
+        if first_rows[g] >= 0:
+            for j in range(width):
+                anchors[g, j] = columns[j][first_rows[g]]
+    left = block
     for start in range(0, len(groups), RUN):
-        if is_run(groups, start, count):  # row by row, it would wait on each of its own stores
+        stop = lesser(start + RUN, len(groups))
+        # Row by row, a run would wait on each of its own stores.
+        if is_run(onward(groups, start), stop - start, count):
             group = np.uint64(groups[start])
             at = group * np.uint64(padded)
             add_run(running, at, anchors[group], columns, np.uint64(start), weights, distance)
         else:
-            for i in range(np.uint64(start), np.uint64(min(start + RUN, len(groups)))):
+            for i in range(np.uint64(start), np.uint64(stop)):
                 group = np.uint64(groups[i])
                 at = group * np.uint64(padded)
                 add_row(running, at, anchors[group], columns, i, weights, distance)
         left -= RUN
-        if left == 0:
-            flush(running, totals)
+        if block < len(groups) and (left == 0 or stop == len(groups)):
+            flush(onward(running, 0), onward(totals, 0), len(totals))
             left = block
-    if block < len(groups):
-        flush(running, totals)
 
-    sums, records = totals.reshape(count, padded), np.empty((len(wanted), length))
-    for r, g in enumerate(wanted):
+
+@bare_kernel
+def _centre(
+    records: Floats, sums: Floats, wanted: Ints, anchors: Floats, origin: Floats, distance: Floats
+) -> None:
+    count, width = anchors.shape
+    for r in range(len(wanted)):
+        g = wanted[r]
         if not 0 <= g < count:
             raise IndexError("a group number is out of bounds")
         records[r, 0], pair = sums[g, 0], 1 + width
@@ -95,10 +121,8 @@ def summarise_groups(
                 records[r, pair] = sums[g, pair] - total * distance[k]
                 pair += 1
             records[r, 1 + j] = (anchors[g, j] - origin[j]) + distance[j]
-    return records
 
 
-@kernel
 def merge_records(totals: Floats, groups: Codes, records: Floats, width: int) -> None:
     """Merge records into their groups' totals, by the pairwise update of Chan, Golub and LeVeque.
 
@@ -116,7 +140,12 @@ def merge_records(totals: Floats, groups: Codes, records: Floats, width: int) ->
     width : int
         d.
     """
-    gap = np.empty(width)
+    _merge_records(totals, groups, records, np.empty(width))
+
+
+@bare_kernel
+def _merge_records(totals: Floats, groups: Codes, records: Floats, gap: Floats) -> None:
+    width = len(gap)
     for i in range(len(groups)):
         g = groups[i]
         if not 0 <= g < len(totals):
@@ -135,7 +164,6 @@ def merge_records(totals: Floats, groups: Codes, records: Floats, width: int) ->
                 pair += 1
 
 
-@kernel
 def comoment_roots(records: Floats, width: int) -> Floats:
     """Find for each group a root R of its covariance: RR′ = co-moments / weight.
 
@@ -155,7 +183,13 @@ def comoment_roots(records: Floats, width: int) -> Floats:
         Columns beyond a group's rank are zero.
     """
     roots = np.zeros((len(records), width, width))
-    left, variances = np.empty((width, width)), np.empty(width)
+    _find_roots(records, roots, np.empty((width, width)), np.empty(width))
+    return roots
+
+
+@bare_kernel
+def _find_roots(records: Floats, roots: Floats, left: Floats, variances: Floats) -> None:
+    width = len(variances)
     for g in range(len(records)):
         pair = 1 + width
         for j in range(width):
@@ -176,4 +210,3 @@ def comoment_roots(records: Floats, width: int) -> Floats:
                 for k in range(width):
                     left[j, k] -= roots[g, j, step] * roots[g, k, step]
             variances[pivot] = 0.0
-    return roots

@@ -60,7 +60,10 @@ def summed(table: PairTable) -> PairTable:
         return table
     if _is_dense(table.shape, len(table.rows)):
         array = np.zeros((len(table.layers), *table.shape))
-        _add_entries(array, table)
+        if table.sorted_side is None:
+            _add_entries(array, table)
+        else:  # no pair repeats, so many a fit need not compile the kernel
+            array[:, table.rows, table.columns] += table.layers
         return array
     return table if table.sorted_side is not None else _sorted([table])
 
