@@ -4,6 +4,7 @@ import ctypes
 import pickle
 import struct
 import sys
+import threading
 import weakref
 from pathlib import Path
 from types import SimpleNamespace
@@ -86,3 +87,12 @@ def test_memory_that_runs_out_is_a_refusal_which_holds_no_arrays():
         work()
     assert held[0]() is None
     assert isinstance(pickle.loads(pickle.dumps(caught.value)), MemoryError)
+
+
+def test_so_is_a_thread_with_no_room_for_its_stack():
+    before = threading.stack_size(2**57)
+    try:
+        with pytest.raises(ebgmm.InputError, match="Pass threads=1"):
+            memory.refuses_out_of_memory(threading.Thread().start)()
+    finally:
+        threading.stack_size(before)

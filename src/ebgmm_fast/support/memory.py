@@ -78,6 +78,13 @@ def refuses_out_of_memory(function: Callable[_Arguments, _Result]) -> Callable[_
                 f"Memory ran out{cause}. Give the process more, or use fewer threads, moments "
                 "or absorbed levels."
             ) from error
+        except RuntimeError as error:
+            if "can't start new thread" not in str(error):
+                raise
+            raise InputError(
+                "A thread could not be started, for a limit on memory or on the number of "
+                "processes. Pass threads=1."
+            ) from error
 
     return guarded
 
