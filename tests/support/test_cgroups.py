@@ -80,5 +80,6 @@ def test_the_least_limit_on_the_way_to_the_root_counts(machine, tmp_path, monkey
 
     for name in files:  # a scheduler resizes the job
         (tmp_path / name).write_text("max")
+    monkeypatch.setattr(cgroups, "_FRESH_SECONDS", 1e-6)
     assert thread_count(None) == 64
     assert memory_limit() > 1e8

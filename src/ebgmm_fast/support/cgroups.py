@@ -5,11 +5,13 @@ A limit on a group binds all those below it, so the least on the way to the root
 
 import math
 import os
+import time
 from contextlib import suppress
-from functools import cache
+from functools import cache, lru_cache
 from pathlib import PurePosixPath
 
 PROCESS = "/proc/self"
+_FRESH_SECONDS = 0.1  # limits can change, but reading them for each check would slow a short fit
 
 
 def cgroup_cores() -> float:
@@ -54,6 +56,11 @@ def _mounted(process: str, groups: str, controller: str) -> list[str]:
 
 
 def _text(folder: str, name: str) -> str:
+    return _text_at(folder, name, time.monotonic() // _FRESH_SECONDS)
+
+
+@lru_cache(128)
+def _text_at(folder: str, name: str, moment: float) -> str:
     try:
         with open(f"{folder}/{name}", "rb", buffering=0) as file:
             return os.fsdecode(file.read())
