@@ -12,7 +12,6 @@ from functools import partial
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -136,17 +135,6 @@ def same_work(size: Size) -> Iterator[Row]:
     gmm = ours().gmm
     times = race(ours, theirs, [*gmm.params, *gmm.std_errors], min(size.rounds, 1))
     yield faster_row(f"county, {len(frame):,} rows, the peer too with 51 instruments", times, None)
-
-
-def without_fast_extra(size: Size) -> Iterator[Row]:
-    fit = partial(ebgmm.iv, census.table(size.rows // 25), **census.SPECIFICATIONS["county"])
-
-    def without() -> None:
-        with mock.patch("ebgmm_fast.support.threads._blas_controller", return_value=None):
-            fit()
-
-    times = race(without, {"with it": discarding(fit)}, None, 2 * size.rounds)
-    yield within_row(f"county, {size.rows // 25:,} rows, without the `fast` extra", times, None)
 
 
 def against_base(size: Size) -> Iterator[Row]:
@@ -330,7 +318,6 @@ PARTS = {
         formulas,
         specifications,
         same_work,
-        without_fast_extra,
         against_base,
         specifications_at_scale,
         debiasing,

@@ -97,3 +97,13 @@ def test_so_is_anything_unforeseen(error, status, path, capsys, monkeypatch):
     monkeypatch.setattr(cli, "iv", fail)
     assert cli.main(["fit", path, *COLUMNS]) == status
     assert capsys.readouterr().err.count("\n") == 1
+
+
+def test_warm_says_where_the_kernels_are_or_why_not(monkeypatch, capsys):
+    with monkeypatch.context() as patch:
+        patch.setattr(cli, "warm", lambda: "/cache")
+        assert cli.main(["warm"]) == 0
+    assert capsys.readouterr().out == "The compiled kernels are in /cache\n"
+    monkeypatch.setattr("ebgmm_fast.api.warming.writable_folder", lambda: None)
+    assert cli.main(["warm"]) == 1
+    assert "Set NUMBA_CACHE_DIR" in capsys.readouterr().err

@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 
 from . import __version__
 from .api import iv
+from .api.warming import warm
 from .covariance.hac.lag_weights import KERNELS
 from .covariance.hac.settings import HAC, METHODS
 from .data.selection import Needs
@@ -59,6 +60,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(encoding="utf-8")  # the summary has Greek letters
     options = vars(_parser().parse_args(arguments))
+    if options.pop("command") == "warm":
+        return _warm()
     files, as_json = options.pop("files"), options.pop("json")
     for role in _COLUMNS:
         options[role] = _names(options[role]) or None
@@ -93,6 +96,16 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
+def _warm() -> int:
+    try:
+        print(f"The compiled kernels are in {warm()}")
+    except (InputError, OSError) as error:
+        return _fail(str(error), 1)
+    except KeyboardInterrupt:
+        return _fail("interrupted", 130)
+    return 0
+
+
 def _names(given: list[str]) -> list[str]:
     return [name for names in given for name in names.split(",") if name]
 
@@ -114,7 +127,8 @@ def _fail(message: str, status: int) -> int:
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="ebgmm", description="Bias-corrected and empirical Bayes IV estimates.")
     parser.add_argument("--version", action="version", version=__version__)
-    fit = parser.add_subparsers(required=True, metavar="fit").add_parser(
+    commands = parser.add_subparsers(required=True, dest="command", metavar="{fit,warm}")
+    fit = commands.add_parser(
         "fit",
         help="fit a linear IV model to files",
         description="Give the files first. Separate several columns by spaces or commas.",
@@ -122,6 +136,12 @@ def _parser() -> argparse.ArgumentParser:
         "       ebgmm fit FILE... --outcome COLUMN --treatment COLUMN... [options]",
         allow_abbrev=False,  # or a new flag could break a script
         prog="ebgmm fit",
+    )
+    commands.add_parser(
+        "warm",
+        help="compile the kernels now, as when building an image",
+        description="Fill the cache of compiled kernels, so that the usual fits need not wait.",
+        prog="ebgmm warm",
     )
     add = fit.add_argument
     add("files", nargs="*", metavar="FILE", help="Parquet, CSV, Stata or Arrow; a glob; a folder")
@@ -142,6 +162,6 @@ def _parser() -> argparse.ArgumentParser:
     add("--weighting", choices=list(WEIGHTINGS), default="2sls", help="GMM's weight matrix")
     add("--differenced", action="store_true", help="difference the mean error away")
     add("--debias", action="store_true", help="add an estimate that allows for weak instruments")
-    add("--threads", type=int, metavar="N", help="by default every core")
+    add("--threads", type=int, metavar="N", help="by default every core that it may use")
     add("--json", action="store_true", help="print JSON instead of the summary")
     return parser

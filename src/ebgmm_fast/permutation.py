@@ -15,6 +15,7 @@ from .kernels.shuffle import permuted_forms
 from .linalg.dense import symmetrised
 from .support.arrays import Floats, as_floats, require_finite
 from .support.errors import InputError, require_count
+from .support.memory import refuses_out_of_memory
 from .support.threads import ordered_map, thread_count
 
 __all__ = [
@@ -42,6 +43,7 @@ class FormMoments:
     variance: float
 
 
+@refuses_out_of_memory
 def linear_moments(a: ArrayLike, b: ArrayLike) -> FormMoments:
     """Compute the exact mean and variance of a′c over all permutations of c.
 
@@ -72,6 +74,7 @@ def linear_moments(a: ArrayLike, b: ArrayLike) -> FormMoments:
     return FormMoments(0.0, float(weights.var(ddof=1) * (c @ c)))
 
 
+@refuses_out_of_memory
 def quadratic_moments(A: ArrayLike, b: ArrayLike) -> FormMoments:
     """Compute the exact mean and variance of c′Ac over all permutations of c.
 
@@ -119,6 +122,7 @@ def quadratic_moments(A: ArrayLike, b: ArrayLike) -> FormMoments:
     return FormMoments(level * s2, max(variance, 0.0))
 
 
+@refuses_out_of_memory
 def sample_linear(
     a: ArrayLike, b: ArrayLike, *, draws: int = 10_000, seed: int = 0, threads: int | None = None
 ) -> Floats:
@@ -155,6 +159,7 @@ def sample_linear(
     return sample if weights.ndim == 2 else sample[:, 0]
 
 
+@refuses_out_of_memory
 def sample_quadratic(
     A: ArrayLike, b: ArrayLike, *, draws: int = 10_000, seed: int = 0, threads: int | None = None
 ) -> Floats:

@@ -1,5 +1,7 @@
 """What the entry points accept and refuse."""
 
+import inspect
+
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -69,3 +71,31 @@ def test_a_weight_column_of_any_name(name):
     frame = pd.DataFrame(DATA | {name: 1 + DATA["d"]})
     expected = ebgmm.iv(DATA | {"d": 1 + DATA["d"]}, **BASE, weights="d")
     assert_same(ebgmm.iv(frame, **BASE, weights=name), expected)
+
+
+def out_of_memory(*_):
+    return np.zeros(2**57)
+
+
+def test_memory_that_runs_out_is_a_refusal(monkeypatch):
+    for entry in (ebgmm.iv, ebgmm.ols, ebgmm.ujive, ebgmm.cell_stats):
+        with pytest.raises(ebgmm.InputError, match="Memory ran out"):
+            entry(out_of_memory, **BASE)
+    fit = ebgmm.iv(DATA, **BASE)
+    monkeypatch.setattr("ebgmm_fast.inference.shrinkage.Spectrum.path", out_of_memory)
+    with pytest.raises(ebgmm.InputError, match="Memory ran out"):
+        fit.path(1.0)
+
+
+def test_every_entry_point_has_that_guard_and_shows_its_own_signature():
+    named = (getattr(each, name) for each in (ebgmm, ebgmm.backend) for name in each.__all__)
+    for entry in set(filter(inspect.isfunction, named)) - {ebgmm.table}:
+        assert inspect.signature(entry) == inspect.signature(entry.__wrapped__)
+        assert entry.__doc__ == entry.__wrapped__.__doc__
+
+
+def test_a_doubt_points_at_the_users_line():
+    for entry in (ebgmm.iv, ebgmm.ols, ebgmm.ujive):
+        with pytest.warns(ebgmm.InferenceWarning) as caught:
+            entry(DATA, **BASE, cluster="cell")
+        assert {each.filename for each in caught} == {__file__}

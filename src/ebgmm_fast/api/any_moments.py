@@ -18,9 +18,11 @@ from ..models.nonlinear.steps import gmm_moments
 from ..models.summary_statistics import Summaries, summary_moments
 from ..support.arrays import Floats
 from ..support.errors import require_choice
+from ..support.memory import refuses_out_of_memory
 from .options import check_options
 
 
+@refuses_out_of_memory
 def gmm(
     moment_function: Callable[[Floats], ArrayLike],
     start: ArrayLike,
@@ -102,6 +104,7 @@ def gmm(
     return fit_moments(moments, dispersion)
 
 
+@refuses_out_of_memory
 def repair(moments: Moments, *, dispersion: str = "moments", differenced: bool = False) -> Fit:
     """Compute the bias-corrected and empirical Bayes estimates of any fitted GMM model.
 
@@ -146,6 +149,7 @@ def repair(moments: Moments, *, dispersion: str = "moments", differenced: bool =
     return fit_moments(differenced_moments(moments) if differenced else moments, dispersion)
 
 
+@refuses_out_of_memory
 def from_summary(
     reduced_form: ArrayLike,
     first_stage: ArrayLike,

@@ -23,10 +23,12 @@ from ..stating.keywords import Effects, Instruments, Roles, stated
 from ..stating.roles import open_model
 from ..stating.statement import Statement
 from ..support.errors import require_choice
+from ..support.memory import refuses_out_of_memory
 from ..support.tabular import Names
 from .options import check_options
 
 
+@refuses_out_of_memory
 def iv(
     data: Any,
     *,
@@ -143,6 +145,7 @@ def iv(
         return fit_moments(moments, dispersion)
 
 
+@refuses_out_of_memory
 def ols(
     data: Any,
     *,
@@ -225,6 +228,7 @@ def ols(
         return ols_fit(first, covariance)
 
 
+@refuses_out_of_memory
 def tsls(
     data: Any,
     *,
@@ -308,6 +312,7 @@ def tsls(
         return tsls_fit(first, covariance)
 
 
+@refuses_out_of_memory
 def ujive(
     data: Any,
     *,

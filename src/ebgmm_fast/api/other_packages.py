@@ -14,10 +14,12 @@ from ..models.adapters.linearmodels_fit import linearmodels
 from ..models.adapters.pyfixest_fit import pyfixest
 from ..models.linear_iv.assembly import iv_moments
 from ..stating.keywords import Roles, stated
+from ..support.memory import refuses_out_of_memory
 from .linear_models import first_pass_of
 from .options import check_options
 
 
+@refuses_out_of_memory
 def from_linearmodels(
     result: Any, *, dispersion: str = "moments", threads: int | None = None, debias: bool = False
 ) -> Fit:
@@ -63,6 +65,7 @@ def from_linearmodels(
     return fit_moments(_refitted(linearmodels(result), threads, debias), dispersion)
 
 
+@refuses_out_of_memory
 def from_pyfixest(
     result: Any, *, dispersion: str = "moments", threads: int | None = None, debias: bool = False
 ) -> Fit:

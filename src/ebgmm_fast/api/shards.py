@@ -24,6 +24,7 @@ from ..stating.keywords import Effects, Instruments, Roles, stated
 from ..stating.roles import open_model
 from ..support.arrays import Array, Floats, Ints, read_only
 from ..support.errors import InputError
+from ..support.memory import refuses_out_of_memory
 from ..support.tabular import Names
 from .options import check_options
 
@@ -63,6 +64,7 @@ class CellStats:
         return self._table.dropped.total
 
     @property
+    @refuses_out_of_memory
     def groups(self) -> dict[str, Array]:
         """Each group's labels, instruments and controls, by column name."""
         discrete = {name: read_only(values) for name, values in self._table.discrete.items()}
@@ -84,10 +86,12 @@ class CellStats:
         return self._table.sums.means + self._table.origin
 
     @property
+    @refuses_out_of_memory
     def comoments(self) -> Floats:
         """Weighted sums of squares and products about `means`: (groups, 1 + p, 1 + p)."""
         return self._table.sums.unpack(self._table.sums.packed_comoments)
 
+    @refuses_out_of_memory
     def fit(
         self,
         *,
@@ -138,6 +142,7 @@ class CellStats:
         moments = iv_moments(first_pass, covariance, weighting, differenced, debias)
         return fit_moments(moments, dispersion)
 
+    @refuses_out_of_memory
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the statistics to a file that this and every later release can `load`.
 
@@ -157,6 +162,7 @@ class CellStats:
         save_table(self._table, Path(path).expanduser())
 
     @classmethod
+    @refuses_out_of_memory
     def load(cls, path: str | os.PathLike[str]) -> CellStats:
         """Read statistics that `save` wrote, without running any code from the file.
 
@@ -178,6 +184,7 @@ class CellStats:
         """
         return cls(load_table(Path(path).expanduser()))
 
+    @refuses_out_of_memory
     def __add__(self, other: CellStats) -> CellStats:
         """Combine the statistics of two shards, matching their groups by label.
 
@@ -218,6 +225,7 @@ class CellStats:
         return f"CellStats({self.nobs:,} rows in {len(self.counts):,} groups)"
 
 
+@refuses_out_of_memory
 def cell_stats(
     data: Any,
     *,

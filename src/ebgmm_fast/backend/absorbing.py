@@ -17,7 +17,7 @@ from ..products.terms import Rows, Terms
 from ..regression.refinement import Regression, blas_beside_passes
 from ..support.arrays import Array, Floats
 from ..support.errors import InputError, require_choice
-from ..support.memory import require_memory
+from ..support.memory import refuses_out_of_memory, require_memory
 from ..support.threads import thread_count
 from .arguments import (
     as_columns,
@@ -48,6 +48,7 @@ class AbsorbedProducts(NamedTuple):
     residuals: Floats | None
 
 
+@refuses_out_of_memory
 def cross_products(
     columns: ArrayLike | Sequence[ArrayLike],
     absorb: ArrayLike | Sequence[ArrayLike] = (),

@@ -30,7 +30,7 @@ from ..kernels.compiling import in_compiled_code
 from ..kernels.sums import merge_records, summarise_groups
 from ..support.arrays import Array, Codes, Floats, read_only
 from ..support.errors import InputError, require_count
-from ..support.memory import memory_limit, require_memory
+from ..support.memory import memory_limit, refuses_out_of_memory, require_memory
 from ..support.threads import ordered_map, thread_count
 from .arguments import as_columns, as_vector, column_name, require_finite_rows, require_not_negative
 
@@ -38,6 +38,7 @@ _ORIGIN_ROWS = 512
 _MEMORY = memory_limit()  # compiled code can read only a constant
 
 
+@refuses_out_of_memory
 def cell_moments(
     codes: ArrayLike,
     columns: ArrayLike | Sequence[ArrayLike],

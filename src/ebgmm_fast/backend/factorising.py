@@ -11,11 +11,13 @@ from ..linalg.implicit import Sparse, sparse_module
 from ..linalg.sparse_factor import Elimination, SparseFactor
 from ..support.arrays import Floats, Ints, as_floats, as_number, read_only, require_finite
 from ..support.errors import InputError, InputTypeError
+from ..support.memory import refuses_out_of_memory
 
 _ROUNDING = 1e-15  # of the diagonal: a pivot that errors of this size could explain is zero
 _ASYMMETRY = 1e-10  # of the two diagonal entries' geometric mean
 
 
+@refuses_out_of_memory
 def sparse_cholesky(matrix: Any, shift: float = 0.0) -> SparseCholesky:
     """Factorise a sparse positive definite A + shift·I as PLDL′P′.
 

@@ -12,10 +12,12 @@ from ..inference.shrinkage import Shrinkage, Spectrum
 from ..linalg.woodbury import BlocksMinusLowRank
 from ..support.arrays import Floats, as_floats, require_finite
 from ..support.errors import InputError
+from ..support.memory import refuses_out_of_memory
 
 _SINGULAR = 1e-14  # the least eigenvalue of S, once it is scaled by the diagonal
 
 
+@refuses_out_of_memory
 def woodbury_solve(diagonal: ArrayLike, low_rank: ArrayLike, rhs: ArrayLike) -> Floats:
     """Solve Sx = rhs for a positive definite S = diag(d) - UU′, without forming S.
 
@@ -73,6 +75,7 @@ def woodbury_solve(diagonal: ArrayLike, low_rank: ArrayLike, rhs: ArrayLike) -> 
     return solved.reshape(given.shape)
 
 
+@refuses_out_of_memory
 def shrinkage(jacobian: ArrayLike, weight: ArrayLike, cov: ArrayLike) -> Shrinkage:
     """The operator Π(s) of Kline (2026), which predicts the moments' errors from their residuals.
 

@@ -49,11 +49,6 @@ class Column:
     categories: Callable[[], Sequence[Any]] = tuple
     first_row: int = 0  # the batch's first row in its file, for messages
 
-    @property
-    def holds_numbers(self) -> bool:
-        """Whether `read` gives integers or floats that are the values themselves, not codes."""
-        return self.decode is np.asarray and self.dtype.kind in "iuf"
-
 
 def any_missing(missing: Mask | None) -> Mask | None:
     """Return the mask if it marks any row, and otherwise None."""

@@ -15,6 +15,7 @@ from ..report.tidy import MaketablesPlugIn, tidy
 from ..support.arrays import as_number
 from ..support.errors import InputError, Note, announce, require_choice
 from ..support.extras import require_library
+from ..support.memory import refuses_out_of_memory
 from ..support.tabular import Names
 from . import estimators
 from .debiased.estimate import Debiased
@@ -155,6 +156,7 @@ class Fit(MaketablesPlugIn):
         self._require_dispersion("Π(s)")
         return Shrinkage(self._spectrum)
 
+    @refuses_out_of_memory
     def path(self, s_values: ArrayLike) -> Path:
         """Compute EB and its standard errors as if σ² were each of several values.
 
@@ -183,9 +185,10 @@ class Fit(MaketablesPlugIn):
         params, variance = self._spectrum.path(s)
         if (undefined := np.isnan(params[:, 0])).any():
             message = f"EB is NaN at s ≤ {s[undefined].max():g}: {SINGULAR_REASON}."
-            announce([Note(message, is_doubt=True)], depth=1)
+            announce([Note(message, is_doubt=True)])
         return Path(s, params, np.sqrt(variance / self.moments.nobs))
 
+    @refuses_out_of_memory
     def sigma2_interval(self, level: float = 0.95) -> tuple[float, float]:
         """Compute the profile-likelihood interval for σ², for a fit with `dispersion="reml"`.
 
@@ -213,6 +216,7 @@ class Fit(MaketablesPlugIn):
         (curve,) = self._spectrum.likelihood.curves
         return curve.interval(float(critical_value(level)) ** 2)
 
+    @refuses_out_of_memory
     def feature_test(
         self, features: Any = None, *, cell_noise: bool | None = None, categorical: Names = None
     ) -> FeatureTest:
@@ -257,6 +261,7 @@ class Fit(MaketablesPlugIn):
         self._require_dispersion("The feature test")
         return feature_test(self._maps, self.sigma2, features, wanted, categorical)
 
+    @refuses_out_of_memory
     def visual_iv(self) -> VisualIV:
         """Regress the reduced forms on the first stages, with an intercept.
 
@@ -279,6 +284,7 @@ class Fit(MaketablesPlugIn):
             raise InputError(f"Visual IV is not available: {reason}.")
         return visual_iv(self._maps)
 
+    @refuses_out_of_memory
     def predicted_errors(self) -> PredictedErrors:
         """Predict each moment's error b_j, by its best linear predictor.
 
@@ -298,6 +304,7 @@ class Fit(MaketablesPlugIn):
         self._require_dispersion("Predicting the errors")
         return predict_errors(self._maps, self.sigma2)
 
+    @refuses_out_of_memory
     def oracle(self, mu: float, sigma2: float) -> estimators.Oracle:
         """Compute BC and EB with μ and σ² taken as known, as in Kline (2026), section 9.3.
 
@@ -327,9 +334,10 @@ class Fit(MaketablesPlugIn):
         mu, sigma2 = as_number("mu", mu), as_number("sigma2", sigma2)
         self._require_dispersion("The oracle")
         oracle = estimators.oracle(self._maps, mu, variances("sigma2", sigma2)[0])
-        announce(withheld_notes({"Oracle BC": oracle.bc, "Oracle EB": oracle.eb}), depth=1)
+        announce(withheld_notes({"Oracle BC": oracle.bc, "Oracle EB": oracle.eb}))
         return oracle
 
+    @refuses_out_of_memory
     def mbtsls(self) -> SampleEstimate:
         """Compute the modified bias-corrected 2SLS estimate (MBTSLS) of Kolesár et al. (2015).
 
@@ -356,6 +364,7 @@ class Fit(MaketablesPlugIn):
         """
         return self._k_class("MBTSLS", SumsOfSquares.mbtsls, "Homoscedastic many-instrument")
 
+    @refuses_out_of_memory
     def liml(self) -> SampleEstimate:
         """Compute the limited-information maximum likelihood (LIML) estimate.
 
@@ -376,6 +385,7 @@ class Fit(MaketablesPlugIn):
         """
         return self._k_class("LIML", SumsOfSquares.liml, "Conventional")
 
+    @refuses_out_of_memory
     def permutation_check(
         self,
         b: ArrayLike | None = None,
@@ -546,7 +556,7 @@ class Fit(MaketablesPlugIn):
             nobs=int(self.moments.nobs),
             n_dropped=self.n_dropped,
             first_stage_f=self.first_stage_f,
-            notes=announce(withheld_notes({name: estimate}), depth=2),
+            notes=announce(withheld_notes({name: estimate})),
             _title=name,
             _errors=errors,
             _model=tuple(row for row in self.moments.source.description if row[0] != "Weighting"),

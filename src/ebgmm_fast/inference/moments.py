@@ -14,6 +14,7 @@ from ..linalg.implicit import Implicit, Matrix
 from ..support.alignment import Labelled, common_order, require_one_numbering
 from ..support.arrays import Floats, as_floats, read_only
 from ..support.errors import InputError, Note, counted
+from ..support.memory import refuses_out_of_memory
 from ..support.tabular import values_of
 from .provenance import Provenance
 
@@ -29,6 +30,7 @@ class Matrices(NamedTuple):
 def _as_array(name: str) -> Any:
     """An attribute that gives one of the `Matrices` as an array, formed when first asked for."""
 
+    @refuses_out_of_memory
     def formed(moments: Moments) -> Floats | None:
         matrix = getattr(moments._matrices, name)
         return read_only(matrix.toarray()) if isinstance(matrix, Implicit) else matrix
@@ -88,6 +90,7 @@ class Moments:
     source: Provenance
     _matrices: Matrices = field(init=False)
 
+    @refuses_out_of_memory
     def __init__(
         self,
         params: ArrayLike,

@@ -73,7 +73,7 @@ def fit_moments(moments: Moments, dispersion: str) -> Fit:
         hausman=hausman,
         leverage_bc=leverages.get("BC", np.nan),
         leverage_eb=leverages.get("EB", np.nan),
-        notes=announce(notes, depth=2),
+        notes=announce(notes),
         moments=moments,
         _spectrum=estimates.spectrum,
     )

@@ -15,7 +15,7 @@ from ..linalg.operators import Inverses
 from ..linalg.stacks import diagonal
 from ..support.arrays import Floats, as_floats, require_finite
 from ..support.errors import InputError
-from ..support.memory import require_memory
+from ..support.memory import refuses_out_of_memory, require_memory
 from .likelihood import Likelihood
 from .repair_maps import EQUAL_WEIGHTS, RepairMaps
 
@@ -98,6 +98,7 @@ class Shrinkage:
     def __init__(self, spectrum: Spectrum) -> None:
         self._spectrum = spectrum
 
+    @refuses_out_of_memory
     def matrix(self, s: float) -> Floats:
         """Form Π(s) as an array.
 
@@ -120,6 +121,7 @@ class Shrinkage:
         require_memory(8 * m * m, f"Π(s) for {m:,} moments", "Use shrinkage.apply.")
         return self.apply(s, np.eye(m))
 
+    @refuses_out_of_memory
     def apply(self, s: float, x: ArrayLike) -> Floats:
         """Compute Π(s)x without forming Π(s).
 

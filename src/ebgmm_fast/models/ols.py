@@ -63,7 +63,7 @@ def least_squares(
         n_dropped=summary.dropped.total,
         n_clusters=meat.n_clusters,
         first_stage_f=first_stage_f,
-        notes=announce([*regression.notes(meat.notes), *doubts, *few], depth=3),
+        notes=announce([*regression.notes(meat.notes), *doubts, *few]),
         _title=title,
         _errors=meat.title,
         _model=(*roles, *meat.description),

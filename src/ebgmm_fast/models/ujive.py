@@ -165,7 +165,7 @@ def ujive_fit(first_pass: FirstPass, covariance: Covariance, centred: bool) -> S
         nobs=first_pass.summary.nobs - dropped,
         n_dropped=first_pass.summary.dropped.total + dropped,
         n_clusters=meat.n_clusters,
-        notes=announce(notes, depth=2),
+        notes=announce(notes),
         _title="Centred UJIVE" if centred else "UJIVE",
         _errors=meat.title,
         _model=(*description(first_pass), *meat.description),

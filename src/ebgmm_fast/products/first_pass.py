@@ -29,7 +29,6 @@ class RowSummary:
     notes: tuple[Note, ...]  # on how the rows were read
     cell_labels: dict[Key, list[tuple[Any, ...]]]  # for each key of cells, the labels in order
     instrument_values: list[frozenset[float] | None]  # None for one with over two values
-    is_dependence_numbered: bool = False  # whether all its labels were seen to be plain numbers
 
 
 class FirstPass(ABC):

@@ -51,7 +51,6 @@ class FromRows(FirstPass):
             tuple(dict.fromkeys([*source.notes(), *doubts])),
             cell_labels,
             tally.instrument_values,
-            tally.is_dependence_numbered,
         )
         super().__init__(spec, terms, origin, as_read.renumbered(numbers, labels), summary)
 

@@ -91,7 +91,6 @@ class Tally:
     nobs: float = 0  # their number, with frequency weights counted as repeats
     dropped: Dropped = field(default_factory=lambda: Dropped(0, {}))
     instrument_values: list[frozenset[float] | None] = field(default_factory=list)
-    is_dependence_numbered: bool = True  # as in `RowSummary`
 
     def __add__(self, other: "Tally") -> "Tally":
         pairs = zip_longest(
@@ -103,7 +102,6 @@ class Tally:
             self.nobs + other.nobs,
             self.dropped + other.dropped,
             [None if a is None or b is None or len(a | b) > 2 else a | b for a, b in pairs],
-            self.is_dependence_numbered and other.is_dependence_numbered,
         )
 
 
@@ -141,7 +139,7 @@ class Reader:
                 return combine([]), Tally(dropped=chunk.dropped)
             with np.errstate(all="ignore"):  # values that are out of range are refused afterwards
                 rows = self._rows(batch, chunk)
-                tally = self._tally(batch, chunk, rows)
+                tally = self._tally(chunk, rows)
                 if self.squares_weights:
                     rows = replace(rows, weights=np.square(rows.weighted(0)))
                 return work(rows), tally
@@ -169,7 +167,7 @@ class Reader:
             return column.decode(raw)
         return raw.astype(np.int64) if raw.dtype.kind in "Mm" else raw
 
-    def _tally(self, batch: Batch, chunk: Chunk, rows: Rows) -> Tally:
+    def _tally(self, chunk: Chunk, rows: Rows) -> Tally:
         if self.known is not None:
             return Tally(rows.count, self.fingerprint.part_of(rows) if self.fingerprint else 0.0)
         is_counted = self.spec.weight_type == "frequency"
@@ -178,7 +176,6 @@ class Reader:
             nobs=float(rows.weighted(0).sum()) if is_counted else rows.count,
             dropped=chunk.dropped,
             instrument_values=[up_to_two_values(chunk.numbers[n]) for n in self.terms.instruments],
-            is_dependence_numbered=all(batch.labels[n].holds_numbers for n in self.spec.dependence),
         )
 
 

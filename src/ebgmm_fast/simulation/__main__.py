@@ -17,7 +17,7 @@ from .weak_study import study_runner
 from .weak_tables import WeakTables
 
 _FORMATS = (".png", ".pdf", ".svg", ".eps")
-_EXTRAS = {"matplotlib": "the figure", "tqdm": "a progress bar", "threadpoolctl": "full speed"}
+_EXTRAS = {"matplotlib": "the figure", "tqdm": "a progress bar"}
 
 
 def main() -> None:

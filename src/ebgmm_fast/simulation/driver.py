@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ..inference.dispersion import DISPERSIONS
 from ..support.arrays import Floats, as_floats, read_only, require_finite
 from ..support.errors import InputError, InputTypeError, require_choice, require_count
+from ..support.memory import refuses_out_of_memory
 from ..support.progress import progress_bar
 from ..support.threads import ordered_map, serial_blas, thread_count
 from .design import Design
@@ -24,6 +25,7 @@ _Result = TypeVar("_Result")
 _BATCH_ENTRIES, _BATCH_ROWS = 200_000, 10_000_000
 
 
+@refuses_out_of_memory
 def monte_carlo(
     design: Design,
     draws: int = 1000,

@@ -1,5 +1,6 @@
 """The package's errors and its one warning, and help in wording them."""
 
+import inspect
 import warnings
 from collections.abc import Hashable, Sequence
 from numbers import Integral
@@ -43,15 +44,17 @@ class Note(NamedTuple):
     is_doubt: bool = False  # whether it is also raised as an `InferenceWarning`
 
 
-def announce(notes: Sequence[Note], depth: int) -> tuple[str, ...]:
+def announce(notes: Sequence[Note]) -> tuple[str, ...]:
     """Raise an `InferenceWarning` for each note that is a doubt, and return every note's text.
 
-    The warning points at the user's code. `depth` is how many frames lie between that and this
-    function: 1 if a public function calls this directly.
+    The warning points at the line that called the package.
     """
+    package, level, frame = __name__.partition(".")[0], 1, inspect.currentframe()
+    while frame and str(frame.f_globals.get("__name__")).partition(".")[0] == package:
+        level, frame = level + 1, frame.f_back
     for note in notes:
         if note.is_doubt:
-            warnings.warn(note.text, InferenceWarning, stacklevel=depth + 2)
+            warnings.warn(note.text, InferenceWarning, stacklevel=level)
     return tuple(note.text for note in notes)
 
 

@@ -7,6 +7,7 @@ pool, where Numba's threading layers abort the process.
 
 import math
 import os
+import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
@@ -44,6 +45,12 @@ def thread_count(threads: int | None) -> int:
         with suppress(ValueError):  # OpenMP takes a list, whose first entry is the outermost level
             limits.append(int(os.environ.get(name, "").partition(",")[0]))
     return math.ceil(min(limit for limit in limits if limit > 0))
+
+
+def allows_arrow_pool(threads: int) -> bool:
+    """Whether PyArrow's one pool, whose size is the user's to set, is within so many threads."""
+    arrow = sys.modules.get("pyarrow")
+    return threads > 1 and (arrow is None or arrow.cpu_count() <= threads)
 
 
 def several(tasks: Iterable[_Task]) -> tuple[bool, Iterator[_Task]]:

@@ -63,3 +63,20 @@ def test_periods_and_intervals_in_a_process_that_has_not_imported_pandas(ending,
     script = f"import ebgmm_fast as e; print(e.iv({str(path)!r}, **{roles}).moments.labels)"
     done = run("-c", script)
     assert done.stdout.strip() == str(ebgmm.iv(frame, **roles).moments.labels), done.stderr
+
+
+@pytest.mark.parametrize(("threads", "is_used"), [(1, False), (3, False), (4, True)])
+def test_pyarrows_pool_is_used_only_if_it_is_within_the_threads(
+    threads, is_used, tmp_path, monkeypatch
+):
+    asked, read = [], parquet.ParquetFile.iter_batches
+
+    def noting(self, *arguments):
+        asked.append(arguments[-1])
+        return read(self, *arguments)
+
+    monkeypatch.setattr(pa, "cpu_count", lambda: 4)
+    monkeypatch.setattr(parquet.ParquetFile, "iter_batches", noting)
+    parquet.write_table(TABLE, path := tmp_path / "a.parquet")
+    ebgmm.iv(path, **BASE, threads=threads)
+    assert any(asked) == is_used

@@ -97,7 +97,7 @@ def _read_feather_1(file: DataFile, use_threads: bool) -> Reads:
 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Feather V1", DeprecationWarning)
-        table = feather.read_table(file.path, memory_map=True)
+        table = feather.read_table(file.path, memory_map=True, use_threads=use_threads)
     yield _checked_columns(table, file.find(table.schema.names)), file.path.stat().st_size
 
 

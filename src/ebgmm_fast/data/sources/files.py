@@ -10,7 +10,7 @@ from typing import Any
 from ...support.errors import InputError, InputTypeError, Note, listing
 from ...support.extras import require_library
 from ...support.progress import progress_bar
-from ...support.threads import ordered_map, several
+from ...support.threads import allows_arrow_pool, ordered_map, several
 from ..batch import Batch, Preview
 from ..kinds import first_labels
 from ..levels import kinds_of_labels
@@ -148,8 +148,9 @@ class Files(RowSource):
     ) -> Generator[Result, None, None]:
         """Run `work` on each batch of a part, and report the bytes read to `step`."""
         row, done = part.first_row, 0
+        use_threads = threads > 1 if self.is_text else allows_arrow_pool(threads)
         with located(repr(str(part.file.path))):
-            for table, position in self._tables(part, threads > 1):
+            for table, position in self._tables(part, use_threads):
                 step(position - done)
                 batch = Batch(table, self.selection, threads, row)
                 if row == 0 and len(self._formats) > 1:

@@ -11,6 +11,7 @@ from weakref import WeakValueDictionary
 from ...support.errors import InputError, Note
 from ...support.extras import require_library
 from ...support.tabular import is_instance
+from ...support.threads import allows_arrow_pool
 from ..batch import batch_rows
 from ..names import has_name, match_names
 from ..selection import Needs
@@ -54,6 +55,7 @@ class ArrowDataset(_LazyTable):
 
     def _scan(self, names: list[str], rows: int) -> Iterable[Any]:
         options = {"batch_size": rows, "batch_readahead": 2, "fragment_readahead": 1}
+        options["use_threads"] = allows_arrow_pool(self.threads)
         return guarded(self._given.to_batches(columns=names, **options))
 
 

@@ -85,7 +85,7 @@ def feature_test(
         tstats=read_only(tstats),
         pvalues=read_only(two_sided(tstats)),
         visible_shares=read_only(shares),
-        notes=announce([*notes, *_notes(names, df, tstats, shares)], depth=2),
+        notes=announce([*notes, *_notes(names, df, tstats, shares)]),
     )
 
 
