@@ -13,12 +13,12 @@ from stored_results import every_result, reading
 from support import ROOT, run
 
 STORED = ROOT / "tests/stored"
-# Statistics are fitted anew, by a release whose warning of weak instruments has a remedy.
-REMEDY = " The debiased estimate does: fit with debias=True."
 
 
-def words(text):
-    return " ".join(text.split()).replace(REMEDY, "")
+def assert_refitted(text, stored):
+    """Statistics are fitted anew, by a release that may add lines and reword its notes."""
+    lines = [iter(map(str.split, each.split("\n* ")[0].splitlines())) for each in (text, stored)]
+    assert [line for line in lines[1] if line not in lines[0]] == []
 
 
 def test_a_fit_pickled_by_version_0_1_still_works():
@@ -35,7 +35,7 @@ def test_results_pickled_by_version_0_2_still_work():
     assert str(fit) == stored["fit_text"] == str(ebgmm.repair(fit.moments, dispersion="reml"))
     assert fit.path([fit.sigma2]).params[0] == pytest.approx(fit.eb.params)
     np.testing.assert_allclose(stored["shrinkage"].matrix(2.0), stored["matrix"], atol=1e-12)
-    assert words(str(stats.fit())) == words(stored["stats_text"])
+    assert_refitted(str(stats.fit()), stored["stats_text"])
     assert ((stats + stats).nobs, (stats + stats).n_dropped) == (794, 6)
 
 
@@ -44,8 +44,10 @@ def test_every_kind_of_result_that_a_release_pickled_still_works(version):
     results, readings = pickle.loads((STORED / f"results-{version}.pickle").read_bytes())
     assert results.keys() == readings.keys()
     for name, result in results.items():
-        as_compared = words if isinstance(result, ebgmm.CellStats) else str
-        assert as_compared(reading(result)) == as_compared(readings[name]), name
+        if isinstance(result, ebgmm.CellStats):
+            assert_refitted(reading(result), readings[name])
+        else:
+            assert str(reading(result)) == str(readings[name]), name
 
 
 @pytest.mark.slow

@@ -48,6 +48,9 @@ each_design = pytest.mark.parametrize("roles", STRUCTURED.values(), ids=STRUCTUR
 def all_structured(monkeypatch):
     monkeypatch.setattr(block_layout, "FEWEST_FOR_LOW_RANK", 0)
     monkeypatch.setattr(block_layout, "THINNESS", 0)
+    monkeypatch.setattr(
+        block_layout, "FEWEST_SPARSE_LEVELS", np.inf
+    )  # that route has its own tests
     monkeypatch.setattr(low_rank_form, "MOST_DECOMPOSED", 0)
 
 

@@ -2,9 +2,9 @@
 
 import numpy as np
 import pytest
-from scipy import linalg
 
 import reference
+from ebgmm_fast.linalg.implicit import as_dense
 from ebgmm_fast.products.cross_products import cross_products
 from ebgmm_fast.regression import block_layout
 from ebgmm_fast.regression.absorber import Absorber
@@ -26,7 +26,7 @@ def test_the_absorber_leaves_what_least_squares_does(dense, small, monkeypatch):
     both = np.c_[Z, DATA["d"], y, T]
     both -= effects @ np.linalg.lstsq(effects, both, rcond=1e-10)[0]
     found, expected = absorber.absorbed, both.T @ both
-    unweighted = linalg.block_diag(*found.cell_blocks) - found.root @ found.root.T
+    unweighted = as_dense(found.zz) - found.root @ found.root.T
     for zz, zx, xx in [(unweighted, found.zx, found.xx), absorber.reweighted(products, False)]:
         np.testing.assert_allclose(np.block([[zz, zx], [zx.T, xx]]), expected, 1e-9, 1e-7)
     assert found.rank == np.linalg.matrix_rank(effects)
