@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # A worker for each core, so threads of BLAS would only spin against the other workers.
 PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --maxprocesses 4 --dist worksteal
 
-.PHONY: demo tables test test-quick lint bench bench-kernels bench-asv
+.PHONY: demo tables test test-quick lint docs bench bench-kernels bench-asv
 
 demo: $(VENV)/.has-core
 	$(BIN)/python examples/demo.py
@@ -23,6 +23,10 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
+
+docs: $(VENV)/.has-docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env --conf-dir docs . site
+	cp site/README.html site/index.html
 
 bench: $(VENV)/.has-bench
 	$(BIN)/python -m benchmarks.compare $(ARGS)

@@ -96,6 +96,20 @@ def gmm(
     InferenceWarning
         For each statistical doubt, such as a `jacobian` that disagrees with the differences. The
         fit keeps these in `notes`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import ebgmm_fast as ebgmm
+    >>> rng = np.random.default_rng(0)
+    >>> x = np.c_[np.ones(5000), rng.normal(size=5000)]
+    >>> counts = rng.poisson(np.exp(x @ [0.2, 0.5]))
+    >>> Z = np.c_[x, x[:, 1:] + rng.normal(size=(5000, 8))]
+    >>> S = Z.T @ Z / len(Z)
+    >>> scaled = Z @ np.linalg.inv(S)  # so that a moment's error is its instrument's direct effect
+    >>> fit = ebgmm.gmm(lambda b: scaled * (counts - np.exp(x @ b))[:, None], [0, 0], weight=S)
+    >>> print(fit.eb.params.round(2))
+    [0.21 0.5 ]
     """
     check_options(dispersion, differenced)
     function = MomentFunction(moment_function, jacobian, start, param_names, labels)
@@ -144,6 +158,18 @@ def repair(moments: Moments, *, dispersion: str = "moments", differenced: bool =
     References
     ----------
     Kline (2026), sections 6 to 8.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import ebgmm_fast as ebgmm
+    >>> rng = np.random.default_rng(0)
+    >>> G, g = -1 - rng.random((30, 1)), rng.normal(2, 3, 30) / 100  # the true θ is 0
+    >>> theta = -np.linalg.lstsq(G, g)[0]
+    >>> moments = ebgmm.Moments(theta, g + G @ theta, G, np.eye(30), np.eye(30), nobs=10_000)
+    >>> fit = ebgmm.repair(moments)
+    >>> print(fit.gmm.params.round(3), fit.bc.params.round(3), fit.bc.std_errors.round(3))
+    [0.018] [-0.001] [0.016]
     """
     check_options(dispersion, differenced)
     return fit_moments(differenced_moments(moments) if differenced else moments, dispersion)
@@ -214,6 +240,17 @@ def from_summary(
     InferenceWarning
         For each statistical doubt, such as a weak first stage or a withheld result. The result
         keeps these in `notes`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import ebgmm_fast as ebgmm
+    >>> rng = np.random.default_rng(0)
+    >>> first_stage, errors = rng.uniform(0.05, 0.3, 30), np.full(30, 0.01)
+    >>> reduced_form = 0.5 * first_stage + rng.normal(0.02, 0.02, 30)
+    >>> fit = ebgmm.from_summary(reduced_form, first_stage, errors, errors)
+    >>> print(fit.gmm.params.round(2), fit.eb.params.round(2))
+    [0.62] [0.5]
     """
     check_options(dispersion, False, debias=debias)
     require_choice("orient", orient, [False, True])

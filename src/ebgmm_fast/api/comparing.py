@@ -32,6 +32,15 @@ def table(
         If there are no fits.
     InputTypeError
         If an entry is none of those.
+
+    Examples
+    --------
+    >>> import ebgmm_fast as ebgmm
+    >>> data = ebgmm.simulation.Design(n=100_000).sample().data  # the true effect is 1
+    >>> roles = dict(outcome="y", treatment="t", instruments="z", cells="cell")
+    >>> columns = {"OLS": ebgmm.ols(data, **roles), "By cell": ebgmm.iv(data, **roles)}
+    >>> print(ebgmm.table(columns).to_latex().splitlines()[2])
+     & OLS & By cell \\
     """
     given = fits if isinstance(fits, Iterable) else [fits]
     named = given.items() if isinstance(given, Mapping) else enumerate(given, 1)

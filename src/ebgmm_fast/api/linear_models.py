@@ -134,6 +134,14 @@ def iv(
     ----------
     Kline (2026), "Repairing Locally Misspecified GMM: An Empirical Bayes Approach", sections 6 to
     8. Differencing is in section 5 and appendix C.
+
+    Examples
+    --------
+    >>> import ebgmm_fast as ebgmm
+    >>> data = ebgmm.simulation.Design(n=100_000).sample().data  # the true effect is 1
+    >>> fit = ebgmm.iv(data, outcome="y", treatment="t", instruments="z", cells="cell")
+    >>> print(fit.gmm.params.round(2), fit.eb.params.round(2), fit.eb.std_errors.round(2))
+    [1.1] [1.03] [0.07]
     """
     check_options(dispersion, differenced, weighting, debias)
     roles = Roles(outcome, treatment, instruments, cells, controls, absorb)
@@ -217,6 +225,13 @@ def ols(
     -----
     InferenceWarning
         For each statistical doubt, such as few clusters. The result keeps these in `notes`.
+
+    Examples
+    --------
+    >>> import ebgmm_fast as ebgmm
+    >>> data = ebgmm.simulation.Design(n=100_000).sample().data  # the true effect is 1
+    >>> print(ebgmm.ols(data, outcome="y", treatment="t").params.round(2))
+    [1.16]
     """
     roles = Roles(outcome, treatment, instruments, cells, controls, absorb)
     covariance = covariance_of(cluster, hac)
@@ -303,6 +318,13 @@ def tsls(
     -----
     InferenceWarning
         For each statistical doubt, such as a weak first stage. The result keeps them in `notes`.
+
+    Examples
+    --------
+    >>> import ebgmm_fast as ebgmm
+    >>> data = ebgmm.simulation.Design(n=100_000).sample().data  # the true effect is 1
+    >>> print(ebgmm.tsls(data, formula="y ~ [t ~ z]").params.round(2))
+    [1.21]
     """
     roles = Roles(outcome, treatment, instruments, cells, controls, absorb)
     covariance = covariance_of(cluster, hac)
@@ -397,6 +419,13 @@ def ujive(
     ----------
     Kolesár (2013), "Estimation in an Instrumental Variables Model with Treatment Effect
     Heterogeneity".
+
+    Examples
+    --------
+    >>> import ebgmm_fast as ebgmm
+    >>> data = ebgmm.simulation.Design(n=100_000).sample().data  # the true effect is 1
+    >>> print(ebgmm.ujive(data, formula="y ~ [t ~ z:C(cell)]").params.round(2))
+    [1.1]
     """
     roles = Roles(outcome, treatment, instruments, cells, controls, absorb)
     require_choice("centred", centred, [False, True])

@@ -60,6 +60,16 @@ def from_linearmodels(
     InferenceWarning
         For each statistical doubt, such as instruments that omit a reference level. The fit keeps
         these in `notes`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> from linearmodels import IV2SLS
+    >>> import ebgmm_fast as ebgmm
+    >>> frame = pd.DataFrame(ebgmm.simulation.Design().sample().data).astype(float)
+    >>> result = IV2SLS.from_formula("y ~ 1 + [t ~ z:C(cell)]", frame).fit()
+    >>> print(ebgmm.from_linearmodels(result).eb.params.round(2))
+    [1.02]
     """
     check_options(dispersion, False, debias=debias)
     return fit_moments(_refitted(linearmodels(result), threads, debias), dispersion)
@@ -106,6 +116,16 @@ def from_pyfixest(
     InferenceWarning
         For each statistical doubt, such as instruments that omit a reference level. The fit keeps
         these in `notes`.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import pyfixest
+    >>> import ebgmm_fast as ebgmm
+    >>> frame = pd.DataFrame(ebgmm.simulation.Design().sample().data).astype(float)
+    >>> result = pyfixest.feols("y ~ 1 | t ~ i(cell, z)", frame, vcov="hetero")
+    >>> print(ebgmm.from_pyfixest(result).eb.params.round(2))
+    [1.02]
     """
     check_options(dispersion, False, debias=debias)
     return fit_moments(_refitted(pyfixest(result), threads, debias), dispersion)

@@ -293,6 +293,15 @@ def cell_stats(
         groups are too many for memory. `iv` fits the last two.
     InputTypeError
         If an argument or a column is of a type that cannot play its role.
+
+    Examples
+    --------
+    >>> import ebgmm_fast as ebgmm
+    >>> shards = [ebgmm.simulation.Design().sample(seed).data for seed in range(3)]
+    >>> roles = dict(outcome="y", treatment="t", instruments="z", cells="cell")
+    >>> stats = sum(ebgmm.cell_stats(shard, **roles) for shard in shards)
+    >>> print(stats.nobs, stats.fit().eb.params.round(2))
+    30000 [1.25]
     """
     refuse_hac(hac, "cell_stats", "Use iv, which reads the same sources.")
     roles = Roles(outcome, treatment, instruments, cells, controls, absorb)
