@@ -80,7 +80,7 @@ def quadratic_moments(A: ArrayLike, b: ArrayLike) -> FormMoments:
 
     With Q = I - 11′/m, S₂ = Σc² and S₄ = Σc⁴, the mean is tr(QAQ)·S₂/(m - 1). The variance is that
     of Kazi-Aoual, Hitier, Sabatier and Lebreton (1995). For B = QAQ - Q·tr(QAQ)/(m - 1), which has
-    trace zero, and m ≥ 4, it is
+    trace zero, and m ≥ 4, it is::
 
         2·tr(B²)·S₂²/((m - 1)(m + 1))
         + [m(m + 1)ΣB_jj² - 2(m - 1)tr(B²)]·[m(m + 1)S₄ - 3(m - 1)S₂²]

@@ -51,7 +51,8 @@ def gmm(
         From θ to ∂ĝ/∂θ (m, p). By default central differences, against which a given one is
         checked.
     weight : (m, m) array, optional
-        The weight matrix W of the first step. By default the identity.
+        The weight matrix W of the first step, aligned by its labels if any. By default the
+        identity.
     steps : {2, 1}
         A second step weights by the inverse of the first step's moment covariance V. The fit then
         keeps that V.
@@ -192,8 +193,8 @@ def from_summary(
 
     This is two-sample IV, as in Mendelian randomisation. The estimates for the outcome and for each
     treatment must come from separate samples. `fit.gmm` is the inverse-variance weighted estimate,
-    and `fit.visual_iv()` is MR-Egger (Bowden, Davey Smith and Burgess 2015). There is no sample
-    size: `fit.nobs` is None, and μ and σ are in the units of the reduced form.
+    and with `orient=True`, `fit.visual_iv()` is MR-Egger (Bowden, Davey Smith and Burgess 2015).
+    There is no sample size: `fit.nobs` is None, and μ and σ are in the units of the reduced form.
 
     Parameters
     ----------
@@ -207,13 +208,14 @@ def from_summary(
         The standard errors of `first_stage`.
     correlation : (m, m) array, optional
         The positive definite correlation between the instruments' estimates, within each sample. By
-        default they are independent.
+        default they are independent. One with labels is aligned by them, and may cover more
+        instruments.
     orient : bool
         Flip each instrument whose first stage, for the first treatment, is negative. The mean error
         depends on the instruments' signs, and so does every estimate but GMM.
     labels : sequence, optional
-        A name for each instrument. By default the index of any pandas argument. Entries are matched
-        by position.
+        A name for each instrument. By default the index of any pandas argument. The estimates are
+        matched by position, and indexes that disagree are refused.
     debias : bool
         Add `fit.debiased`, an estimate that allows for many weak instruments as well. That
         estimator is this package's own, and not the paper's.

@@ -95,7 +95,10 @@ def iv(
         In place of `cluster`, for rows that are serially correlated, such as
         `HAC(time="quarter", lags=4)`.
     threads : int, optional
-        By default every core. The result is bit-identical for any number.
+        By default every core that the process may use: the least of its CPU affinity, its cgroup's
+        quota, `OMP_NUM_THREADS` and `NUMBA_NUM_THREADS`. The result is bit-identical for any
+        number. A large fit holds BLAS to one thread while it runs, which can change the last bits
+        of other work in the process.
     dispersion : {"moments", "j", "reml"}
         The estimator of σ², the variance of the moments' errors: the paper's main one, its J-based
         one, or restricted maximum likelihood, with which BC and EB get t intervals.
@@ -418,7 +421,7 @@ def ujive(
     References
     ----------
     Kolesár (2013), "Estimation in an Instrumental Variables Model with Treatment Effect
-    Heterogeneity".
+    Heterogeneity", in the form of Goldsmith-Pinkham, Hull and Kolesár (2026).
 
     Examples
     --------

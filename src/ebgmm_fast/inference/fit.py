@@ -231,7 +231,8 @@ class Fit(MaketablesPlugIn):
             A table that has the cell columns, a pandas object indexed by label, a dict from label
             to value, or a dict of several such features by name. They are matched to the moments by
             label, not position, and centred. Text and categoricals become an indicator for each
-            level.
+            level. Labels that the fit lacks are ignored, and a cell's value serves all its moments.
+            A bare array is taken only by a fit whose labels are the default 0, 1 and so on.
         cell_noise : bool, optional
             Whether to test q̂^(-1/2) as well, where q̂ is the share of rows in the moment's cell
             (and, for a 0/1 instrument, with it at 1). By default only if no features are given.

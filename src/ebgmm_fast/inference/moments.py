@@ -44,7 +44,9 @@ class Moments:
 
     Each argument becomes a read-only attribute of the same name. Shapes and values are checked by
     `repair`, not here. A pandas, Polars, Arrow or xarray argument is aligned by its labels, to
-    `labels` and `param_names` or else to those of `values` and `params`.
+    `labels` and `param_names` or else to those of `values` and `params`. A table's one column of
+    text labels its rows. Labels that match only in part are refused, and an axis that shares none
+    keeps its order.
 
     Parameters
     ----------
@@ -63,7 +65,9 @@ class Moments:
     param_names : sequence of str, optional
         By default "theta0", "theta1" and so on.
     labels : sequence, optional
-        A name for each original moment. By default 0, 1 and so on.
+        A name for each original moment. By default 0, 1 and so on. `iv` labels a moment by its
+        cell, in sorted order: a tuple if there are several cell columns, with the instrument's name
+        last if there are several instruments, and the set's title first if there are several sets.
     basis : (m, m₀) array, optional
         Orthonormal rows D, if the moments above are combinations Dĝ₀ of m₀ original moments and it
         is the errors of ĝ₀ that are exchangeable.

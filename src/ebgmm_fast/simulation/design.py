@@ -81,7 +81,8 @@ class Design:
     InputTypeError
         If n or m is not a whole number.
     InputError
-        If n or m is too small, sigma < 0, noise ≤ 0, |rho| > 1, or `shift` is not m finite numbers.
+        If n or m is too small, sigma < 0, noise ≤ 0, rho is outside [-1, 1], or `shift` is not m
+        finite numbers.
     """
 
     n: int = 10_000

@@ -10,7 +10,8 @@ from typing import NamedTuple
 class InputError(ValueError):
     """The input cannot be used as it is.
 
-    This is a `ValueError`. Its message names the cause and a remedy.
+    This is a `ValueError`. Its message names the cause and a remedy. For a lack of memory it is a
+    `MemoryError` too.
     """
 
 
