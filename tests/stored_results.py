@@ -29,6 +29,7 @@ def every_result():
         "structured fit": ebgmm.iv(sample(n=9000, cells=300), **JUDGES),
         "clustered fit": ebgmm.iv(data, **BASE, weights="weight", cluster="cell"),
         "debiased fit": ebgmm.iv(data, **BASE, controls="x0", debias=True),
+        "robust fit": ebgmm.iv(data, **JUDGES, dispersion="robust", debias=True),
         "structured debiased fit": ebgmm.iv(sample(n=9000, cells=300), **JUDGES, debias=True),
         "sparse fit": ebgmm.iv(cases(judges=330, per_judge=6), **ROLES, controls="x0", debias=True),
         "summary fit": ebgmm.from_summary(*np.random.default_rng(0).random((4, 9)), debias=True),

@@ -158,7 +158,12 @@ def _parser() -> argparse.ArgumentParser:
     add("--hac-unit", metavar="COLUMN", help="a panel's units, within which lags are taken")
     add("--hac-method", choices=list(METHODS), help="by default newey-west")
     add("--hac-kernel", choices=list(KERNELS), help="by default bartlett")
-    add("--dispersion", choices=DISPERSIONS, default="moments", help="the estimator of σ²")
+    add(
+        "--dispersion",
+        choices=DISPERSIONS,
+        default="moments",
+        help="the estimator of σ²; robust allows for effects that differ between cells",
+    )
     add("--weighting", choices=list(WEIGHTINGS), default="2sls", help="GMM's weight matrix")
     add("--differenced", action="store_true", help="difference the mean error away")
     add("--debias", action="store_true", help="add an estimate that allows for weak instruments")

@@ -3,6 +3,7 @@
 import copy
 import io
 import pickle
+import re
 
 import numpy as np
 import pytest
@@ -21,10 +22,15 @@ def assert_refitted(text, stored):
     assert [line for line in lines[1] if line not in lines[0]] == []
 
 
+def as_before(text):
+    """The summary of a new fit, without the line that earlier releases did not have."""
+    return re.sub(r"(?m)^Variance test .*\n", "", str(text))
+
+
 def test_a_fit_pickled_by_version_0_1_still_works():
     stored = pickle.loads((STORED / "fit-0.1.pickle").read_bytes())
     fresh = ebgmm.repair(stored.moments)
-    assert str(stored) == str(fresh)
+    assert str(stored) == as_before(fresh)
     assert stored.path([0, 9]).params == pytest.approx(fresh.path([0, 9]).params)
     assert stored.predicted_errors().values == pytest.approx(fresh.predicted_errors().values)
 
@@ -32,7 +38,8 @@ def test_a_fit_pickled_by_version_0_1_still_works():
 def test_results_pickled_by_version_0_2_still_work():
     stored = pickle.loads((STORED / "results-0.2.pickle").read_bytes())
     fit, stats = stored["fit"], stored["stats"]
-    assert str(fit) == stored["fit_text"] == str(ebgmm.repair(fit.moments, dispersion="reml"))
+    assert str(fit) == stored["fit_text"] == as_before(ebgmm.repair(fit.moments, dispersion="reml"))
+    assert fit.variance_test is None
     assert fit.path([fit.sigma2]).params[0] == pytest.approx(fit.eb.params)
     np.testing.assert_allclose(stored["shrinkage"].matrix(2.0), stored["matrix"], atol=1e-12)
     assert_refitted(str(stats.fit()), stored["stats_text"])
@@ -44,7 +51,7 @@ def test_every_kind_of_result_that_a_release_pickled_still_works(version):
     results, readings = pickle.loads((STORED / f"results-{version}.pickle").read_bytes())
     assert results.keys() == readings.keys()
     for name, result in results.items():
-        if isinstance(result, ebgmm.CellStats):
+        if isinstance(result, ebgmm.CellStats | ebgmm.Moments):
             assert_refitted(reading(result), readings[name])
         else:
             assert str(reading(result)) == str(readings[name]), name

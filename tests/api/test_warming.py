@@ -26,6 +26,8 @@ roles = dict(outcome="y", treatment="t", instruments="z", cells="state", absorb=
 warnings.simplefilter("ignore")
 ebgmm.iv(data, **roles)
 ebgmm.iv(data, **roles, controls="x", cluster="home")
+data |= {"judge": (judge := rng.integers(900, size=n)), "room": judge // 20 * 30 + data["year"]}
+str(ebgmm.iv(data, outcome="y", treatment="t", cells="judge", absorb="room"))
 print(len(before) > 30, loaded() - before)
 """
 

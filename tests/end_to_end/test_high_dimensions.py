@@ -95,7 +95,7 @@ class TestStructured:
         options = {"weighting": weighting, "differenced": differenced}
         assert is_low_rank(assert_matches_reference(DATA, roles | options))
 
-    @pytest.mark.parametrize("dispersion", ["j", "reml"])
+    @pytest.mark.parametrize("dispersion", ["j", "reml", "robust"])
     @pytest.mark.parametrize("roles", [BASE | {"controls": "x0"}, JUDGES], ids=["cells", "judges"])
     def test_other_estimators_of_dispersion(self, roles, dispersion):
         fit = ebgmm.iv(DATA, **roles, dispersion=dispersion)
@@ -113,7 +113,7 @@ class TestStructured:
 
     @pytest.mark.parametrize("quiet", [1, 2, 3, 6])
     @pytest.mark.parametrize("controls", [None, "x0"])
-    @pytest.mark.parametrize("dispersion", ["moments", "reml"])
+    @pytest.mark.parametrize("dispersion", ["moments", "reml", "robust"])
     def test_cells_without_noise(self, quiet, controls, dispersion):
         data = DATA | {
             name: np.where(DATA["cell"] < quiet, 1.0, DATA[name]) for name in ("y", "t0")

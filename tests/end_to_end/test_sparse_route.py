@@ -90,9 +90,9 @@ def assert_close(found, expected, path="", rtol=1e-7):
         for one, other in zip(found, expected, strict=True):
             assert_close(one, other, path, rtol)
     elif isinstance(expected, float):
-        assert found == pytest.approx(expected, rel=rtol * 100 ** ("pvalue" in path), abs=1e-9), (
-            path
-        )
+        floor = 1e-6 if "variance_test" in path else 1e-9  # a t statistic is in standard errors
+        rtol *= 100 ** ("pvalue" in path)
+        assert found == pytest.approx(expected, rel=rtol, abs=floor), path
     else:
         assert found == expected, path
 
@@ -133,6 +133,12 @@ def test_reml_is_that_of_the_dense_route(data, roles):
     if fit.sigma2 == 0 and "REML leaves out" in notes(fit):  # where BC's df has three digits
         assert_close(found.pop("bc"), expected.pop("bc"), rtol=1e-3)
     assert_close(found, expected, rtol=1e-6)
+
+
+@each_design
+def test_robust_errors_are_those_of_the_dense_route(data, roles):
+    fit, dense = both_routes(ebgmm.iv, data, **roles, dispersion="robust", debias=True)
+    assert_close(fit.to_dict(), dense.to_dict(), rtol=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,7 @@ def test_the_summary_shows_each_estimate_in_any_units(unit):
             assert [float(value), float(error)] == pytest.approx(truth, abs=truth[1] / 50)
 
 
-@pytest.mark.parametrize("dispersion", ["moments", "j", "reml"])
+@pytest.mark.parametrize("dispersion", ["moments", "j", "reml", "robust"])
 def test_every_result_prints_within_the_page_and_survives_pickling(dispersion):
     for fit in kinds_of_fit(dispersion=dispersion).values():
         json.dumps(fit.to_dict(), allow_nan=False)

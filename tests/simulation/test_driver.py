@@ -24,7 +24,7 @@ def test_a_draw_equals_the_dense_reference(baseline):
         assert_allclose(ours, reference.table_one_draw(**drawn.data, errors=drawn.errors), 1e-9)
 
 
-@pytest.mark.parametrize("dispersion", ["moments", "j", "reml"])
+@pytest.mark.parametrize("dispersion", ["moments", "j", "reml", "robust"])
 @pytest.mark.parametrize("n", [600, 10_000])  # the first leaves cells empty
 def test_every_draw_equals_the_public_functions_on_its_sample(dispersion, n):
     design = Design(n=n, effect=-2, noise=0.5, rho=-0.6, mu=3, sigma=11)
@@ -50,6 +50,7 @@ def test_every_draw_equals_the_public_functions_on_its_sample(dispersion, n):
         test = fit.feature_test({"cell": range(40), **dict(enumerate(REGIONS.T))}, cell_noise=True)
         ours = [study.pvalues[name][draw] for name in ("hausman", "cell_noise", "features")]
         assert_allclose(ours, [fit.hausman.pvalue, test.pvalues[0], test.pvalue], 1e-6)
+        assert study.pvalues["variance"][draw] == pytest.approx(fit.variance_test.pvalue, rel=1e-6)
     assert (sizes == {40}) == (n > 600)
 
 

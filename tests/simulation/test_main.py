@@ -24,3 +24,11 @@ def test_the_study_of_weak_instruments_prints_its_tables_and_draws_its_figure(tm
     assert result.stdout.count("###") == 7
     assert "Power, UJIVE" in result.stdout
     assert (tmp_path / "weak_instruments.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.slow
+def test_the_study_of_varying_effects_prints_its_tables(tmp_path):
+    result = run("-m", "ebgmm_fast.simulation", "--only", "robust", "--draws", 2, cwd=tmp_path)
+    assert result.returncode == 0, result.stderr
+    assert result.stdout.count("###") == 2
+    assert "| Two treatments" in result.stdout

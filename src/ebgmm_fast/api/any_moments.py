@@ -68,9 +68,10 @@ def gmm(
         Names for the p parameters. By default the index of a pandas `start`.
     labels : sequence, optional
         Names for the m moments. By default the columns of a pandas result.
-    dispersion : {"moments", "j", "reml"}
+    dispersion : {"moments", "j", "reml", "robust"}
         The estimator of σ², the variance of the moments' errors: the paper's main one, its J-based
         one, or restricted maximum likelihood, with which BC and EB get t intervals.
+        "robust" is REML too, with standard errors that hold if effects differ between cells.
     differenced : bool
         Remove the mean error by differencing the moments, rather than estimate it. `fit.gmm` and
         `fit.bc` are then differenced GMM, with conventional standard errors and with ones that
@@ -127,9 +128,10 @@ def repair(moments: Moments, *, dispersion: str = "moments", differenced: bool =
     ----------
     moments : Moments
         The estimate θ̂, with its moments ĝ, Jacobian G, weight matrix W and moment covariance V.
-    dispersion : {"moments", "j", "reml"}
+    dispersion : {"moments", "j", "reml", "robust"}
         The estimator of σ², the variance of the moments' errors: the paper's main one, its J-based
         one, or restricted maximum likelihood, with which BC and EB get t intervals.
+        "robust" is REML too, with standard errors that hold if effects differ between cells.
     differenced : bool
         Remove the mean error by differencing the moments, rather than estimate it. `fit.gmm` and
         `fit.bc` are then differenced GMM, with conventional standard errors and with ones that
@@ -219,9 +221,10 @@ def from_summary(
     debias : bool
         Add `fit.debiased`, an estimate that allows for many weak instruments as well. That
         estimator is this package's own, and not the paper's.
-    dispersion : {"moments", "j", "reml"}
+    dispersion : {"moments", "j", "reml", "robust"}
         The estimator of σ², the variance of the moments' errors: the paper's main one, its J-based
         one, or restricted maximum likelihood, with which BC and EB get t intervals.
+        "robust" is REML too, with standard errors that hold if effects differ between cells.
 
     Returns
     -------

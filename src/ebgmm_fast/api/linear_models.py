@@ -99,9 +99,10 @@ def iv(
         quota, `OMP_NUM_THREADS` and `NUMBA_NUM_THREADS`. The result is bit-identical for any
         number. A large fit holds BLAS to one thread while it runs, which can change the last bits
         of other work in the process.
-    dispersion : {"moments", "j", "reml"}
+    dispersion : {"moments", "j", "reml", "robust"}
         The estimator of σ², the variance of the moments' errors: the paper's main one, its J-based
         one, or restricted maximum likelihood, with which BC and EB get t intervals.
+        "robust" is REML too, with standard errors that hold if effects differ between cells.
     weighting : {"2sls", "efficient", "identity"}
         The weight matrix W: the instruments' second moment S, the inverse of the moment covariance
         V from a first step by 2SLS, or I.

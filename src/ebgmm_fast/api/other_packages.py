@@ -32,9 +32,10 @@ def from_linearmodels(
     ----------
     result : IVResults or IVGMMResults
         From `IV2SLS(...).fit()`, or from two-step `IVGMM(...).fit()`.
-    dispersion : {"moments", "j", "reml"}
+    dispersion : {"moments", "j", "reml", "robust"}
         The estimator of σ², the variance of the moments' errors: the paper's main one, its J-based
         one, or restricted maximum likelihood, with which BC and EB get t intervals.
+        "robust" is REML too, with standard errors that hold if effects differ between cells.
     threads : int, optional
         By default every core. The result is bit-identical for any number.
     debias : bool
@@ -88,9 +89,10 @@ def from_pyfixest(
     ----------
     result : Feiv
         One result of `feols` with an IV part, fitted with `store_data=True` and `lean=False`.
-    dispersion : {"moments", "j", "reml"}
+    dispersion : {"moments", "j", "reml", "robust"}
         The estimator of σ², the variance of the moments' errors: the paper's main one, its J-based
         one, or restricted maximum likelihood, with which BC and EB get t intervals.
+        "robust" is REML too, with standard errors that hold if effects differ between cells.
     threads : int, optional
         By default every core. The result is bit-identical for any number.
     debias : bool

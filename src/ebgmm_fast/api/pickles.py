@@ -60,6 +60,7 @@ PATHS = {
     "PredictedErrors": "inference.diagnostics.predicted_errors.PredictedErrors",
     "Projection": "inference.sums_of_squares.SumsOfSquares",
     "Reflections": "linalg.reflections.Reflections",
+    "RobustEquations": "inference.debiased.robust_equations.RobustEquations",
     "Sample": "simulation.design.Sample",
     "SampleFacts": "inference.provenance.SampleFacts",
     "Sandwich": "linalg.sparse_gram.Sandwich",
@@ -73,6 +74,7 @@ PATHS = {
     "System": "inference.repair_maps.RepairMaps",
     "Table": "report.side_by_side.ComparisonTable",
     "Unformed": "linalg.unformed.Unformed",
+    "VarianceTest": "inference.diagnostics.variance_test.VarianceTest",
     "VisualIV": "inference.diagnostics.visual_iv.VisualIV",
 }
 # The kind that each former path stands for.

@@ -104,9 +104,10 @@ class CellStats:
 
         Parameters
         ----------
-        dispersion : {"moments", "j", "reml"}
+        dispersion : {"moments", "j", "reml", "robust"}
             The estimator of σ², the variance of the moments' errors: the paper's main one, its
             J-based one, or restricted maximum likelihood, with which BC and EB get t intervals.
+            "robust" is REML too, with standard errors that hold if effects differ between cells.
         weighting : {"2sls", "efficient", "identity"}
             The weight matrix W: the instruments' second moment S, the inverse of the moment
             covariance V from a first step by 2SLS, or I.

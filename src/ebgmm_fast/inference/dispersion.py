@@ -58,4 +58,4 @@ def from_j(maps: RepairMaps) -> Floats:
 
 
 CLOSED_FORMS = {"moments": from_moments, "j": from_j}
-DISPERSIONS = [*CLOSED_FORMS, "reml"]
+DISPERSIONS = [*CLOSED_FORMS, "reml", "robust"]

@@ -4,22 +4,29 @@ Sections are those of Kline (2026), and the letters those of `repair_maps`. Shap
 problem; a stack adds leading axes. s is the variance of the moments' errors.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from ..linalg.dense import cholesky
+from ..linalg.operators import Inverse
 from ..linalg.stacks import diagonal, times
 from ..support.arrays import Floats, Ints, Numbers
 from ..support.errors import InputError
-from .dispersion import CLOSED_FORMS
+from .dispersion import CLOSED_FORMS, from_moments
 from .likelihood import Likelihood, satterthwaite_df
 from .moments import Moments
 from .nested_clusters import nested_bc
 from .repair_maps import NEGLIGIBLE, RepairMaps
 from .results import Estimate, estimate_where
 from .shrinkage import SINGULAR_REASON, Spectrum
+from .unequal_variances import RobustVariance
+
+# From a sensitivity (k, m) to its variance (k, k), from noise and errors together.
+Variance: TypeAlias = Callable[[Floats], Floats]
 
 # A direction counts toward Hausman's rank if EB removes more than this share of BC's variance.
 _NO_GAIN = 1e-10
@@ -36,7 +43,9 @@ class Estimates(NamedTuple):
     bc: Estimate
     eb: Estimate
     shrinkage_rows: Floats  # (p, m): ΛΠ(σ̂²) = Λ_BC - Λ_EB
-    likelihood: Likelihood | None = None  # the restricted likelihood, if σ² is from REML
+    variance: Variance  # that behind the standard errors of BC and EB
+    inverse: Inverse | None = None  # R(σ̂²), if there is a σ̂²
+    likelihood: Likelihood | None = None  # the restricted likelihood, if REML was run
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +67,7 @@ class Oracle:
 def estimate(moments: Moments, dispersion: str) -> Estimates:
     """Estimate σ², and then GMM, BC and EB with their covariances (sections 6, 7 and 8.2).
 
-    `moments` must have had its layout checked, and `dispersion` is "moments", "j" or "reml". Where
+    `moments` must have had its layout checked, and `dispersion` is one of `DISPERSIONS`. Where
     σ² is not identified EB is withheld, and so is BC unless `nested_bc` applies.
     """
     maps = RepairMaps(moments)
@@ -69,25 +78,40 @@ def estimate(moments: Moments, dispersion: str) -> Estimates:
         withheld = estimate_where(np.False_, gmm.params, gmm.cov, reason)
         clusters = moments.source.limits.moment_pieces
         bc = nested_bc(maps, np.array(clusters)) if clusters else withheld
-        return Estimates(spectrum, unknown, unknown, gmm, bc, withheld, np.nan * bc_rows)
-    likelihood = spectrum.likelihood if dispersion == "reml" else None
+        shrunk, no_variance = np.nan * bc_rows, partial(maps.variance, s=unknown)
+        return Estimates(spectrum, unknown, unknown, gmm, bc, withheld, shrunk, no_variance)
+    likelihood = None if dispersion in CLOSED_FORMS else spectrum.likelihood
     sigma2_raw = likelihood.best if likelihood else CLOSED_FORMS[dispersion](maps)
+    if dispersion == "robust" and moments.source.limits.pieces:
+        # Such a V holds part of rr′, which can pull REML to zero and hide the residuals.
+        sigma2_raw = np.maximum(sigma2_raw, from_moments(maps))
     s = np.maximum(sigma2_raw, 0.0)
-    shrunk = shrunk_rows(maps, s)
-    bc, eb = _aware_pair(maps, maps.bc_params, bc_rows, shrunk, s)
+    inverse = maps.inverse(s)
+    shrunk, variance = shrunk_rows(maps, inverse), variance_under(dispersion, maps, s, inverse)
+    bc, eb = _aware_pair(maps, maps.bc_params, bc_rows, shrunk, variance)
     if likelihood:
-        bc = replace(bc, df=satterthwaite_df(maps, likelihood, bc_rows))
-        eb = replace(eb, df=satterthwaite_df(maps, likelihood, bc_rows - shrunk))
-    return Estimates(spectrum, sigma2_raw, s, gmm, bc, eb, shrunk, likelihood)
+        of_reml = partial(satterthwaite_df, maps, likelihood)
+        df = variance.df if isinstance(variance, RobustVariance) else of_reml
+        bc, eb = replace(bc, df=df(bc_rows)), replace(eb, df=df(bc_rows - shrunk))
+    return Estimates(spectrum, sigma2_raw, s, gmm, bc, eb, shrunk, variance, inverse, likelihood)
 
 
-def shrunk_rows(maps: RepairMaps, s: Numbers) -> Floats:
+def variance_under(
+    dispersion: str, maps: RepairMaps, s: Numbers, inverse: Inverse | None = None
+) -> Variance:
+    """Choose how a sensitivity's variance is found at σ² = s. `inverse` is R(s), if it is known."""
+    if dispersion == "robust":
+        return RobustVariance(maps, s, inverse or maps.inverse(s))
+    return partial(maps.variance, s=s)
+
+
+def shrunk_rows(maps: RepairMaps, inverse: Inverse) -> Floats:
     """Compute ΛΠ(s) = Λ_BC(V + sI)R(s), by which shrinkage lowers BC's sensitivity (section 7.3).
 
     With L = Λ_BC(I - KK′), it is computed as Λ_BC - L + LVR(s), which does not cancel at a large s.
-    The result is (p, m), and NaN if K′(V + sI)K is singular.
+    The result is (p, m), and NaN if the `inverse` R(s) is singular.
     """
-    rows, inverse = maps.bc_sensitivity, maps.inverse(s)
+    rows = maps.bc_sensitivity
     if inverse.is_singular:
         return np.full_like(rows, np.nan)
     limit = maps.in_span(rows)
@@ -124,8 +148,8 @@ def oracle(maps: RepairMaps, mu: Numbers, s: Numbers) -> Oracle:
 
     μ is not estimated, so the sensitivities are Λ and Λ(I - Π(s)), without the factor M_μ.
     """
-    shrunk = shrunk_rows(maps, s)
-    return Oracle(*_aware_pair(maps, maps.corrected(mu), maps.sensitivity, shrunk, s))
+    shrunk, variance = shrunk_rows(maps, maps.inverse(s)), partial(maps.variance, s=s)
+    return Oracle(*_aware_pair(maps, maps.corrected(mu), maps.sensitivity, shrunk, variance))
 
 
 def sensitivities(
@@ -153,39 +177,41 @@ def hausman_statistic(estimates: Estimates) -> tuple[Floats, Ints]:
     """
     maps = estimates.spectrum.maps
     rows = _in_standard_errors(estimates.bc.cov * maps.moments.nobs, estimates.shrinkage_rows)
-    gains, directions = np.linalg.eigh(maps.variance(rows, estimates.sigma2))
+    gains, directions = np.linalg.eigh(estimates.variance(rows))
     is_seen = gains > _NO_GAIN
     scores = times(directions.mT, times(rows, maps.residuals))
     return (scores**2 / np.where(is_seen, gains, np.inf)).sum(axis=-1), is_seen.sum(axis=-1)
 
 
-def leverage(maps: RepairMaps, sensitivity: Floats, s: float) -> float:
+def leverage(maps: RepairMaps, sensitivity: Floats, variance: Floats) -> float:
     """Compute the largest Lindeberg leverage, max_j L_j′(L(V + sQ)L′)⁻¹L_j (section 8.1.1).
 
-    L is `sensitivity` (p, m), and the maximum is over its columns in the original moments.
+    L is `sensitivity` (p, m), and the maximum is over its columns in the original moments. The
+    middle term is its `variance` (p, p).
     """
     rows = maps.in_original_moments(sensitivity)
-    whitened = _in_standard_errors(maps.variance(sensitivity, s), rows)
+    whitened = _in_standard_errors(variance, rows)
     return float((whitened**2).sum(axis=0).max())
 
 
 def _aware_pair(
-    maps: RepairMaps, params: Floats, rows: Floats, shrunk: Floats, s: Numbers
+    maps: RepairMaps, params: Floats, rows: Floats, shrunk: Floats, variance: Variance
 ) -> tuple[Estimate, Estimate]:
     """BC and EB, from BC's `params` (p,), its sensitivity `rows` (p, m) and ΛΠ(s) (p, m)."""
     eb_params = params - times(shrunk, maps.residuals) / maps.root_n
     return (
-        _aware(maps, params, rows, s, _NO_VARIANCE),
-        _aware(maps, eb_params, rows - shrunk, s, SINGULAR_REASON),
+        _aware(maps, params, rows, variance(rows), _NO_VARIANCE),
+        _aware(maps, eb_params, rows - shrunk, variance(rows - shrunk), SINGULAR_REASON),
     )
 
 
-def _aware(maps: RepairMaps, params: Floats, rows: Floats, s: Numbers, reason: str) -> Estimate:
-    """An estimate with the misspecification-aware covariance L(V + sQ)L′/n (section 8.2).
+def _aware(
+    maps: RepairMaps, params: Floats, rows: Floats, variance: Floats, reason: str
+) -> Estimate:
+    """An estimate with the misspecification-aware covariance `variance`/n (section 8.2).
 
-    L is `rows` (p, m). The estimate is withheld for `reason` if a variance is only rounding error.
+    `rows` (p, m) is its sensitivity. It is withheld for `reason` if a variance is rounding error.
     """
-    variance = maps.variance(rows, s)
     is_defined = (diagonal(variance) > maps.rounding_variance(rows)) & ~np.isnan(params)
     return estimate_where(is_defined.all(axis=-1), params, variance / maps.moments.nobs, reason)
 

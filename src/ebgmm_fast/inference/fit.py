@@ -23,6 +23,7 @@ from .diagnostics.doubts import withheld_notes
 from .diagnostics.feature_test import FeatureTest, feature_test
 from .diagnostics.permutation_check import PermutationCheck, check_permutations
 from .diagnostics.predicted_errors import PredictedErrors, predict_errors
+from .diagnostics.variance_test import VarianceTest
 from .diagnostics.visual_iv import VisualIV, visual_iv
 from .moments import Moments
 from .repair_maps import RepairMaps
@@ -63,7 +64,8 @@ class Fit(MaketablesPlugIn):
         σ̂², and the same before truncation at 0 (section 6.2). Both are NaN if σ² is not
         identified, as when the cells nest inside the clusters.
     dispersion : str
-        How σ² was estimated: "moments", "j" or "reml".
+        How σ² was estimated: "moments", "j" or "reml". Under "robust" it is REML's (with clusters
+        or HAC, at least that of "moments"), and standard errors let each error have its own.
     kappa : float
         κ̂ = ‖M1‖²/m. The nearer it is to 0, the harder μ is to tell from a change in θ.
     j_test : ChiSquareTest
@@ -71,6 +73,9 @@ class Fit(MaketablesPlugIn):
         again, so its p-value is right only if W is efficient.
     hausman : ChiSquareTest
         The test that BC and EB agree, as they should under exchangeability (section 8.3.1).
+    variance_test : VarianceTest
+        The test that the errors are no larger where the first stage is strong, as they would be if
+        the effect differed between cells. It is None in a fit that a release up to 0.5.0 stored.
     leverage_bc, leverage_eb : float
         The largest Lindeberg leverage, L_j′(LΣL′)⁻¹L_j over the columns j of the estimator's
         sensitivity L, where Σ = V + σ̂²(I - 11′/m). Normal intervals need it small (section 8.1.1).
@@ -99,6 +104,7 @@ class Fit(MaketablesPlugIn):
     kappa: float
     j_test: ChiSquareTest
     hausman: ChiSquareTest
+    variance_test: VarianceTest | None = None
     leverage_bc: float
     leverage_eb: float
     notes: tuple[str, ...]
@@ -160,6 +166,8 @@ class Fit(MaketablesPlugIn):
     def path(self, s_values: ArrayLike) -> Path:
         """Compute EB and its standard errors as if σ² were each of several values.
 
+        All the errors are taken to have that variance, also under `dispersion="robust"`.
+
         Parameters
         ----------
         s_values : float or (k,) array
@@ -207,11 +215,14 @@ class Fit(MaketablesPlugIn):
         Raises
         ------
         InputError
-            If the fit did not use REML, `level` is out of range, or the fit has no σ² (its `notes`
-            say why).
+            If `dispersion` is not "reml", `level` is out of range, or the fit has no σ² (its
+            `notes` say why).
         """
         if self.dispersion != "reml":
-            raise InputError("The interval for σ² comes from REML. Fit with dispersion='reml'.")
+            raise InputError(
+                "The interval for σ² comes from REML, and takes the errors to have one variance. "
+                "Fit with dispersion='reml'."
+            )
         self._require_dispersion("The interval for σ²")
         (curve,) = self._spectrum.likelihood.curves
         return curve.interval(float(critical_value(level)) ** 2)
@@ -223,7 +234,8 @@ class Fit(MaketablesPlugIn):
         """Test whether the moments' errors covary with features of the moments, such as regions.
 
         A rejection is evidence against exchangeability. The test cannot see errors that follow the
-        Jacobian (the first stage). See Kline (2026), section 8.3.2.
+        Jacobian (the first stage). See Kline (2026), section 8.3.2. Under `dispersion="robust"`
+        it lets their variances differ, as the Hausman test then does.
 
         Parameters
         ----------
@@ -260,7 +272,8 @@ class Fit(MaketablesPlugIn):
         require_choice("cell_noise", cell_noise, [None, False, True])
         wanted = features is None if cell_noise is None else cell_noise
         self._require_dispersion("The feature test")
-        return feature_test(self._maps, self.sigma2, features, wanted, categorical)
+        variance = estimators.variance_under(self.dispersion, self._maps, self.sigma2)
+        return feature_test(self._maps, self.sigma2, variance, features, wanted, categorical)
 
     @refuses_out_of_memory
     def visual_iv(self) -> VisualIV:
@@ -289,7 +302,8 @@ class Fit(MaketablesPlugIn):
     def predicted_errors(self) -> PredictedErrors:
         """Predict each moment's error b_j, by its best linear predictor.
 
-        This is not in Kline (2026). `dispersion="reml"` suits it best.
+        This is not in Kline (2026). `dispersion="reml"` suits it best, and "robust" gives the same:
+        it takes the errors to have one variance.
 
         Returns
         -------
@@ -308,6 +322,8 @@ class Fit(MaketablesPlugIn):
     @refuses_out_of_memory
     def oracle(self, mu: float, sigma2: float) -> estimators.Oracle:
         """Compute BC and EB with μ and σ² taken as known, as in Kline (2026), section 9.3.
+
+        The fit's `dispersion` plays no part.
 
         Parameters
         ----------
@@ -431,7 +447,7 @@ class Fit(MaketablesPlugIn):
         """
         self._require_dispersion("The permutation check")
         maps = self._maps
-        shrunk = estimators.shrunk_rows(maps, self.sigma2)
+        shrunk = estimators.shrunk_rows(maps, maps.inverse(self.sigma2))
         sensitivities = estimators.sensitivities(maps, shrunk, self.bc, self.eb)
         return check_permutations(
             maps, sensitivities, b, draws=draws, seed=seed, level=level, threads=threads
@@ -446,8 +462,8 @@ class Fit(MaketablesPlugIn):
             `model`, `param_names`, `nobs`, `n_dropped` and `n_moments`; the `to_dict()` of `gmm`,
             `bc`, `eb`, `j_test` and `hausman`; `mu`, `mu_identified`, `sigma2`, `sigma2_raw`,
             `kappa`, `dispersion`, `leverage_bc`, `leverage_eb` and `notes`. Where the fit has them,
-            also `debiased`, `sigma2_interval`, `n_clusters`, `first_stage_f` and `effective_f`. A
-            number that is withheld or infinite is None.
+            also `debiased`, `variance_test`, `sigma2_interval`, `n_clusters`, `first_stage_f` and
+            `effective_f`. A number that is withheld or infinite is None.
         """
         source = self.moments.source
         result: dict[str, Any] = {
@@ -466,6 +482,8 @@ class Fit(MaketablesPlugIn):
         if self.n_clusters:
             result["n_clusters"] = self.n_clusters
         result |= {"j_test": self.j_test.to_dict(), "hausman": self.hausman.to_dict()}
+        if self.variance_test:
+            result["variance_test"] = self.variance_test.to_dict()
         result |= plain_values(self, "leverage_bc", "leverage_eb")
         for name in ("first_stage_f", "effective_f"):
             if getattr(self, name) is not None:

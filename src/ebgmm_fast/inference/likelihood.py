@@ -96,8 +96,8 @@ class Likelihood:
         profiles = inverses.profiles(residuals[..., None])
         if not all(each.rank for each in profiles):
             raise InputError(
-                "dispersion='reml' needs moments with sampling noise beyond what the parameters "
-                "absorb, and the moment covariance has none. Use dispersion='moments'."
+                "dispersion='reml' and 'robust' need moments with sampling noise beyond what the "
+                "parameters absorb, and the moment covariance has none. Use dispersion='moments'."
             )
         self.curves = [Curve(each, np.ones(1)) for each in profiles]
         found = np.array([(c.best, c.profile.trace_of_square(c.best)) for c in self.curves])

@@ -7,12 +7,15 @@ from . import estimators
 from .checks import check_layout
 from .debiased.estimate import debiased_estimate
 from .diagnostics.doubts import design_notes, dominance_notes, few_pieces_notes, withheld_notes
+from .diagnostics.variance_test import variance_notes, variance_test
 from .fit import Fit
 from .moments import Moments
 from .repair_maps import RepairMaps
 from .results import ChiSquareTest
 
-_BC_WITHOUT_DISPERSION = "BC can do without σ² only for one set of instruments, clustered one way."
+_BC_WITHOUT_DISPERSION = (
+    "BC can do without σ² only if the cells of one set of instruments nest inside one-way clusters."
+)
 
 
 def fit_moments(moments: Moments, dispersion: str) -> Fit:
@@ -25,19 +28,22 @@ def fit_moments(moments: Moments, dispersion: str) -> Fit:
     gmm, bc, eb = estimates.gmm, estimates.bc, estimates.eb
     maps, likelihood = estimates.spectrum.maps, estimates.likelihood
     j_test, hausman = _j_test(maps), _hausman_test(estimates)
+    variances = variance_test(maps, None if eb.withheld else estimates.inverse)
     sensitivities = estimators.sensitivities(maps, estimates.shrinkage_rows, bc, eb)
     leverages = {
-        name: estimators.leverage(maps, rows, float(estimates.sigma2))
+        name: estimators.leverage(maps, rows, {"BC": bc, "EB": eb}[name].cov * moments.nobs)
         for name, rows in sensitivities.items()
         if not moments.source.why_no_dispersion
     }
 
     joint = moments.source.linear.joint
-    debiased, debiased_doubts = debiased_estimate(joint, maps) if joint else (None, [])
+    debiased, debiased_doubts = debiased_estimate(joint, maps, dispersion) if joint else (None, [])
     has_score_test = debiased is not None and debiased._has_score_test
     notes = [*moments.source.notes, *design_notes(maps, gmm, has_score_test)]
-    notes += few_pieces_notes(moments.source.limits, j_test, dispersion)
+    at_least = "moments" if dispersion == "robust" else dispersion  # what bounds σ̂² from below
+    notes += few_pieces_notes(moments.source.limits, j_test, at_least)
     notes += dominance_notes(maps, sensitivities)
+    notes += variance_notes(moments, variances, dispersion)
     if likelihood and (quiet := likelihood.left_out):
         text = f"REML leaves out {counted(quiet, 'combination')} of moments with no sampling noise."
         notes.append(Note(text, is_doubt=True))
@@ -71,6 +77,7 @@ def fit_moments(moments: Moments, dispersion: str) -> Fit:
         kappa=float(maps.kappa) if has_mean else np.nan,
         j_test=j_test,
         hausman=hausman,
+        variance_test=variances,
         leverage_bc=leverages.get("BC", np.nan),
         leverage_eb=leverages.get("EB", np.nan),
         notes=announce(notes),

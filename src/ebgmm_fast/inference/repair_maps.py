@@ -147,7 +147,7 @@ class RepairMaps:
     def contrasts(self, sensitivity: Floats) -> Floats:
         """The weights (k, m₀) that L puts on the original moments, with each row centred."""
         rows = self.in_original_moments(sensitivity)
-        return rows - rows.mean(axis=-1, keepdims=True)
+        return rows - rows.sum(axis=-1, keepdims=True) / self.n_original
 
     def dispersion_variance(self, sensitivity: Floats) -> Floats:
         """LQL′ (k, k): the variance that the errors b give a sensitivity L, per unit of σ²."""

@@ -1,6 +1,7 @@
 """The small, immutable parts of a fit."""
 
 from dataclasses import dataclass, field
+from math import isfinite
 from numbers import Real
 from typing import Any
 
@@ -74,7 +75,7 @@ class Estimate:
             If `level` is out of range.
         """
         half_width = critical_value(level, self.df) * self.std_errors
-        return np.stack([self.params - half_width, self.params + half_width], axis=-1)
+        return self.params[..., None] + half_width[..., None] * [-1.0, 1.0]
 
     def to_dict(self) -> dict[str, Any]:
         """Give the estimate as values that JSON can hold.
@@ -186,6 +187,7 @@ def plain_values(owner: object, *names: str) -> dict[str, Any]:
 
 def plain(value: Any) -> Any:
     """Convert a number or array to Python numbers and lists, with None where not finite."""
-    objects = np.array(value, dtype=object)
-    objects[~np.isfinite(value)] = None
-    return objects.tolist()
+    value = value.tolist() if isinstance(value, np.ndarray | np.generic) else value
+    if isinstance(value, list | tuple):
+        return [*map(plain, value)]
+    return value if isfinite(value) else None

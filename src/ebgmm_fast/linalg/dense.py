@@ -46,14 +46,16 @@ class PivotedCholesky:
     def __init__(self, matrix: Floats, scale: Floats, tolerance: float) -> None:
         self._size = len(matrix)
         root = np.sqrt(np.where(scale > 0, scale, np.inf))
-        scaled = matrix / np.outer(root, root)
-        rank, factor, order = 0, scaled, np.ones(0, np.intp)
+        scaled = root[:, None] * root
+        np.divide(matrix, scaled, out=scaled)
+        rank, factor, order = 0, scaled, np.empty(0, np.intp)
         # LAPACK accepts the first pivot whatever the tolerance.
         if self._size and scaled.diagonal().max() > tolerance:
             factor, order, rank, _ = lapack.dpstrf(scaled.T, tol=tolerance, lower=1, overwrite_a=1)
         self.kept: Array = order[:rank] - 1
         # Above its diagonal lies what LAPACK left there, which BLAS does not read.
-        self._lower: Floats = factor[:rank, :rank] * root[self.kept, None]
+        self._lower: Floats = np.asfortranarray(factor[:rank, :rank])
+        self._lower *= root[self.kept, None]
 
     @property
     def is_full_rank(self) -> bool:
@@ -73,7 +75,11 @@ class PivotedCholesky:
     @property
     def root(self) -> Floats:
         """R with A = RR′, if A has full rank."""
-        return np.tril(self._lower)[np.argsort(self.kept)]
+        return np.triu(self._lower.T).take(np.argsort(self.kept), axis=1).T
+
+    def inverse_root(self) -> Floats:
+        """T with A⁻¹ = TT′, if A has full rank. It takes a sixth of the work of A⁻¹."""
+        return np.triu(lapack.dtrtri(self._lower, lower=1)[0].T)[np.argsort(self.kept)]
 
     def whiten(self, x: Floats) -> Floats:
         """Compute L⁻¹x[kept], (rank, k), for x of shape (m, k). Its Gram matrix is x′A⁻¹x."""
@@ -117,6 +123,10 @@ class StackedCholesky:
     def root(self) -> Floats:
         """The lower triangular R, (..., m, m)."""
         return np.linalg.cholesky(self._matrices).astype(np.float64, copy=False)
+
+    def inverse_root(self) -> Floats:
+        """T with A⁻¹ = TT′, (..., m, m)."""
+        return self.whiten(np.eye(self.root.shape[-1])).mT
 
     def whiten(self, x: Floats) -> Floats:
         """Compute R⁻¹x for x of shape (..., m, k)."""

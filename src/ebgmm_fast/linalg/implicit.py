@@ -52,6 +52,10 @@ class Implicit(ABC):
         """Some entries of A′A, for indices that broadcast together."""
         return gram_entries(self.toarray(), rows, columns)
 
+    def gram_diagonal(self) -> Floats:
+        """The diagonal of A′A."""
+        return gram_diagonal(self.toarray())
+
     def _require_room(self, copies: int) -> None:
         rows, columns = self.shape
         remedy = "Use the results that need no full matrix, or fewer cells."
@@ -64,6 +68,11 @@ Matrix: TypeAlias = Floats | Implicit
 def as_dense(matrix: Matrix | Sparse) -> Floats:
     """Convert any form of matrix to an array. An array is not copied."""
     return matrix if isinstance(matrix, np.ndarray) else matrix.toarray()
+
+
+def gram_diagonal(matrix: Matrix) -> Floats:
+    """The diagonal of A′A for any form of A."""
+    return matrix.gram_diagonal() if isinstance(matrix, Implicit) else (matrix**2).sum(axis=-2)
 
 
 def gram_entries(matrix: Matrix, rows: Array, columns: Array) -> Floats:

@@ -40,9 +40,9 @@ class SparsePlusLowRank(Implicit):
         """The numbers of rows and columns."""
         return len(self.left), len(self.right)
 
-    @property
+    @cached_property
     def mT(self) -> "SparsePlusLowRank":
-        """The transpose, under NumPy's name for it."""
+        """The transpose, which is kept because SciPy's are slower than products."""
         return SparsePlusLowRank(self.sparse.T, self.right, self.left)
 
     def plus_thin(self, left: Floats, right: Floats) -> "SparsePlusLowRank":
@@ -76,6 +76,10 @@ class SparsePlusLowRank(Implicit):
     def gram_entries(self, rows: Array, columns: Array) -> Floats:
         """Some entries of A′A, which has this form too."""
         return entries_at(self.mT @ self, rows, columns)
+
+    def gram_diagonal(self) -> Floats:
+        """The diagonal of A′A."""
+        return row_squares(self.mT)
 
     def __mul__(self, factor: float) -> "SparsePlusLowRank":
         return SparsePlusLowRank(self.sparse * factor, self.left * factor, self.right)
@@ -150,6 +154,18 @@ def entries_at(matrix: Matrix | Sparse, rows: Array, columns: Array) -> Floats:
         return np.zeros(rows.shape)
     held = as_dense(matrix) if isinstance(matrix, Implicit) else matrix
     return np.asarray(held[rows.ravel(), columns.ravel()]).reshape(rows.shape)
+
+
+def row_squares(matrix: Matrix, weights: Floats | None = None) -> Floats:
+    """The diagonal of A diag(weights) A′, which by default is each row's sum of squares."""
+    if not isinstance(matrix, SparsePlusLowRank):
+        array = as_dense(matrix)
+        return np.vecdot(array, array if weights is None else array * weights)
+    sparse, left, right = matrix.sparse, matrix.left, matrix.right
+    weights = np.ones(len(right)) if weights is None else weights
+    weighted = weights[:, None] * right
+    thin = np.vecdot(left, 2 * (sparse @ weighted) + left @ (right.T @ weighted))
+    return sparse.power(2) @ weights + thin
 
 
 def submatrix(matrix: Matrix, kept: Array) -> Matrix:

@@ -40,14 +40,14 @@ class Reflections(Implicit):
         size, parts, is_kept = self.shape[0], [], np.ones(self.shape[0], bool)
         for members, vectors in groups:
             blocks = *Complement(vectors).factors(), np.linalg.qr(vectors).Q
-            parts.append([_scattered(each, members, size) for each in blocks])
+            parts.append(blocks)
             is_kept[members[:, : vectors.shape[2]]] = False
-        stack = sparse_module().hstack
-        left, right, removed = (stack(each, "csr") for each in zip(*parts, strict=True))
+        places = [members for members, _ in groups]
+        left, right, removed = (_scattered(each, places, size) for each in zip(*parts, strict=True))
         if self.steps:
             removed = sparse_module().csr_array(self.mT @ as_dense(removed))
         steps = *self.steps, (left, right, np.flatnonzero(is_kept))
-        return Reflections(stack([self.removed, removed], "csr"), steps)
+        return Reflections(sparse_module().hstack([self.removed, removed], "csr"), steps)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -91,12 +91,18 @@ class Reflections(Implicit):
         shared = self.removed[rows.ravel()].multiply(self.removed[columns.ravel()]).sum(axis=1)
         return (rows == columns) - np.asarray(shared).reshape(rows.shape)
 
+    def gram_diagonal(self) -> Floats:
+        """The diagonal of D′D."""
+        return 1 - self.removed.power(2).sum(axis=1)
 
-def _scattered(blocks: Floats, members: Ints, size: int) -> Sparse:
-    """Set a stack of blocks side by side, each in the rows of its members."""
-    count, _, width = blocks.shape
-    rows, columns = np.broadcast_arrays(
-        members[..., None], np.arange(count * width).reshape(-1, 1, width)
-    )
-    entries = blocks.ravel(), (rows.ravel(), columns.ravel())
-    return sparse_module().csr_array(entries, shape=(size, count * width))
+
+def _scattered(stacks: Sequence[Floats], places: Sequence[Ints], size: int) -> Sparse:
+    """Set the blocks of some stacks side by side, each in the rows of its members."""
+    values = np.concatenate([blocks.mT for blocks in stacks], axis=None)
+    rows = [
+        members.repeat(blocks.shape[2], axis=0)
+        for blocks, members in zip(stacks, places, strict=True)
+    ]
+    starts = np.concatenate([[0], *(np.full(*each.shape) for each in rows)]).cumsum()
+    entries = values, np.concatenate(rows, axis=None), starts
+    return sparse_module().csc_array(entries, shape=(size, len(starts) - 1)).tocsr()

@@ -26,9 +26,9 @@ def minus_square(matrix: Matrix, vector: Floats) -> Matrix:
 
 def diagonal(matrix: Matrix) -> Floats:
     """Take the diagonals (..., m) of matrices (..., m, m)."""
-    if isinstance(matrix, SparsePlusLowRank):
-        return matrix.diagonal()
-    return np.diagonal(as_dense(matrix), axis1=-2, axis2=-1)
+    if isinstance(matrix, np.ndarray):
+        return matrix.diagonal(0, -2, -1)
+    return (matrix if isinstance(matrix, SparsePlusLowRank) else matrix.toarray()).diagonal()
 
 
 def with_column(matrix: Floats, column: Floats) -> Floats:

@@ -11,17 +11,13 @@ WIDTH = 78
 def page(title: str, rows: Sequence[Sequence[str]], footer: str, notes: Iterable[str] = ()) -> str:
     """Lay out a title, a table between rules, a footer and notes. `rows` includes the header."""
     rule = "=" * WIDTH
-    lines = [title, rule, *table(rows), rule, *textwrap.wrap(footer, WIDTH), *bullets(notes)]
+    lines = [title, rule, *table(rows), rule, *wrapped(footer), *bullets(notes)]
     return "\n".join(lines)
 
 
 def bullets(notes: Iterable[str]) -> list[str]:
     """The lines of a bulleted list of notes, wrapped to the page."""
-    return [
-        line
-        for note in notes
-        for line in textwrap.wrap(note, WIDTH, initial_indent="* ", subsequent_indent="  ")
-    ]
+    return [line for note in notes for line in wrapped(note, "* ")]
 
 
 def number(value: float | None) -> str:
@@ -42,13 +38,14 @@ def shared_format(std_errors: Sequence[float]) -> str:
 def pairs(values: Mapping[str, str]) -> list[str]:
     """The lines of a list of titles and values, with the values aligned and wrapped."""
     indent = max(map(len, values)) + 3
-    return [
-        line
-        for key, value in values.items()
-        for line in textwrap.wrap(
-            value, WIDTH, initial_indent=key.ljust(indent), subsequent_indent=" " * indent
-        )
-    ]
+    return [line for key, value in values.items() for line in wrapped(value, key.ljust(indent))]
+
+
+def wrapped(text: str, title: str = "") -> list[str]:
+    """The lines of a text that is wrapped to the page, and hangs from a `title`."""
+    if text and text.isprintable() and len(line := title + text.rstrip(" ")) <= WIDTH:
+        return [line]  # textwrap would take a tenth of a small fit's time to find that
+    return textwrap.wrap(text, WIDTH, initial_indent=title, subsequent_indent=" " * len(title))
 
 
 def table(rows: Sequence[Sequence[str]]) -> list[str]:

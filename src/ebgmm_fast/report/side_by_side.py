@@ -12,6 +12,7 @@ from .text import (
     ESTIMATORS,
     Plain,
     assumptions,
+    ignored_by_f,
     ratio_text,
     score_set_text,
     strength_text,
@@ -203,9 +204,11 @@ def _diagnostics(fits: list[Plain]) -> Rows:
         "Identification κ": lambda f: number(f["kappa"]),
         "J test, p": lambda f: pvalue(f["j_test"]),
         "Hausman test, p": lambda f: pvalue(f["hausman"]),
+        "Variance test, p": lambda f: pvalue(f["variance_test"]) if "variance_test" in f else "",
     }
     of_all: dict[str, Callable[[Plain], str]] = {
         "First-stage F": f_statistic("first_stage_f"),
+        "  which ignores": lambda f: ignored_by_f(f) if "first_stage_f" in f else "",
         "Effective F": f_statistic("effective_f"),
         "Debiased: strength": of_debiased(strength_text),
         "  score test's 95% set": of_debiased(score_set_text),

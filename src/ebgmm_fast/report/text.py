@@ -1,17 +1,17 @@
 """Summaries as plain text, from plain values."""
 
-import textwrap
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .layout import WIDTH, bullets, number, pairs, shared_format, table
+from .layout import WIDTH, bullets, number, pairs, shared_format, table, wrapped
 
 Plain = Mapping[str, Any]
 
 TITLE = "GMM, bias-corrected (BC) and empirical Bayes (EB) estimates"
 _ASSUMPTIONS = "GMM assumes the moments hold; BC and EB assume their errors are exchangeable."
+_ROBUST = "With dispersion='robust', the errors' variances may differ."
 ESTIMATORS = {"gmm": "GMM", "bc": "Bias-corrected", "eb": "Empirical Bayes", "debiased": "Debiased"}
 SHORT_TITLES = {"gmm": "GMM", "bc": "BC", "eb": "EB", "debiased": "Debiased"}
 _DEBIASED = "The debiased estimate, which is not the paper's, allows for weak instruments too."
@@ -43,6 +43,9 @@ def assumptions(*results: Plain) -> str:
     """The footer that says what the estimators assume, for results given by their `to_dict()`."""
     estimators = [each.get("estimator") for each in results]  # a fit has None
     sentences = [_ASSUMPTIONS] * (None in estimators or not results)
+    sentences += [_ROBUST] * any(
+        each.get("dispersion") == "robust" and each["sigma2"] is not None for each in results
+    )
     sentences += [_DEBIASED] * any("debiased" in each for each in results)
     if names := " and ".join(name for name in K_CLASS if name in estimators):
         sentences.append(f"The standard errors of {names} assume equal variances.")
@@ -60,7 +63,7 @@ def fit_summary(fit: Plain) -> str:
         "-" * WIDTH,
         *pairs(diagnostics),
         "=" * WIDTH,
-        *textwrap.wrap(assumptions(fit), WIDTH),
+        *wrapped(assumptions(fit)),
     ]
     return "\n".join(lines + bullets(notes))
 
@@ -107,6 +110,7 @@ def _diagnostics(fit: Plain) -> dict[str, str]:
         "Identification of μ, κ": number(fit["kappa"]),
         "J test (GMM)": chi_square(fit["j_test"]),
         "Hausman test (BC = EB)": chi_square(fit["hausman"]),
+        "Variance test": _variance_test(fit.get("variance_test")),
         "Lindeberg leverage": "   ".join(
             f"{name} {number(fit['leverage_' + name.lower()])}" for name in ("BC", "EB")
         ),
@@ -126,11 +130,16 @@ def first_stage(result: Plain) -> dict[str, str]:
     if "first_stage_f" not in result:
         return {}
     text = ratio_text(result["first_stage_f"], ",.2f")
-    if "n_clusters" in result:
-        text += "   (ignores the clusters)"
-    elif "HAC" in result["model"]:
-        text += "   (ignores serial correlation)"
+    if ignored := ignored_by_f(result):
+        text += f"   (ignores {ignored})"
     return {"First-stage F" if len(result["param_names"]) == 1 else "Cragg-Donald F": text}
+
+
+def ignored_by_f(result: Plain) -> str:
+    """What a result allows for and its first-stage F does not, if anything."""
+    if "n_clusters" in result:
+        return "the clusters"
+    return "serial correlation" * ("HAC" in result["model"])
 
 
 def why_no_mean(fit: Plain) -> str:
@@ -179,9 +188,19 @@ def _dispersion(fit: Plain) -> dict[str, str]:
     rows = {"Error variance σ²": spread}
     if method in _DISPERSIONS:
         rows["  estimated by"] = _DISPERSIONS[method]
+    if method == "robust":
+        rows["  used for"] = "EB's weights only: the standard errors are robust"
     if method == "reml":
         rows["  95% interval"] = "[{}, {}]".format(*map(number, fit["sigma2_interval"]))
     return rows
+
+
+def _variance_test(test: Plain | None) -> str:
+    if test is None:  # a fit from before there was one
+        return ""
+    if test["withheld"]:
+        return f"withheld: {test['withheld']}"
+    return f"t({test['df']}) = {test['statistic']:,.2f}   p = {test['pvalue']:.3f}"
 
 
 def _degrees_of_freedom(fit: Plain) -> str:

@@ -1,6 +1,7 @@
 """Regenerate the simulation tables of Kline (2026) as Markdown, beside the paper's figures.
 
-`--only weak` runs our own study of weak instruments, which takes far longer.
+`--only weak` and `--only robust` run our own studies of weak instruments and of effects that differ
+between cells, which take far longer.
 """
 
 import argparse
@@ -13,6 +14,7 @@ from ..support.errors import InputError
 from ..support.threads import thread_count
 from .comparison import LEGEND
 from .paper_tables import PATH, PaperTables
+from .varying_effects import robust_tables
 from .weak_study import study_runner
 from .weak_tables import WeakTables
 
@@ -25,7 +27,11 @@ def main() -> None:
     parser = argparse.ArgumentParser("python -m ebgmm_fast.simulation", description=__doc__)
     names = list(PaperTables(0, 0, None).sections())
     parser.add_argument(
-        "--only", nargs="+", choices=[*names, "weak"], default=names, help="default: all but weak"
+        "--only",
+        nargs="+",
+        choices=[*names, "weak", "robust"],
+        default=names,
+        help="default: all but the last two",
     )
     parser.add_argument("--draws", type=int, default=4000, help="default: %(default)s")
     parser.add_argument("--seed", type=int, default=0, help="default: %(default)s")
@@ -57,13 +63,16 @@ def main() -> None:
 
     tables = PaperTables(options.draws, options.seed, options.threads)
     try:
-        if of_paper := [name for name in options.only if name != "weak"]:
+        if of_paper := [name for name in options.only if name in names]:
             _print_tables(tables, of_paper, options.draws, options.seed)
         if "figure" in options.only and find_spec("matplotlib") is not None:
             _save_figure(tables, options.figure)
         if "weak" in options.only:
             figure = options.figure.with_stem("weak_instruments")
             _study_weak_instruments(options.draws, options.seed, options.threads, figure)
+        if "robust" in options.only:
+            for table in robust_tables(-(-options.draws // 4), options.seed):
+                print(table, end="\n\n", flush=True)
     except KeyboardInterrupt:
         sys.exit(130)
     except (InputError, OSError) as error:

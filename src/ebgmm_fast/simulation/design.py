@@ -134,7 +134,7 @@ class Design:
         """The ratio of EB's variance to BC's in the population, at σ² = sigma²."""
         maps, s = RepairMaps(self.population), self.sigma**2
         bc = maps.bc_sensitivity
-        eb = bc - shrunk_rows(maps, s)
+        eb = bc - shrunk_rows(maps, maps.inverse(s))
         return float((maps.variance(eb, s) / maps.variance(bc, s))[0, 0])
 
     def sample(self, seed: int = 0, draw: int = 0) -> Sample:

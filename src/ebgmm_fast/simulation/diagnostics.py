@@ -37,12 +37,14 @@ def exact_diagnostics(design: Design) -> Diagnostics:
     root = maps.mask(maps.centre(vectors)) * np.sqrt(values / cov_norm)
     centring, shrinkage = maps.centre(np.eye(m)), Shrinkage(spectrum)
     residuals = np.array([centring - shrinkage.apply(each, centring) for each in _GRID])
+    bc = maps.bc_sensitivity
+    eb = bc - shrunk_rows(maps, maps.inverse(s))
     return Diagnostics(
         cov_norm,
         float((np.linalg.svdvals(root) ** -4).sum()) / m,
         float(np.linalg.svdvals(residuals).max()),
-        leverage(maps, maps.bc_sensitivity, s),
-        leverage(maps, maps.bc_sensitivity - shrunk_rows(maps, s), s),
+        leverage(maps, bc, maps.variance(bc, s)),
+        leverage(maps, eb, maps.variance(eb, s)),
     )
 
 

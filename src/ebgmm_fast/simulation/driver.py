@@ -50,12 +50,13 @@ def monte_carlo(
         The number of data sets, at least 2.
     seed : int
         A seed gives the same result at any thread count.
-    dispersion : {"moments", "j", "reml"}
-        The estimator of σ².
+    dispersion : {"moments", "j", "reml", "robust"}
+        The estimator of σ², as for `iv`.
     comparisons : bool
         Add differenced GMM and EB, and MBTSLS in levels and differences.
     tests : bool
-        Add the Hausman test, the t test of cell noise, and the joint test of it and `features`.
+        Add the Hausman test, the variance test, the t test of cell noise, and the joint test of it
+        and `features`.
     features : (m,) or (m, d) array, optional
         A row for each cell. Giving it turns `tests` on. The columns must not be collinear with each
         other, a constant, cell noise or the first stage.

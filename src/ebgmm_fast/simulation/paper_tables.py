@@ -13,6 +13,7 @@ from .diagnostics import exact_diagnostics, plug_in_error
 from .driver import monte_carlo
 from .serial_study import serial_table
 from .summaries import TITLES, Measured, MonteCarlo, mean, root_mean_square
+from .weak_designs import standardised
 
 Measure: TypeAlias = Callable[[MonteCarlo, str], Measured]
 
@@ -50,7 +51,7 @@ class PaperTables:
         self._studies: dict[Design, MonteCarlo] = {}
 
     def sections(self) -> dict[str, Callable[[], list[StudyTable]]]:
-        """For each name that `--only` takes but "weak", a function that makes its tables."""
+        """For each name that `--only` takes by default, a function that makes its tables."""
         baseline, sweep = self._baseline, self._sweep
         return {
             "1": lambda: [baseline("Table 1: the baseline", published.TABLE_1)],
@@ -151,17 +152,17 @@ class PaperTables:
     def _tests(self) -> StudyTable:
         # Neighbouring cells pair a weak first stage with a strong one, so regions do not follow π.
         regions = np.arange(BASELINE.m)[:, None] // 2 % 4 == np.arange(3)
-        noise = _standardised(BASELINE.shares**-0.5)
-        first_stage = _standardised(-BASELINE.population.jacobian[:, 0])
+        noise = standardised(BASELINE.shares**-0.5)
+        first_stage = standardised(-BASELINE.population.jacobian[:, 0])
         designs = {f"Size, sigma = {s}": replace(BASELINE, sigma=s) for s in (0, 4, 8, 16)}
         designs["Size, n = 100,000, m = 100"] = Design(n=100_000, m=100)
-        shifts = {"cell noise": noise, "one region": _standardised(regions[:, 0])}
+        shifts = {"cell noise": noise, "one region": standardised(regions[:, 0])}
         for name, shift in shifts.items():
             for size in (4, 8):
                 designs[f"Power, {size} × {name}"] = replace(BASELINE, shift=tuple(size * shift))
         designs["Blind spot, 8 × first stage"] = replace(BASELINE, shift=tuple(8 * first_stage))
 
-        names, rows = ("hausman", "cell_noise", "features"), {}
+        names, rows = ("hausman", "cell_noise", "features", "variance"), {}
         for title, design in designs.items():
             study = self._run(design, features=np.resize(regions, (design.m, 3)))
             rows[title] = [Entry(study.rejection(name)) for name in names]
@@ -176,10 +177,6 @@ class PaperTables:
 
 def _scaled(measure: Measure) -> Measure:
     return lambda study, name: measure(study, name).times(study.design.n**0.5)
-
-
-def _standardised(values: Any) -> Any:
-    return (values - values.mean()) / values.std()
 
 
 def _omissions(studies: list[MonteCarlo], names: dict[str, str]) -> str:

@@ -9,7 +9,7 @@ from scipy import special
 
 from ..groups.table import Sums
 from ..inference import estimators
-from ..inference.diagnostics import feature_test
+from ..inference.diagnostics import feature_test, variance_test
 from ..inference.results import Estimate, two_sided
 from ..inference.sums_of_squares import SumsOfSquares
 from ..kernels.draws import draw_records
@@ -89,11 +89,17 @@ class Study:
         if self.features is not None:
             noise = (records[:, None, :-1, 0] / n) ** -0.5
             given = np.tile(self.features[:, present], (len(noise), 1, 1))
-            test = feature_test.statistics(maps, sigma2, np.hstack([noise, given]))
+            test = feature_test.statistics(
+                maps, sigma2, estimates.variance, np.hstack([noise, given])
+            )
             hausman, rank = estimators.hausman_statistic(estimates)
             columns["pvalues", "hausman"] = special.chdtrc(np.where(rank, rank, np.nan), hausman)
             columns["pvalues", "cell_noise"] = two_sided(test.tstats[:, 0])
             columns["pvalues", "features"] = special.chdtrc(test.df, test.joint)
+            columns["pvalues", "variance"] = np.full(len(noise), np.nan)
+            if estimates.inverse and variance_test.has_enough_moments(maps):
+                statistic, df = variance_test.variance_statistic(maps, estimates.inverse)
+                columns["pvalues", "variance"] = special.stdtr(df, -statistic)
         return columns
 
     def _fit(self, form: ReducedForm, cov_at: CovAt) -> estimators.Estimates:

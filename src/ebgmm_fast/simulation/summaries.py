@@ -27,6 +27,7 @@ TITLES = {
     "hausman": "Hausman",
     "cell_noise": "Cell noise t",
     "features": "Joint features",
+    "variance": "Variance test",
 }
 
 
@@ -99,7 +100,7 @@ class MonteCarlo:
 
     The estimators are "gmm", "bc", "eb", "oracle_bc" and "oracle_eb". `comparisons` adds
     "diff_gmm_naive", "diff_gmm", "diff_eb", "diff_mbtsls" and "mbtsls". `tests` adds the tests
-    "hausman", "cell_noise" and "features".
+    "hausman", "cell_noise", "features" and "variance".
 
     Attributes
     ----------

@@ -45,8 +45,8 @@ class Paper(Design):
 class CellDesign:
     """m cells with continuous treatments, or m judges with a binary treatment and outcome.
 
-    With cells, the instrument is a fair coin and cell effects are absorbed. The errors' correlation
-    is 0.9, and their spread varies with the cell and the instrument. With judges it is about 0.35.
+    With cells, the instrument is a fair coin and cell effects are absorbed. The errors' spread
+    varies with the cell and the instrument. With judges, a `rho` of 0.9 correlates them by 0.35.
 
     `first_stage` and `error_spread` are the standard deviations of the first stages and of the
     direct effects, as multiples of the standard error that a typical cell would have with
@@ -67,9 +67,11 @@ class CellDesign:
     rows: int = 200  # the mean number in a cell
     judges: bool = False
     treatments: int = 1
+    rho: float = 0.9  # the correlation of the outcome's error with the treatment's
     size_spread: float = 0.5  # the standard deviation of the cells' log sizes
     weight_spread: float = 0.0  # that of the rows' log sampling weights
     first_stage: float = 1.5
+    is_skewed: bool = False  # whether the first stages are lognormal, and not normal
     error_spread: float = 0.5
     cluster_rows: int = 1
     crossed_clusters: tuple[int, ...] = ()
@@ -108,25 +110,25 @@ class CellDesign:
 
         # The first stages are the same in every draw, and the direct effects are not.
         same_each_draw = np.random.default_rng(0)
-        slopes = self.first_stage * np.array(
-            [same_each_draw.permutation(quantiles) for _ in range(p)]
-        )
+        shape = standardised(np.exp(0.7 * quantiles)) if self.is_skewed else quantiles
+        slopes = self.first_stage * np.array([same_each_draw.permutation(shape) for _ in range(p)])
         errors = rng.normal(size=m)
         if self.by_cell > 1:
             errors = (errors + rng.normal(size=m)[np.arange(m) // self.by_cell]) / 2**0.5
         errors *= self.error_spread
+        own = (1 - self.rho**2) ** 0.5 * noise[0]  # the outcome's own noise
         if self.judges:
             unit = 0.5 / self.rows**0.5
             t = (special.ndtr(noise[1:]) < 0.5 + unit * slopes[:, cell]).astype(float)
             chance = 0.4 + self.effects @ t + unit * errors[cell]
-            y = (special.ndtr(0.9 * noise[1] + 0.19**0.5 * noise[0]) < 0.5).astype(float)
+            y = (special.ndtr(self.rho * noise[1] + own) < 0.5).astype(float)
             # Half of the outcomes are confounded, and half are coins that make the mean `chance`.
             y = np.where(rng.random(n) < 0.5, y, rng.random(n) < 2 * chance - 0.5)
         else:
             unit = 2 / self.rows**0.5
             spread = (0.6 + 0.8 * z) * np.exp(0.3 * same_each_draw.normal(size=m))[cell]
             t = z * unit * (self.first_stage + slopes[:, cell]) + spread * noise[1:]
-            structural = 0.9 * noise[1:].sum(axis=0) / p**0.5 + 0.19**0.5 * noise[0]
+            structural = self.rho * noise[1:].sum(axis=0) / p**0.5 + own
             y = self.effects @ t + z * unit * (1 + errors[cell]) + spread * structural
         data = {"y": y, "z": z, "cell": cell} | {f"cluster{k}": c for k, c in enumerate(clusters)}
         data |= {f"t{k}": column for k, column in enumerate(t)}
@@ -149,6 +151,11 @@ class CellDesign:
             return [cell // max(self.by_cell, 1)], noise
         common = sum(rng.normal(size=(len(noise), each.max() + 1))[:, each] for each in groups)
         return clusters, (1 - share * len(groups)) ** 0.5 * noise + share**0.5 * common
+
+
+def standardised(values: Array) -> Floats:
+    """The values less their mean, over their standard deviation."""
+    return (values - values.mean()) / values.std()
 
 
 Scenario: TypeAlias = Paper | CellDesign | Leniency

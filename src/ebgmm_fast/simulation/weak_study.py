@@ -67,7 +67,7 @@ class WeakStudy:
         return values[~np.isnan(values)]
 
 
-Runner: TypeAlias = Callable[[Scenario, float | None], WeakStudy]
+Runner: TypeAlias = Callable[[Scenario, float | None, int], WeakStudy]
 
 
 @contextmanager
@@ -75,16 +75,17 @@ def study_runner(draws: int, seed: int, processes: int) -> Iterator[Runner]:
     """Open a pool of processes, and yield a function that runs a scenario's study on it.
 
     Given a `distance` too, that function adds UJIVE and differenced MBTSLS, and tests a value that
-    far from the truth. A small fit is mostly Python, so the draws are shared among processes rather
-    than threads.
+    far from the truth. `times` multiplies the draws. A small fit is mostly Python, so the draws are
+    shared among processes rather than threads.
     """
-    batches = [range(draws)[start : start + _BATCH] for start in range(0, draws, _BATCH)]
     pool = ProcessPoolExecutor(processes, get_context("spawn"))
-    is_shared = processes > 1 and len(batches) > 1
 
-    def run(scenario: Scenario, distance: float | None = None) -> WeakStudy:
+    def run(scenario: Scenario, distance: float | None = None, times: int = 1) -> WeakStudy:
+        count = draws * times
+        batches = [range(count)[start : start + _BATCH] for start in range(0, count, _BATCH)]
+        is_shared = processes > 1 and len(batches) > 1
         work, rows = partial(_batch, scenario, distance, seed), []
-        with progress_bar(draws, "weak instruments", "draw", None) as advance:
+        with progress_bar(count, "weak instruments", "draw", None) as advance:
             for part in pool.map(work, batches) if is_shared else map(work, batches):
                 rows += part
                 advance(len(part))

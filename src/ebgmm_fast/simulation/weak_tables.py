@@ -56,12 +56,14 @@ _WAYS = [(400, 400), (400, 200), (400, 100), (400, 40), (400, 15), (30, 30), (40
 class WeakTables:
     """The tables of this package's own study of weak instruments and clusters.
 
-    Each design is simulated once, however many tables show it. `run` comes from `study_runner`.
+    Tables that show the same draws share them. `run` comes from `study_runner`.
     """
 
     def __init__(self, run: Runner) -> None:
         distances = dict[Scenario, float].fromkeys(self._path(), 0.6) | dict(_COMPARISONS.values())
-        self._study = cache(lambda scenario: run(scenario, distances.get(scenario)))
+        self._study = cache(lambda scenario: run(scenario, distances.get(scenario), 1))
+        # The largest of many sizes is mostly noise, unless each has more draws.
+        self._long_study = cache(lambda scenario: run(scenario, None, 3))
 
     def tables(self) -> Iterator[StudyTable]:
         """Yield each table, simulating its designs when it is reached."""
@@ -83,8 +85,9 @@ class WeakTables:
 
     def _sizes(self, title: str, test: str) -> StudyTable:
         rows, columns = {}, [f"ρ = {rho:g}, σ̄ = {sigma}" for rho, sigma in _ERRORS]
-        for factor in _FIRST_STAGES:
-            studies = [self._study(Paper(rho=r, sigma=s, first_stage=factor)) for r, s in _ERRORS]
+        for factor in (0, 0.4, 0.7, 1, 4):
+            designs = (Paper(rho=r, sigma=s, first_stage=factor) for r, s in _ERRORS)
+            studies = list(map(self._long_study, designs))
             rows[f"First stage × {factor:g}"] = row = [_size(each, test) for each in studies]
             if test == "debiased":
                 strength = np.median([each.values("strength", test) for each in studies])
@@ -92,7 +95,7 @@ class WeakTables:
                 row += [Entry(float(strength), decimals=1), Entry(float(warned), decimals=2)]
         if test == "debiased":
             return StudyTable(title, [*columns, "Strength", "Warned"], rows)
-        studies = [self._study(Paper(rho=rho, sigma=sigma)) for rho, sigma in _ERRORS]
+        studies = [self._long_study(Paper(rho=rho, sigma=sigma)) for rho, sigma in _ERRORS]
         rows["EB, first stage × 1"] = [_size(each, "eb") for each in studies]
         return StudyTable(title, columns, rows)
 

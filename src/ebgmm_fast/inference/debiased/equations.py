@@ -65,9 +65,7 @@ class EstimatingEquations:
     @cached_property
     def inverses(self) -> DefiniteInverses:
         """R(s) for any s. Its rank is the number of moments, less one if a is not zero."""
-        direction = self.joint.direction
-        count = 0 if common_error_cancels(direction, len(direction)) else 1
-        return operator_of(self.joint.pooled).definite_inverses(direction[:, None][:, :count])
+        return operator_of(self.joint.pooled).definite_inverses(self._excluded)
 
     @cached_property
     def pooled_forms(self) -> tuple[Floats, Floats]:
@@ -100,15 +98,8 @@ class EstimatingEquations:
         if not slopes.is_full_rank:
             return Solution(np.full(p, np.nan), np.full((p, p), np.nan), strength)
         step = slopes.solve(signal[1:, :1])[:, 0]
-        score = self._score(np.append(1.0, -step), s * scale, self._terms(s))
-        cov, df = slopes.solve(slopes.solve(score.cov).T), None
-        if self.inverses.rank < _MANY_MOMENTS:  # Satterthwaite's, as for EB under REML
-            precision = self.inverses.at(s).times(np.eye(len(self.joint.columns)))
-            weights = precision @ self.joint.columns[:, 1:]
-            precision -= weights @ np.linalg.solve(products[1:, 1:], weights.T)
-            rows = slopes.solve(weights.T)
-            df = (cov.diagonal() / np.vecdot(rows, rows) * np.linalg.norm(precision) / scale) ** 2
-        return Solution(self.joint.origin + step, cov, strength, df)
+        cov, df = self._cov_and_df(np.append(1.0, -step) / scale**0.5, s, slopes)
+        return Solution(self.joint.origin + step, cov * scale, strength, df)
 
     def score(self, combination: Floats, is_one_of_many: bool = False) -> Score:
         """Evaluate ψ and its covariance B at the θ of a `combination`.
@@ -127,10 +118,24 @@ class EstimatingEquations:
         )
         return self._score(combination, s, terms)
 
-    def _score(self, combination: Floats, error_variance: float, terms: list[Floats]) -> Score:
-        """ψ, and B_kl = π̂_k′Ω(C(θ) + τ²I)Ωπ̂_l + tr ΩC_k(θ)ΩC_l(θ), with τ² = `error_variance`."""
+    def _cov_and_df(
+        self, combination: Floats, s: float, slopes: PivotedCholesky
+    ) -> tuple[Floats, Floats | None]:
+        """H⁻¹BH⁻¹ and its degrees of freedom, at the root's `combination`, scaled so that c = 1."""
+        cov = slopes.solve(slopes.solve(self._score(combination, s, self._terms(s)).cov).T)
+        if self.inverses.rank >= _MANY_MOMENTS:
+            return cov, None
+        stages = self.joint.columns[:, 1:]  # Satterthwaite's df, as for EB under REML
+        precision = self.inverses.at(s).times(np.eye(len(stages)))
+        weights = precision @ stages
+        precision -= weights @ np.linalg.solve(stages.T @ weights, weights.T)
+        rows = slopes.solve(weights.T)
+        return cov, (cov.diagonal() / np.vecdot(rows, rows) * np.linalg.norm(precision)) ** 2
+
+    def _score(self, combination: Floats, s: float, terms: list[Floats]) -> Score:
+        """ψ, and B_kl = π̂_k′Ω(C(θ) + τ²I)Ωπ̂_l + tr ΩC_k(θ)ΩC_l(θ), if c = 1 and τ² = s."""
         signal, squares, noise = terms
-        cov = error_variance * squares + noise @ combination @ combination
+        cov = s * squares + noise @ combination @ combination
         return Score(signal @ combination, cov)
 
     def _terms(self, s: float) -> list[Floats]:
@@ -178,6 +183,12 @@ class EstimatingEquations:
         if (count := sum(len(each.trace) for each in known)) < len(grid):
             known.append(self._profile.forms(grid[count:]))
         return Forms(*(np.concatenate(each)[: len(grid)] for each in zip(*known, strict=True)))
+
+    @property
+    def _excluded(self) -> Floats:
+        """a as a column, or no column if it is zero."""
+        direction = self.joint.direction
+        return direction[:, None][:, : 0 if common_error_cancels(direction, len(direction)) else 1]
 
     @cached_property
     def _grid_forms(self) -> list[Forms]:

@@ -15,6 +15,7 @@ from ..joint import JointEstimates
 from ..repair_maps import RepairMaps, common_error_cancels
 from ..results import ChiSquareTest, Estimate, critical_value, plain, plain_values
 from .equations import EstimatingEquations
+from .robust_equations import RobustEquations
 from .score_set import score_set
 
 # The least strength × √rank that draws no doubt. That product measures the first stage's signal
@@ -167,18 +168,22 @@ class Debiased(Estimate):
         return {}
 
 
-def debiased_estimate(joint: JointEstimates | str, maps: RepairMaps) -> tuple[Debiased, list[Note]]:
+def debiased_estimate(
+    joint: JointEstimates | str, maps: RepairMaps, dispersion: str
+) -> tuple[Debiased, list[Note]]:
     """Compute the debiased estimate, or withhold it with a reason.
 
     If `joint` is a string, it is the reason that there are no joint estimates. The fit's `maps` say
-    whether a common error can be told from θ.
+    whether a common error can be told from θ. Of `dispersion`, it matters only if it is "robust".
     """
     names = maps.moments.param_names
     if isinstance(joint, str):
         return _withheld(joint, len(names))
     if not (maps.mu_identified or common_error_cancels(maps.direction, maps.n_original)):
         return _withheld(_COMMON, len(names))
-    if not (equations := EstimatingEquations(joint)).inverses.is_precise:
+    is_robust = dispersion == "robust"
+    equations = RobustEquations(joint, maps.basis) if is_robust else EstimatingEquations(joint)
+    if not equations.inverses.is_precise:
         return _withheld(_IMPRECISE, len(names))
 
     params, cov, strength, df = equations.solve()

@@ -12,6 +12,7 @@ from ...report.pages import feature_test_page
 from ...support.arrays import Floats, Numbers, read_only
 from ...support.errors import InputError, Note, announce, listing
 from ...support.tabular import Names
+from ..estimators import Variance
 from ..moments import Moments
 from ..repair_maps import NEGLIGIBLE, RepairMaps
 from ..results import ChiSquareTest, two_sided
@@ -67,15 +68,20 @@ class Statistics(NamedTuple):
 
 
 def feature_test(
-    maps: RepairMaps, s: float, features: Any, cell_noise: bool, categorical: Names
+    maps: RepairMaps,
+    s: float,
+    variance: Variance,
+    features: Any,
+    cell_noise: bool,
+    categorical: Names,
 ) -> FeatureTest:
     """Match features to the moments, test them, and warn of any doubts.
 
-    s is the variance of the moments' errors, and `cell_noise` adds the feature q̂^(-1/2) of Kline
+    s and `variance` are as for `statistics`, and `cell_noise` adds the feature q̂^(-1/2) of Kline
     (2026), section 10.3. The other arguments are those of `Fit.feature_test`.
     """
     columns, notes = _columns(maps.moments, features, cell_noise, categorical)
-    joint, df, tstats, shares = statistics(maps, s, np.array(list(columns.values())))
+    joint, df, tstats, shares = statistics(maps, s, variance, np.array(list(columns.values())))
     names = tuple(columns)
     return FeatureTest(
         float(joint) if df else np.nan,
@@ -89,14 +95,15 @@ def feature_test(
     )
 
 
-def statistics(maps: RepairMaps, s: Numbers, features: Floats) -> Statistics:
+def statistics(maps: RepairMaps, s: Numbers, variance_of: Variance, features: Floats) -> Statistics:
     """Compute the feature test of Kline (2026), section 8.3.2.
 
     For centred features Ξ, the sums Ξ′MM_μr have covariance Ω = Ξ′MM_μ(V + sQ)M_μ′M′Ξ. The joint
     statistic is their quadratic form in the inverse of Ω.
 
-    s is the variance of the moments' errors. `features` (..., d, m₀) has a row for each feature,
-    over the original moments. They need not be centred, but in a stack they must not be collinear.
+    s is the variance of the moments' errors, and `variance_of` gives Ω or its robust form.
+    `features` (..., d, m₀) has a row for each feature, over the original moments. They need not be
+    centred, but in a stack they must not be collinear.
     """
     spread, size = np.ptp(features, axis=-1), np.abs(features).max(axis=-1)
     spread = np.where(spread > _LAST_DIGITS * size, spread, np.inf)
@@ -108,7 +115,7 @@ def statistics(maps: RepairMaps, s: Numbers, features: Floats) -> Statistics:
     visible = seen / np.where(squares > 0, squares, np.nan)
 
     weights = maps.centred_rows(maps.masked_rows(rows))  # Ξ′MM_μ
-    sums, variance = times(weights, maps.residuals), maps.variance(weights, s)
+    sums, variance = times(weights, maps.residuals), variance_of(weights)
     least = (maps.cov_scale.min(axis=-1) + s)[..., None]
     scale = times(rows**2, maps.cov_scale) + least * squares
     alone = np.where(diagonal(variance) > NEGLIGIBLE * scale, diagonal(variance), np.nan)

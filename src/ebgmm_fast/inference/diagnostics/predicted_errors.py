@@ -5,16 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...linalg.implicit import gram_entries
 from ...report.layout import number
 from ...report.pages import predicted_errors_page
 from ...support.arrays import Floats, read_only
 from ...support.errors import InputError
+from ..precision import Precision
 from ..repair_maps import RepairMaps
 from ..shrinkage import SINGULAR_REASON
-
-# A moment with less than this share of itself outside span[G, 1] is fitted exactly.
-_UNSEEN = 1e-12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -61,16 +58,14 @@ def predict_errors(maps: RepairMaps, s: float) -> PredictedErrors:
 
     s is the variance of the moments' errors. It raises `InputError` if K′(V + sI)K is singular.
     """
-    inverse, basis = maps.inverse(s), maps.basis
+    inverse = maps.inverse(s)
     if inverse.is_singular:
         raise InputError(f"The errors cannot be predicted: {SINGULAR_REASON}.")
     residuals = maps.in_original_moments(inverse.times(maps.residuals[:, None])[:, 0])
-    precisions, each = inverse.diagonal(basis), np.arange(maps.n_original)
-    whole = 1.0 if basis is None else gram_entries(basis, each, each)
-    seen = whole - (maps.in_original_moments(maps.span.T) ** 2).sum(axis=0)
-    zscores = residuals / np.sqrt(np.where(seen > _UNSEEN, precisions, np.nan))
+    precision = Precision.of(inverse, maps.basis, maps.span)
+    zscores = residuals / np.sqrt(np.where(precision.is_seen, precision.diagonal, np.nan))
     deviations = s * residuals + 0.0  # the sum turns -0 into 0
-    variances = np.maximum(s * (1 - 1 / maps.n_original - s * precisions), 0.0)
+    variances = np.maximum(s * (1 - 1 / maps.n_original - s * precision.diagonal), 0.0)
 
     # μ̂ gets the correction that turns BC into EB: its own error is partly predictable from z.
     weights = maps.mean_weights

@@ -5,7 +5,7 @@ import numpy as np
 from ...support.arrays import Floats, Numbers
 from ..dense import Complement, PivotedCholesky, cholesky, symmetrised
 from ..implicit import Matrix
-from ..low_rank import trace_of_product
+from ..low_rank import row_squares, trace_of_product
 from ..stacks import diagonal
 from .interface import DefiniteInverses, Factor, Inverse, Inverses, Operator
 from .rotated import Rotated
@@ -71,7 +71,7 @@ class DenseOperator(Operator):
 
 class _DenseInverse(Inverse):
     def __init__(self, matrix: Floats, directions: Floats, s: Numbers, floor: Floats) -> None:
-        self._complement, self._size = Complement(directions), matrix.shape[-1]
+        self._complement = Complement(directions)
         shifted = self._complement.restrict(matrix)
         each = np.arange(shifted.shape[-1])
         shifted[..., each, each] += np.asarray(s)[..., None]
@@ -82,5 +82,5 @@ class _DenseInverse(Inverse):
         return self._complement.combine(self._factor.solve(self._complement.coordinates(columns)))
 
     def diagonal(self, basis: Matrix | None = None) -> Floats:
-        whole = self.times(np.eye(self._size))
-        return diagonal(whole if basis is None else basis.mT @ whole @ basis)
+        root = self._complement.combine(self._factor.inverse_root())
+        return row_squares(root if basis is None else basis.mT @ root)

@@ -7,9 +7,8 @@ from scipy import linalg
 
 from ...support.arrays import Floats, Numbers
 from ..implicit import Matrix
-from ..low_rank import SparsePlusLowRank, thin_spectrum, trace_of_product
+from ..low_rank import SparsePlusLowRank, row_squares, thin_spectrum, trace_of_product
 from ..low_rank_factor import LowRankCholesky, LowRankFactor
-from ..stacks import diagonal
 from .interface import (
     DefiniteInverses,
     Factor,
@@ -82,8 +81,8 @@ class _LowRankInverse(Inverse):
         return self.factor.whitener.mT @ (self.factor.whitener @ columns)
 
     def diagonal(self, basis: Matrix | None = None) -> Floats:
-        whole = self.matrix()
-        return diagonal(whole if basis is None else basis.mT @ whole @ basis)
+        root = self.factor.whitener.mT
+        return row_squares(root if basis is None else basis.mT @ root)
 
     def matrix(self) -> Matrix:
         return self.factor.whitener.mT @ self.factor.whitener

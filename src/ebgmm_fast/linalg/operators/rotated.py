@@ -8,7 +8,7 @@ import numpy as np
 
 from ...support.arrays import Floats
 from ..implicit import Matrix, as_dense
-from ..low_rank import SparsePlusLowRank, scale_rows, thin_spectrum, trace_of_product
+from ..low_rank import SparsePlusLowRank, row_squares, scale_rows, thin_spectrum, trace_of_product
 from ..stacks import diagonal
 from .interface import DefiniteInverses, Forms, Inverse, Profile
 from .spectral import diagonal_forms
@@ -32,6 +32,7 @@ class Rotated(DefiniteInverses):
         self, rotation: Matrix, values: Floats, left: Floats, right: Floats, directions: Floats
     ) -> None:
         self.rotation, self._values = rotation, values
+        self._original: tuple[Matrix | None, Matrix] = None, rotation.mT
         self.rank = len(values) - directions.shape[1]
         self.least = float(values.min())
         self.is_precise = bool(self.least > _LEAST_EIGENVALUE * values.max())
@@ -47,7 +48,7 @@ class Rotated(DefiniteInverses):
         weights = 1 / (self._values + s)
         weighted = weights[:, None] * self._thin
         core = np.linalg.inv(self._precisions + self._thin.T @ weighted)
-        return _Shifted(self.rotation, weights, weighted @ -core, weighted)
+        return _Shifted(self, weights, weighted @ -core, weighted)
 
     def profile(self, columns: Floats) -> Profile:
         """The profile of some columns (m, k)."""
@@ -75,6 +76,13 @@ class Rotated(DefiniteInverses):
         narrow = (m.narrowed() if isinstance(m, SparsePlusLowRank) else m for m in matrices)
         return _Traces(self, [self.rotation @ each @ self.rotation.mT for each in narrow])
 
+    def in_original(self, basis: Matrix | None) -> Matrix:
+        """D′O′ for a `basis` D. The last is kept, since a search asks for it at every shift."""
+        if self._original[0] is not basis:
+            turned = self.rotation.mT
+            self._original = basis, turned if basis is None else basis.mT @ turned
+        return self._original[1]
+
     def _projected(self, columns: Floats) -> Floats:
         return columns - self._directions @ (self._directions.T @ columns)
 
@@ -83,17 +91,18 @@ class Rotated(DefiniteInverses):
 class _Shifted(Inverse):
     """R at one shift, with ORO′ = diag(weights) + left · right′."""
 
-    rotation: Matrix
+    owner: Rotated
     weights: Floats
     left: Floats
     right: Floats
 
     def times(self, columns: Floats) -> Floats:
-        return self.rotation.mT @ as_dense(self.rotated_times(self.rotation @ columns))
+        rotation = self.owner.rotation
+        return rotation.mT @ as_dense(self.rotated_times(rotation @ columns))
 
     def diagonal(self, basis: Matrix | None = None) -> Floats:
-        rows = self.rotation if basis is None else self.rotation @ basis
-        return diagonal(rows.mT @ self.rotated_times(rows))
+        rows = self.owner.in_original(basis)
+        return row_squares(rows, self.weights) + np.vecdot(rows @ self.left, rows @ self.right)
 
     def rotated(self) -> Matrix:
         return SparsePlusLowRank.diagonal_of(self.weights).plus_thin(self.left, self.right)

@@ -40,6 +40,7 @@ _ROUNDING = 1e-13  # of the diagonal of B₀
 # Refinement ends once a correction is this small a share of the solution. If none is, the last must
 # be under the second share.
 _CONVERGED, _TOLERABLE, _MOST_REFINEMENTS = 1e-9, 1e-6, 20
+_EXACT = 1e-11  # a first correction this small shows that later solves need none
 _LEAST_SHIFT = 1e5  # times the floor, for a singular V: below it, 1/s drowns the other terms
 
 
@@ -176,7 +177,7 @@ class _SparseInverse(Inverse):
     def __init__(
         self, operator: SparseOperator, directions: Floats, s: float, shifts: Floats
     ) -> None:
-        self._matrix, self._s = operator.matrix, s
+        self._matrix, self._s, self._is_exact = operator.matrix, s, False
         has_meat = self._matrix.parts.sparse_meat.nnz
         base = (_ShiftedSandwich if has_meat else _ShiftAlone)(operator, shifts)
         self.update = ThinUpdate(base, self._matrix, directions)
@@ -184,7 +185,10 @@ class _SparseInverse(Inverse):
         self.is_singular = self.negatives > 0
 
     def times(self, columns: Floats) -> Floats:
-        return self._refined(self._matrix.up(columns), 0.0)
+        whole = self._matrix.up(columns)
+        if self._is_exact:
+            return self._matrix.down(self.update.times(whole))
+        return self._refined(whole, 0.0)
 
     def times_after(self, operator: Operator, columns: Floats) -> Floats:
         # On a long chain V·columns is huge, and its rounding error would drown the result.
@@ -198,13 +202,13 @@ class _SparseInverse(Inverse):
         least = (
             np.linalg.norm(before + self.update.base.times(targets), axis=0) * _CONVERGED + 1e-300
         )
-        for _ in range(_MOST_REFINEMENTS):
-            step = self.update.times(
-                targets + matrix.whole_times(before - solved) - self._s * solved
-            )
+        for count in range(_MOST_REFINEMENTS):
+            left, unmet = before - solved, targets - self._s * solved
+            step = self.update.times(unmet + matrix.whole_times(left) if left.any() else unmet)
             solved += step
             sizes = np.linalg.norm(step, axis=0) / (np.linalg.norm(solved, axis=0) + least)
             if not (share := sizes.max(initial=0.0)) > _CONVERGED:
+                self._is_exact |= count == 1 and share < _EXACT
                 break
         return matrix.down(solved if share <= _TOLERABLE else solved * np.nan)
 
