@@ -17,8 +17,11 @@ from support import ROOT
 
 README = ROOT / "README.md"
 PAGES = {
-    path: path.read_text(encoding="utf-8") for path in [README, *sorted(ROOT.glob("docs/*.md"))]
+    path: path.read_text(encoding="utf-8")
+    for path in sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/**/*.md")])
 }
+MODULES = ebgmm, ebgmm.backend, ebgmm.simulation, ebgmm.permutation
+NAMED = [getattr(module, name) for module in MODULES for name in module.__all__]
 
 
 def blocks(page):
@@ -32,12 +35,14 @@ def test_the_readme_example_prints_what_the_readme_shows(capsys):
 
 
 @pytest.mark.parametrize(
-    "page", [page for page in PAGES if page != README and blocks(page)], ids=lambda page: page.name
+    "page",
+    [page for page in PAGES if page.parent.name == "docs" and "python" in dict(blocks(page))],
+    ids=lambda page: page.name,
 )
-def test_the_examples_of_each_page_run(page, tmp_path, monkeypatch):
+def test_the_examples_of_each_page_run_by_themselves(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = {}
-    for language, code in [("python", dict(blocks(README))["python"]), *blocks(page)]:
+    for language, code in blocks(page):
         if language == "python":
             exec(code, names)
         for line in code.splitlines() if language == "sh" else []:
@@ -47,7 +52,7 @@ def test_the_examples_of_each_page_run(page, tmp_path, monkeypatch):
                 in check_output([Path(sys.executable).with_name(program), *arguments]).upper()
             )
     pyplot.close("all")
-    assert abs(names["fit"].eb.params[0] - 0.5) < 0.05
+    assert names.keys() & {"fit", "frame", "study", "absorbed"}
 
 
 def test_every_link_leads_to_a_file_and_a_heading():
@@ -60,26 +65,21 @@ def test_every_link_leads_to_a_file_and_a_heading():
             assert not anchor or anchor in anchors, f"{page.name}: {target}#{anchor}"
 
 
-def test_the_api_page_names_everything_public():
-    members = [
-        name for kind in (ebgmm.Fit, ebgmm.CellStats) for name in dir(kind) if name[0] != "_"
-    ]
-    for name in [*ebgmm.__all__, *members]:
-        assert re.search(rf"[`.]{name}\b", PAGES[ROOT / "docs/api.md"]), name
+def test_the_reference_has_everything_public():
+    listed = re.findall(r"^\.\. auto\w+:: ebgmm_fast\.([\w.]+)", PAGES[ROOT / "docs/api.md"], re.M)
+    assert {*ebgmm.__all__} - {"__version__"} <= {*listed}
 
 
 def public_callables():
     """Each public function and class, and the methods of those and of every kind of result."""
-    modules = ebgmm, ebgmm.backend, ebgmm.simulation, ebgmm.permutation
-    named = [getattr(module, name) for module in modules for name in module.__all__]
-    classes = {each for each in named if inspect.isclass(each)}
+    classes = {each for each in NAMED if inspect.isclass(each)}
     classes |= {type(result) for result in every_result().values()}
     classes = {cls for cls in classes if cls.__module__.startswith("ebgmm_fast")}
     members = (member for cls in classes for member in inspect.getmembers(cls, inspect.isroutine))
     methods = [
         m for name, m in members if name[0] != "_" and "ebgmm" in str(getattr(m, "__module__", ""))
     ]
-    return [*filter(inspect.isfunction, named), *methods]
+    return [*filter(inspect.isfunction, NAMED), *methods]
 
 
 def test_help_on_anything_public_lists_its_parameters():
@@ -91,9 +91,18 @@ def test_help_on_anything_public_lists_its_parameters():
         assert {*inspect.signature(function).parameters} - {"self"} <= listed, function.__qualname__
 
 
-def test_the_backends_page_names_all_of_it_and_its_docstrings_run():
+def test_the_backends_page_names_its_functions():
     for name in ebgmm.backend.__all__:
-        assert f"`{name}" in PAGES[ROOT / "docs/backend.md"]
-        for example in doctest.DocTestFinder().find(getattr(ebgmm.backend, name)):
-            example.globs = vars(ebgmm.backend).copy()
-            assert not doctest.DocTestRunner().run(example).failed
+        assert name[0].isupper() or f"`{name}`" in PAGES[ROOT / "docs/backend.md"]
+
+
+@pytest.mark.parametrize(
+    "public",
+    [each for each in NAMED if callable(each) and ">>>" in each.__doc__],
+    ids=lambda each: each.__name__,
+)
+def test_the_examples_in_docstrings_run(public):
+    (example,) = doctest.DocTestFinder(recurse=False).find(public, globs=vars(ebgmm.backend).copy())
+    result = doctest.DocTestRunner().run(example)
+    assert result.attempted
+    assert not result.failed

@@ -39,8 +39,8 @@ def table(
     >>> data = ebgmm.simulation.Design(n=100_000).sample().data  # the true effect is 1
     >>> roles = dict(outcome="y", treatment="t", instruments="z", cells="cell")
     >>> columns = {"OLS": ebgmm.ols(data, **roles), "By cell": ebgmm.iv(data, **roles)}
-    >>> print(ebgmm.table(columns).to_latex().splitlines()[2])
-     & OLS & By cell \\
+    >>> print(ebgmm.table(columns).to_markdown().splitlines()[0])
+    |  | OLS | By cell |
     """
     given = fits if isinstance(fits, Iterable) else [fits]
     named = given.items() if isinstance(given, Mapping) else enumerate(given, 1)

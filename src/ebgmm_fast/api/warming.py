@@ -30,6 +30,7 @@ _MODELS: list[dict[str, Any]] = [
     {"treatment": ["t", "x"]},
     {"instruments": None, "absorb": "year", "debias": True},
     {"controls": "x", "absorb": ["cell", "year"], "weights": "weight", "debias": True},
+    {"instruments": None, "cells": "near", "absorb": "office", "controls": "x", "debias": True},
     {"controls": "x", "cluster": "worker"},
     {"controls": "x", "cluster": ["firm", "worker"], "weights": "weight"},
     {"cells": "county", "absorb": ["county", "worker", "firm"]},
@@ -72,7 +73,9 @@ def _made_up_rows() -> dict[str, Array]:
     for name, levels in {"z": 2, "cell": 8, "year": 10, "county": 100, "firm": 2500}.items():
         rows[name] = rng.integers(levels, size=_ROWS)
     near = (5 * worker // 8 + (rng.random(_ROWS) < 0.3)) % 2500  # firms that few workers link
-    return rows | {"worker": worker, "near": near, "weight": rng.uniform(1, 2, _ROWS)}
+    office = near // 10 * 2 + rows["year"] % 2  # crossed with those, as with judges
+    weight = rng.uniform(1, 2, _ROWS)
+    return rows | {"worker": worker, "near": near, "office": office, "weight": weight}
 
 
 def _fit_text(rows: dict[str, Array]) -> None:

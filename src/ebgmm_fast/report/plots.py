@@ -72,7 +72,8 @@ def _visual_iv(fit: Any, k: int, ax: Any) -> None:
     line, cells = fit.visual_iv(), fit.moments.source.linear.cells
     x, y = line.first_stage[:, 0], line.reduced_form
     shares = np.ones(len(x)) if cells is None else cells.shares
-    areas = shares / shares.max() * np.clip(12_000 / len(x), 6, 30 if cells is None else 240)
+    largest = np.clip(12_000 / len(x), 6, 30 if cells is None else 240)
+    areas = shares * max(largest / shares.max(), 4 / shares.mean())  # the usual cell must show
     look = {"fc": "#88888855", "ec": "#555555", "lw": 0.5 if len(x) < 500 else 0}
     ax.scatter(x, y, areas, rasterized=len(x) > _MOST_VECTOR_POINTS, **look)
     ends = np.array([min(x.min(), 0), max(x.max(), 0)])
@@ -92,8 +93,10 @@ def _visual_iv(fit: Any, k: int, ax: Any) -> None:
     for zero in (ax.axhline, ax.axvline):
         zero(0, color="#cccccc", linewidth=0.7, zorder=0)
     outcome = dict(fit.moments.source.description).get("Outcome")
-    ax.set_xlabel(f"First stage: {fit.moments.param_names[0]}", parse_math=False)
-    ax.set_ylabel("Reduced form" + (f": {outcome}" if outcome else ""), parse_math=False)
+    is_iv = fit.first_stage_f is not None
+    across, up = ("First stage", "Reduced form") if is_iv else ("−Jacobian", "Linearised moment")
+    ax.set_xlabel(f"{across}: {fit.moments.param_names[0]}", parse_math=False)
+    ax.set_ylabel(up + (f": {outcome}" if outcome else ""), parse_math=False)
     _legend(ax, columns=1)
 
 
