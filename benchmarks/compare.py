@@ -118,15 +118,16 @@ def two_way_clusters(size: Size) -> Iterator[Row]:
 
 
 def specifications(size: Size) -> Iterator[Row]:
-    frames = [census.table(size.rows // 25, is_awkward=each) for each in (False, True)]
+    plain, awkward = (census.table(size.rows // 25, is_awkward=each) for each in (False, True))
     for name, target in AGAINST_ONE_INSTRUMENT.items():
         roles = census.SPECIFICATIONS[name]
-        for work, frame in zip(
-            (f"{name}, {len(frames[0]):,} rows", "the same, awkward"), frames, strict=True
-        ):
+        tables = {f"{name}, {len(plain):,} rows": plain, "the same, awkward": awkward}
+        if "firm" in roles["absorb"]:
+            tables["the same, if 10% of workers move"] = census.with_few_movers(plain)
+        for work, frame in tables.items():
             peers.check_answers(frame, roles)
             ours, theirs = partial(ebgmm.iv, frame, **roles), peers.one_instrument(frame, roles)
-            yield faster_row(work, race(ours, theirs, None, 2 * size.rounds), target)
+            yield faster_row(work, race(ours, theirs, None, size.rounds), target)
 
 
 def same_work(size: Size) -> Iterator[Row]:

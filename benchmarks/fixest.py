@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import tempfile
+import weakref
 from functools import cache
 from pathlib import Path
 
@@ -34,7 +35,7 @@ def status() -> tuple[bool, str]:
 def feols(
     formula: str, frame: pd.DataFrame, cluster: str | None = None, weights: str | None = None
 ) -> dict[str, Call]:
-    """The lean fit, if R has fixest. R ends when the call is dropped, which closes its input."""
+    """The lean fit, if R has fixest. R ends when the call is dropped."""
     if not status()[0]:
         return {}
     with tempfile.TemporaryDirectory() as folder:
@@ -49,6 +50,7 @@ def feols(
         print(formula, vcov, weighted, sep="\t", file=r.stdin, flush=True)
         return [float(each) for each in _answer(r).split()]
 
+    weakref.finalize(fit, r.communicate)
     return {"fixest": fit}
 
 

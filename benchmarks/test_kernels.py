@@ -178,7 +178,7 @@ def test_add_pairs(benchmark, width):
     np.testing.assert_array_equal(benchmark(add, FIRMS % width).sum(axis=1), COUNTS)
 
 
-def test_add_at_and_number_pairs(benchmark):
+def test_take_places_and_merge_pairs(benchmark):
     entries = Entries((N // 10, 10**6), WORKERS, FIRMS, [ONES])
     assert benchmark(summed, entries).layers[0].sum() == N
 

@@ -1,5 +1,6 @@
 """Race contenders, and lay the result out as a row of a table."""
 
+import gc
 import statistics
 import subprocess
 import sys
@@ -38,6 +39,8 @@ def race(ours: Call, theirs: dict[str, Call], expected: Any, rounds: int) -> Tim
     calls = {"": ours, **theirs}
     times: dict[str, list[float]] = {name: [] for name in calls}
     for name, call in [*calls.items()] * max(rounds, 1):
+        if rounds:
+            gc.collect()  # pyfixest's results hold gigabytes in cycles
         time.sleep(0.2 if rounds else 0)  # lets the last contender's idle threads stop spinning
         turn_ends = time.perf_counter() + 0.5
         while (start := time.perf_counter()) < turn_ends:

@@ -75,6 +75,18 @@ def table(n: int, seed: int = 0, is_awkward: bool = False) -> Any:
     return pd.DataFrame(data, copy=False).assign(state_name=names.take(state))
 
 
+def with_few_movers(frame: Any) -> Any:
+    """The same rows, but only a tenth of workers change firm: once, and mostly for a neighbour."""
+    rng, worker = np.random.default_rng(0), frame["worker"].to_numpy()
+    workers, firms = worker.max() + 1, frame["firm"].max() + 1
+    step = np.where(
+        rng.random(workers) < 0.9, rng.integers(1, 21, workers), rng.integers(firms, size=workers)
+    )
+    has_moved = (rng.random(workers) < 0.1)[worker] & (np.arange(len(frame)) % 10 >= 5)
+    firm = rng.integers(firms, size=workers)[worker] + step[worker] * has_moved
+    return frame.assign(firm=(firm % firms).astype(np.int32))
+
+
 def write_parquet(path: Path, n: int, columns: list[str]) -> None:
     """Such rows with PyArrow's default settings, in the order of their households."""
     import pyarrow as pa

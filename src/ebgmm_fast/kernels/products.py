@@ -8,7 +8,7 @@ import numpy as np
 
 from ..support.arrays import Array, Codes, Floats, Ints
 from .addresses import ONES, read_codes, read_column
-from .compiling import bare_kernel, helper, kernel
+from .compiling import bare_kernel, helper
 from .lanes import (
     LANES,
     aligned_zeros,
@@ -340,53 +340,63 @@ def add_table(totals: Floats, rows: Codes, columns: Codes, table: Floats) -> Non
             totals[np.uint32(rows[i]), np.uint32(columns[j])] += table[i, j]
 
 
-@kernel
-def number_pairs(
-    rows: Codes, columns: Codes, shape: tuple[int, int], places: Codes, pairs: Codes
-) -> int:
-    """Number the distinct (row, column) pairs, by row and then by first appearance.
-
-    It is a counting sort by row, so it hashes nothing.
+@bare_kernel
+def take_places(free: Ints, rows: Codes, places: Ints) -> None:
+    """Give each entry the next free place of its row: the step of a counting sort.
 
     Parameters
     ----------
-    rows, columns : (n,) int32 arrays
-        Each entry's pair of codes.
-    shape : tuple of 2 ints
-        The numbers of possible rows and columns.
-    places : (n,) int32 array
-        Receives the number of each entry's pair.
-    pairs : (2, n) int32 array
-        pairs[:, k] receives the row and column of pair k. The rest is scratch space.
+    free : (rows of the table,) int64 array
+        Each row's next free place, which moves on by one for each of its entries.
+    rows : (n,) int32 array
+        Each entry's row.
+    places : int64 array
+        Its first n numbers receive the entries' places.
+    """
+    for i in range(len(rows)):
+        row = np.uint64(rows[i])
+        if row >= np.uint64(len(free)):
+            raise IndexError("a code is out of bounds")
+        places[i] = place = free[row]
+        free[row] = place + 1
+
+
+@bare_kernel
+def merge_pairs(ends: Ints, rows: Codes, columns: Codes, layers: Floats, latest: Ints) -> int:
+    """Add up the entries of each (row, column) pair in a list that is sorted by row, in place.
+
+    Within a row the pairs keep their order of first appearance.
+
+    Parameters
+    ----------
+    ends : (rows of the table,) int64 array
+        Where each row's entries end.
+    rows : (n,) int32 array
+        Receives each pair's row.
+    columns, layers : (n,) int32 and (layers, n) arrays
+        Each entry's column and values, which give way to each pair's.
+    latest : (columns of the table,) int64 array of -1
+        Room for each column's last pair so far.
 
     Returns
     -------
     int
-        The number of distinct pairs.
+        The number of pairs, which fill the start of each array.
     """
-    ends = np.zeros(shape[0] + 1, np.int32)
-    for i in range(len(rows)):
-        if np.uint32(rows[i]) >= shape[0] or np.uint32(columns[i]) >= shape[1]:
-            raise IndexError("a code is out of bounds")
-        ends[np.uint32(rows[i] + 1)] += 1
-    for row in range(shape[0]):
-        ends[row + 1] += ends[row]
-    order = pairs[0]  # each entry is read before a pair takes its place
-    for i in range(len(rows)):
-        at = np.uint32(rows[i])
-        order[np.uint32(ends[at])] = i
-        pairs[1, np.uint32(ends[at])] = columns[i]
-        ends[at] += 1
-
-    latest = np.full(shape[1], -1, np.int32)  # each column's last pair so far
-    count, start = 0, np.uint64(0)
-    for row in range(shape[0]):
-        first_of_row, stop = count, np.uint64(ends[row])
-        for k in range(start, stop):
-            entry, column = np.uint32(order[k]), np.uint32(pairs[1, k])
-            is_new = latest[column] < first_of_row
-            places[entry] = latest[column] = count if is_new else latest[column]
-            pairs[0, np.uint64(count)], pairs[1, np.uint64(count)] = row, column
-            count += is_new
-        start = stop
+    count = start = 0
+    for row in range(len(ends)):
+        first_of_row = count
+        for k in range(np.uint64(start), np.uint64(ends[row])):
+            column = np.uint64(columns[k])
+            if column >= np.uint64(len(latest)):
+                raise IndexError("a code is out of bounds")
+            if latest[column] >= first_of_row:
+                for j in range(len(layers)):
+                    layers[j, np.uint64(latest[column])] += layers[j, k]
+                continue
+            at, latest[column] = np.uint64(count), count
+            rows[at], columns[at], count = row, column, count + 1
+            for j in range(len(layers)):
+                layers[j, at] = layers[j, k]
+        start = ends[row]
     return count

@@ -3,19 +3,32 @@
 A matrix comes as the three arrays of its compressed rows. A dense operand is padded to whole lanes.
 """
 
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from ..support.arrays import Codes, Floats, Ints
-from .compiling import inlined, kernel
-from .lanes import LANES, Position, load, plus_scaled, prefetch, store, zero_lanes
+from .compiling import bare_kernel, inlined, kernel
+from .lanes import (
+    LANES,
+    Position,
+    lesser,
+    load,
+    onward,
+    plus_product,
+    plus_scaled,
+    prefetch,
+    store,
+    zero_lanes,
+)
 
 # Where each row starts and the last one ends; then each entry's column, and its value.
 CompressedRows: TypeAlias = tuple[Ints, Codes, Floats]
 
 PANEL = 2 * LANES  # the columns that `add_round_trip` takes
+_WIDTH = np.uint64(PANEL)
 _AHEAD = np.uint64(16)  # how many entries ahead the dense rows are prefetched
+_CACHED = 1 << 16  # numbers of a dense operand that need no prefetching
 
 
 @kernel
@@ -44,7 +57,7 @@ def row_starts(rows: Codes, height: int) -> Ints:
     return starts
 
 
-@kernel
+@bare_kernel
 def add_product(out: Floats, matrix: CompressedRows, first_row: int, x: Floats) -> None:
     """Add a sparse-by-dense product: out += matrix[first_row : first_row + len(out)] @ x.
 
@@ -69,11 +82,13 @@ def add_product(out: Floats, matrix: CompressedRows, first_row: int, x: Floats) 
             at = np.uint64(row) * width + lane
             total = load(out, at)
             for k in range(start, stop):
+                if x.size > _CACHED:
+                    prefetch(x, _column_ahead(columns, k) * width + lane)
                 total = plus_scaled(total, values[k], load(x, np.uint32(columns[k]) * width + lane))
             store(out, at, total)
 
 
-@kernel
+@bare_kernel
 def add_round_trip(
     out: Floats, left: CompressedRows, right: CompressedRows, x: Floats, factor: float
 ) -> None:
@@ -96,19 +111,37 @@ def add_round_trip(
         for k in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
             if np.uint32(columns[k]) >= len(x):
                 raise IndexError("a code is out of bounds")
-            at = np.int64(columns[k]) * PANEL
-            ahead = _column_ahead(columns, k) * PANEL
-            for lane in (0, LANES):
-                prefetch(x, ahead + lane)
-                prefetch(out, ahead + lane)
-            low = plus_scaled(low, values[k], load(x, at))
-            high = plus_scaled(high, values[k], load(x, at + LANES))
+            own = onward(x, columns[k] * PANEL)
+            ahead = onward(x, _column_ahead(columns, k) * _WIDTH)
+            prefetch(ahead, 0)
+            prefetch(ahead, LANES)
+            low = plus_scaled(low, values[k], load(own, 0))
+            high = plus_scaled(high, values[k], load(own, LANES))
         for k in range(np.uint64(left_starts[row]), np.uint64(left_starts[row + 1])):
             if np.uint32(left_columns[k]) >= len(out):
                 raise IndexError("a code is out of bounds")
-            at, value = np.int64(left_columns[k]) * PANEL, factor * left_values[k]
-            store(out, at, plus_scaled(load(out, at), value, low))
-            store(out, at + LANES, plus_scaled(load(out, at + LANES), value, high))
+            own, value = onward(out, left_columns[k] * PANEL), factor * left_values[k]
+            ahead = onward(out, _column_ahead(left_columns, k) * _WIDTH)
+            prefetch(ahead, 0)
+            prefetch(ahead, LANES)
+            store(own, 0, plus_scaled(load(own, 0), value, low))
+            store(own, LANES, plus_scaled(load(own, LANES), value, high))
+
+
+@bare_kernel
+def combine_columns(out: Floats, own_factors: Floats, x: Floats, factors: Floats) -> None:
+    """Set out = out · own_factors + x · factors, which NumPy broadcasts slowly over short rows.
+
+    Parameters
+    ----------
+    out, x : (rows, PANEL) arrays
+        The first is changed in place.
+    own_factors, factors : (PANEL,) arrays
+        A number for each column.
+    """
+    for at in range(0, out.size, LANES):
+        own = plus_product(zero_lanes(), load(out, at), load(own_factors, at % PANEL))
+        store(out, at, plus_product(own, load(x, at), load(factors, at % PANEL)))
 
 
 @kernel
@@ -140,7 +173,7 @@ def add_cross(
         for k in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
             if np.uint32(columns[k]) >= len(out):
                 raise IndexError("a code is out of bounds")
-            at, ahead = np.uint32(columns[k]) * width, np.uint64(_column_ahead(columns, k)) * width
+            at, ahead = np.uint32(columns[k]) * width, _column_ahead(columns, k) * width
             for lane in range(np.uint64(0), width, np.uint64(LANES)):
                 prefetch(out, ahead + lane)
                 total = plus_scaled(load(out, at + lane), values[k], load(first, lane))
@@ -152,7 +185,7 @@ def add_cross(
             store(second, lane, zero_lanes())
 
 
-@kernel
+@bare_kernel
 def add_sampled_product(out: CompressedRows, left: CompressedRows, right: Floats) -> None:
     """Add left @ right to a sparse matrix, at the entries that it has and nowhere else.
 
@@ -176,9 +209,10 @@ def add_sampled_product(out: CompressedRows, left: CompressedRows, right: Floats
 
 
 @inlined
-def _column_ahead(columns: Codes, k: Position) -> np.int64:
+def _column_ahead(columns: Codes, k: Position) -> np.uint64:
     """The column of the entry `_AHEAD` places after entry k, or of the last, to prefetch by."""
-    return np.int64(columns[min(np.uint64(k) + _AHEAD, np.uint64(len(columns) - 1))])
+    ahead: Any = np.int64(k + _AHEAD)
+    return np.uint64(columns[np.uint64(lesser(ahead, len(columns) - 1))])
 
 
 @kernel

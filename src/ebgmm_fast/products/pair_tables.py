@@ -11,7 +11,7 @@ from typing import TypeAlias
 import numpy as np
 
 from ..data.numbering import look_up
-from ..kernels.products import add_at, add_pairs, add_table, number_pairs
+from ..kernels.products import add_pairs, add_table, merge_pairs, take_places
 from ..kernels.sparse import row_starts
 from ..linalg.blocks import Block
 from ..linalg.implicit import sparse_module
@@ -217,8 +217,8 @@ class RunningTable:
     def _summed_lists(self) -> Entries:
         if self._entries > _MOST_ENTRIES:
             raise InputError(f"{self._subject} takes over 2³¹ entries. {COARSER}")
-        lists, self._lists = self._lists, []
-        return _sorted([replace(each, shape=self._shape) for each in lists])
+        self._lists = [replace(each, shape=self._shape) for each in self._lists]
+        return _sorted(self._lists)
 
 
 def _is_dense(shape: Shape, entries: int) -> bool:
@@ -257,25 +257,33 @@ def _grown(array: Floats, shape: Shape) -> Floats:
     return grown
 
 
-def _sorted(parts: Sequence[Entries], side: int | None = None) -> Entries:
-    """Add up some lists into one, sorted by row (side 0), by column (1), or by the longer side."""
-    shape = parts[0].shape
+def _sorted(parts: list[Entries], side: int | None = None) -> Entries:
+    """Add up some lists into one, sorted by row (side 0), by column (1), or by the longer side.
+
+    It empties `parts` as it goes, to free their memory.
+    """
+    shape, count = parts[0].shape, sum(len(each.rows) for each in parts)
     if side == 1 or (side is None and shape[1] > shape[0]):
-        return listed(transposed(_sorted([listed(transposed(each)) for each in parts], side=0)))
-    ends = np.cumsum([len(each.rows) for each in parts])
-    rows, columns = parts[0].rows, parts[0].columns
-    if len(parts) > 1:
-        rows = np.concatenate([each.rows for each in parts])
-        columns = np.concatenate([each.columns for each in parts])
-    places, pairs = np.empty(len(rows), np.int32), np.empty((2, len(rows)), np.int32)
-    count = number_pairs(read_only(rows), read_only(columns), shape, places, pairs)
-    del rows, columns
-    sums = [np.zeros(count) for _ in parts[0].layers]
-    for part, at in zip(parts, np.split(read_only(places), ends[:-1]), strict=True):
-        for total, layer in zip(sums, part.layers, strict=True):
-            add_at(total, at, _values(layer))
-    pairs = pairs[:, :count].copy() if 2 * count < len(places) else pairs[:, :count]
-    return Entries(shape, pairs[0], pairs[1], sums, sorted_side=0)
+        parts[:] = [listed(transposed(each)) for each in parts]
+        return listed(transposed(_sorted(parts, side=0)))
+    ends, places = np.zeros(shape[0] + 1, np.int64), np.empty(count, np.int64)
+    for part in parts:
+        take_places(ends[1:], read_only(part.rows), places)
+    ends = ends.cumsum()[:-1]  # where each row starts, until its entries have taken their places
+    rows, columns = np.empty(count, np.int32), np.empty(count, np.int32)
+    layers = np.empty((len(parts[0].layers), count))
+    while parts:
+        part = parts.pop(0)
+        take_places(ends, read_only(part.rows), at := places[: len(part.rows)])
+        columns[at] = part.columns
+        for layer, values in zip(layers, part.layers, strict=True):
+            layer[at] = values
+    pairs = merge_pairs(ends, rows, columns, layers, np.full(shape[1], -1))
+
+    def used(array: Array) -> Array:
+        return array[:pairs].copy() if 2 * pairs < count else array[:pairs]
+
+    return Entries(shape, used(rows), used(columns), list(map(used, layers)), sorted_side=0)
 
 
 def _values(layer: Floats) -> Floats | None:

@@ -15,7 +15,7 @@ residuals under other weights, such as ê², from which comes the meat.
 """
 
 from collections.abc import Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -69,24 +69,21 @@ class Absorber:
         The diagonal of F′F.
     z_means, x_means : (levels of F, m) and (levels of F, d) blocks
         P_z and P_x.
-    effect_means : list of (levels of F, levels of the set) blocks
-        P_E, for each of `layout.effect_sets`.
     on_effects : list of (levels of the set, m + d) arrays
-        Γ of the columns [z, x], for each of those sets.
+        Γ of the columns [z, x], for each of `layout.effect_sets`.
     dense_factor : PivotedCholesky or None
         The factor of Ē′Ē. None if there are no other effects, or some are solved by iteration.
     """
 
     def __init__(self, products: CrossProducts, layout: BlockLayout, threads: int) -> None:
         self.layout, m, inverse = layout, layout.moments, 1 / products.ff
-        self.main_weights = products.ff
+        self._products, self.main_weights = products, products.ff
         self._threads = threads if products.fz.size > _WORTH_THREADS else 1
         self.z_means = scale_rows(inverse, products.fz)
         self.x_means = scale_rows(inverse, products.fx)
-        self.effect_means = [scale_rows(inverse, each.fe) for each in products.effect_sets]
         squares = np.append(products.zz.diagonal(), products.xx.diagonal())
         self.on_effects, root, rank, self.dense_factor = solve_for_others(
-            products, self.effect_means, squares, layout, self._threads
+            products, (self.z_means, self.x_means), squares, layout, self._threads
         )
 
         within = products.xx - self.x_means.T @ products.fx
@@ -107,6 +104,11 @@ class Absorber:
             loadings=np.hstack([np.zeros((len(squares), 0)), *loadings]),
         )
 
+    @cached_property
+    def effect_means(self) -> list[Block]:
+        """P_E, (levels of F, levels of the set), for each set. It is large, so it is made late."""
+        return [scale_rows(1 / self.main_weights, each.fe) for each in self._products.effect_sets]
+
     def coefficients(self, on_z: Floats | None, on_x: Floats) -> dict[Key, Floats]:
         """The coefficients on the effects that turn a combination of columns into its residual.
 
@@ -120,11 +122,11 @@ class Absorber:
         on_main, found = -self.x_means @ on_x, dict[Key, Floats]()
         if on_z is not None:
             on_main -= self.z_means @ on_z
-        for effects, means, on_set in zip(
-            layout.effect_sets, self.effect_means, self.on_effects, strict=True
+        for effects, own, on_set in zip(
+            layout.effect_sets, self._products.effect_sets, self.on_effects, strict=True
         ):
             on_levels = -on_set[:, m:] @ on_x - (0 if on_z is None else on_set[:, :m] @ on_z)
-            on_main -= means @ on_levels
+            on_main -= ((own.fe @ on_levels).T / self.main_weights).T
             ends = np.cumsum([layout.levels[effect] for effect in effects])
             found |= zip(effects, np.split(on_levels, ends[:-1]), strict=True)
         return {layout.terms.effects[0]: on_main} | found
@@ -160,20 +162,20 @@ class Absorber:
         are z̃′Ωz̃ (m, m), z̃′Ωx̃ (m, j) and x̃′Ωx̃ (j, j). The first is a `SparsePlusLowRank` if
         `is_low_rank`.
         """
+        m, width = self.layout.moments, self.layout.moments + len(products.xx)
+        on_effects = [on_set[:, :width] for on_set in self.on_effects]
 
         def main_terms(means: Block, block: Block) -> _MainTerms:
             if products.ff.ndim == 1:
                 return _MainTerms(means, minus_scaled_rows(block, products.ff / 2, means))
             return _MainTerms(means, block - products.ff @ means / 2)
 
-        m, width = self.layout.moments, self.layout.moments + len(products.xx)
         z = main_terms(self.z_means, products.fz)
         x = main_terms(self.x_means[:, : len(products.xx)], products.fx)
         effect_sets = [
             main_terms(means, each.fe)
             for means, each in zip(self.effect_means, products.effect_sets, strict=True)
         ]
-        on_effects = [on_set[:, :width] for on_set in self.on_effects]
 
         # These three give the parts of J, the counterpart of H for a set of other effects.
         def with_columns(k: int) -> Floats:

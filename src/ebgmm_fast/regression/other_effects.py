@@ -5,7 +5,7 @@ With Ē their indicators minus the means by those levels, the coefficients of a 
 are too large for that are solved by iteration, with the small ones partialled out.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
@@ -35,21 +35,21 @@ class EffectsSolution(NamedTuple):
 
 def solve_for_others(
     products: CrossProducts,
-    means: Sequence[Block],
+    means: tuple[Block, Floats],
     squares: Floats,
     layout: BlockLayout,
     threads: int,
 ) -> EffectsSolution:
     """Regress the columns [z, x] on the effects other than the largest.
 
-    `means` has (F′F)⁻¹F′E for each set of effects, with F the largest effect's indicators.
+    `means` has (F′F)⁻¹F′z and (F′F)⁻¹F′x, with F the largest effect's indicators.
     `squares` (m + d,) are the columns' sums of squares.
     """
     if not (effect_sets := products.effect_sets):
         return EffectsSolution([], np.zeros((len(squares), 0)), 0)
 
     def targets_of(k: int) -> Floats:
-        with_z, with_x = (cross(means[k], block) for block in (products.fz, products.fx))
+        with_z, with_x = (cross(effect_sets[k].fe, block) for block in means)
         return np.hstack([effect_sets[k].ez - with_z, effect_sets[k].ex - with_x])
 
     def dense_gram() -> Floats:
@@ -57,11 +57,12 @@ def solve_for_others(
         return as_dense(effect_sets[-1].ee) - cross(scaled, scaled)
 
     def between_sets() -> Floats:
-        return as_dense(products.between_sets) - cross(means[0], effect_sets[1].fe)
+        small_means = scale_rows(1 / products.ff, effect_sets[1].fe)
+        return as_dense(products.between_sets) - cross(effect_sets[0].fe, small_means)
 
     def iterate(targets: Floats, explained: Floats) -> EffectsSolution:
         levels = [layout.levels[effect] for effect in layout.effect_sets[0]]
-        equations = LargeEffects(effect_sets[0], means[0], explained, levels)
+        equations = LargeEffects(effect_sets[0], products.ff, explained, levels)
         coefficients, root = solve_by_iteration(equations, targets, squares, threads)
         return EffectsSolution([coefficients], root, equations.rank(products.between_sets))
 
@@ -76,8 +77,9 @@ def solve_for_others(
         return EffectsSolution([factor.solve(targets)], root, len(factor.kept), factor)
 
     between, large_targets = of_large
-    explained = factor.whiten(between.T).T
-    large = iterate(large_targets - explained @ root.T, explained)
+    explained = np.ascontiguousarray(factor.whiten(between.T).T)
+    large_targets -= explained @ root.T
+    large = iterate(large_targets, explained)
     on_dense = factor.solve(targets - between.T @ large.coefficients[0])
     return EffectsSolution(
         [*large.coefficients, on_dense],
