@@ -58,7 +58,7 @@ else:
         return import_module(f"{__name__}.{name}")
 
 
-__version__ = "0.5.0"
+__version__ = "0.6.0"
 
 __all__ = [
     "HAC",

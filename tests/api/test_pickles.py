@@ -46,7 +46,7 @@ def test_results_pickled_by_version_0_2_still_work():
     assert ((stats + stats).nobs, (stats + stats).n_dropped) == (794, 6)
 
 
-@pytest.mark.parametrize("version", ["0.3.0", "0.4.0", "0.5.0"])
+@pytest.mark.parametrize("version", ["0.3.0", "0.4.0", "0.5.0", "0.6.0"])
 def test_every_kind_of_result_that_a_release_pickled_still_works(version):
     results, readings = pickle.loads((STORED / f"results-{version}.pickle").read_bytes())
     assert results.keys() == readings.keys()
