@@ -124,7 +124,8 @@ def _path(fit: Any, k: int, ax: Any) -> None:
     path = fit.path(s[1:] if fit.j_test.withheld else s)  # a singular V has no EB at 0
     values, errors, colour = path.params[:, k], _Z * path.std_errors[:, k], STYLES["eb"].colour
     ax.fill_between(path.s, values - errors, values + errors, fc=colour, alpha=0.12)
-    ax.plot(path.s, values, color=colour, label="EB ± 1.96 SE")
+    label = "EB ± 1.96 SE" + " (not robust)" * (fit.dispersion == "robust")
+    ax.plot(path.s, values, color=colour, label=label)
     for key, dashes in (("gmm", "--"), ("bc", ":")):
         level = getattr(fit, key).params[k]
         ax.axhline(level, color=STYLES[key].colour, linestyle=dashes, label=key.upper())
