@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyarrow import csv
+from pyfixest import LsmrDemeaner
 
 import ebgmm_fast as ebgmm
 from ebgmm_fast.support.threads import thread_count
@@ -122,12 +123,20 @@ def specifications(size: Size) -> Iterator[Row]:
     for name, target in AGAINST_ONE_INSTRUMENT.items():
         roles = census.SPECIFICATIONS[name]
         tables = {f"{name}, {len(plain):,} rows": plain, "the same, awkward": awkward}
-        if "firm" in roles["absorb"]:
-            tables["the same, if 10% of workers move"] = census.with_few_movers(plain)
         for work, frame in tables.items():
             peers.check_answers(frame, roles)
             ours, theirs = partial(ebgmm.iv, frame, **roles), peers.one_instrument(frame, roles)
             yield faster_row(work, race(ours, theirs, None, size.rounds), target)
+
+
+def few_movers(size: Size) -> Iterator[Row]:
+    frame = census.with_few_movers(census.table(size.rows // 25))
+    roles = census.SPECIFICATIONS["worker and firm"]
+    options = {"demeaner": LsmrDemeaner()}  # pyfixest's default does not converge here
+    peers.check_answers(frame, roles, **options)
+    ours, theirs = partial(ebgmm.iv, frame, **roles), peers.one_instrument(frame, roles, **options)
+    work = f"worker and firm, {len(frame):,} rows, 10% of workers move"
+    yield faster_row(work, race(ours, theirs, None, size.rounds), None)
 
 
 def same_work(size: Size) -> Iterator[Row]:
@@ -318,6 +327,7 @@ PARTS = {
         ak80,
         formulas,
         specifications,
+        few_movers,
         same_work,
         against_base,
         specifications_at_scale,

@@ -58,22 +58,22 @@ def _schooling(formula: str, frame: pd.DataFrame) -> dict[str, Call]:
     return _feols(formula, frame, {"treatment": "education"})
 
 
-def one_instrument(frame: pd.DataFrame, roles: dict[str, Any]) -> dict[str, Call]:
+def one_instrument(frame: pd.DataFrame, roles: dict[str, Any], **options: Any) -> dict[str, Call]:
     """2SLS with `z` as the only instrument, on a frame of just the columns it needs.
 
     That is another estimator, so it returns nothing; `check_answers` compares the answers.
     """
     lean = frame[columns_of(roles)].astype({"z": float})
-    fits = _feols(_formula(roles, ["z"]), lean, roles)
+    fits = _feols(_formula(roles, ["z"]), lean, roles, **options)
     return {name: discarding(call) for name, call in fits.items()}
 
 
-def every_instrument(frame: pd.DataFrame, roles: dict[str, Any]) -> dict[str, Call]:
+def every_instrument(frame: pd.DataFrame, roles: dict[str, Any], **options: Any) -> dict[str, Call]:
     """2SLS with a column for `z` in each cell, which is built beforehand."""
     z = pd.get_dummies(pd.factorize(frame[roles["cells"]])[0], prefix="z", dtype=float)
     z = z.mul(frame["z"], axis=0)
     wide = pd.concat([frame[columns_of(roles)].drop(columns="z"), z], axis=1)
-    return _feols(_formula(roles, list(z)), wide, roles)
+    return _feols(_formula(roles, list(z)), wide, roles, **options)
 
 
 def leave_out_mean(frame: pd.DataFrame) -> dict[str, Call]:
@@ -87,12 +87,12 @@ def leave_out_mean(frame: pd.DataFrame) -> dict[str, Call]:
     )
 
 
-def check_answers(frame: pd.DataFrame, roles: dict[str, Any]) -> None:
+def check_answers(frame: pd.DataFrame, roles: dict[str, Any], **options: Any) -> None:
     """On three instruments, the fewest that we accept, the packages fit the same model."""
     thirds = frame.assign(third=pd.factorize(frame["state"])[0] % 3)
     roles = roles | {"cells": "third"}
     ours = ebgmm.iv(thirds, **roles).gmm
-    for name, call in every_instrument(thirds, roles).items():
+    for name, call in every_instrument(thirds, roles, **options).items():
         np.testing.assert_allclose([*ours.params, *ours.std_errors], call(), 1e-5, err_msg=name)
 
 
@@ -101,8 +101,13 @@ def _formula(roles: dict[str, Any], instruments: list[str]) -> str:
     return f"{roles['outcome']} ~ {controls} | {effects} | t ~ {' + '.join(instruments)}"
 
 
-def _feols(formula: str, frame: pd.DataFrame, roles: dict[str, Any]) -> dict[str, Call]:
-    """The estimate and its standard error by pyfixest and fixest, which read one formula alike."""
+def _feols(
+    formula: str, frame: pd.DataFrame, roles: dict[str, Any], **options: Any
+) -> dict[str, Call]:
+    """The estimate and its standard error by pyfixest and fixest, which read one formula alike.
+
+    The `options` are pyfixest's.
+    """
     cluster, weights = roles.get("cluster"), roles.get("weights")
 
     def with_pyfixest() -> list[float]:
@@ -116,6 +121,7 @@ def _feols(formula: str, frame: pd.DataFrame, roles: dict[str, Any]) -> dict[str
             copy_data=False,
             store_data=False,
             lean=True,
+            **options,
         )
         return [fit.coef()[roles["treatment"]], fit.se()[roles["treatment"]]]
 
