@@ -35,7 +35,9 @@ def every_result():
         "summary fit": ebgmm.from_summary(*np.random.default_rng(0).random((4, 9)), debias=True),
         "two-way fit of two sets": ebgmm.iv(data, **of_sets),
         "statistics of two sets": ebgmm.cell_stats(data, **of_sets),
-        "HAC fit": ebgmm.iv(data | {"day": np.arange(400)}, **BASE, hac=ebgmm.HAC(time="day", lags=3)),
+        "HAC fit": ebgmm.iv(
+            data | {"day": np.arange(400)}, **BASE, hac=ebgmm.HAC(time="day", lags=3)
+        ),
         "2SLS": ebgmm.tsls(data, **BASE),
         "UJIVE": ebgmm.ujive(data, **BASE),
         "moments": fit.moments,

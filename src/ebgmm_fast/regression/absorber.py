@@ -33,6 +33,7 @@ from ..products.cross_products import CrossProducts
 from ..support.arrays import Floats
 from ..support.threads import run_together
 from .block_layout import BlockLayout
+from .by_level import has_full_levels, reweighted_by_level
 from .other_effects import Job, solve_for_others
 
 _WORTH_THREADS = 1 << 17  # the entries of F′z from which threads pay
@@ -106,7 +107,7 @@ class Absorber:
 
     @cached_property
     def effect_means(self) -> list[Block]:
-        """P_E, (levels of F, levels of the set), for each set. It is large, so it is made late."""
+        """P_E, (levels of F, levels of the set), for each set. It is large, and seldom needed."""
         return [scale_rows(1 / self.main_weights, each.fe) for each in self._products.effect_sets]
 
     def coefficients(self, on_z: Floats | None, on_x: Floats) -> dict[Key, Floats]:
@@ -164,6 +165,9 @@ class Absorber:
         """
         m, width = self.layout.moments, self.layout.moments + len(products.xx)
         on_effects = [on_set[:, :width] for on_set in self.on_effects]
+        if not is_low_rank and has_full_levels(products):
+            whole = reweighted_by_level(self._products, products, on_effects, self._threads)
+            return whole[:m, :m], whole[:m, m:], whole[m:, m:]
 
         def main_terms(means: Block, block: Block) -> _MainTerms:
             if products.ff.ndim == 1:
