@@ -97,7 +97,7 @@ def test_a_way_that_lies_within_the_other_changes_nothing(cluster):
 def test_cells_inside_one_way_leave_only_gmm():
     fit = ebgmm.iv(DATA, **BASE, cluster=["cell", "many"])
     assert "nest inside the clusters of 'cell'" in fit.bc.withheld == fit.eb.withheld
-    assert "clustered one way" in notes(fit)
+    assert "one-way clusters" in notes(fit)
 
 
 def test_few_clusters_draw_a_warning():

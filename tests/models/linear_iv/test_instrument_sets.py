@@ -144,7 +144,7 @@ def test_sets_in_different_units_draw_a_warning():
 def test_clustering_by_the_cells_of_one_set_withholds_bc():
     fit = ebgmm.iv(DATA, **TABLE_VII, cluster="cell")
     assert "nest inside" in fit.bc.withheld
-    assert "only for one set of instruments" in notes(fit)
+    assert "only if the cells of one set of instruments" in notes(fit)
 
 
 def test_a_set_that_another_contains_is_left_out():
