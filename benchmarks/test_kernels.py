@@ -183,6 +183,24 @@ def test_take_places_and_merge_pairs(benchmark):
     assert benchmark(summed, entries).layers[0].sum() == N
 
 
+def test_add_at(benchmark):
+    def add():
+        products.add_at(totals := np.zeros(N // 100), FIRMS, None)
+        return totals
+
+    np.testing.assert_array_equal(benchmark(add), COUNTS)
+
+
+def test_combine_columns(benchmark):
+    factors = np.arange(sparse.PANEL, dtype=float)
+
+    def combine():
+        sparse.combine_columns(out := PANEL.copy(), factors, PANEL, 2 * factors)
+        return out
+
+    np.testing.assert_allclose(benchmark(combine), 3 * factors * PANEL)
+
+
 def test_add_table(benchmark):
     table, places = VALUES[0].reshape(100, -1), np.arange(N // 100, dtype=np.int32)[::-1].copy()
 
