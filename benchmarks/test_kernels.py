@@ -188,7 +188,7 @@ def test_add_at(benchmark):
         products.add_at(totals := np.zeros(N // 100), FIRMS, None)
         return totals
 
-    np.testing.assert_array_equal(benchmark(add), COUNTS)
+    np.testing.assert_array_equal(benchmark(add), np.bincount(FIRMS, minlength=N // 100))
 
 
 def test_combine_columns(benchmark):
